@@ -1,0 +1,82 @@
+"""Functions of a sparse symmetric matrix by Chebyshev expansion."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from bgrasp_pyg.nn.pattern import Pattern
+from bgrasp_pyg.nn.sparse_matrix import SparseMatrix, csr, sampled_product
+
+
+def chebyshev_nodes(count: int, upper: float, like: Tensor) -> Tensor:
+    """The points of ``[0, upper]`` at which `chebyshev_coefficients` wants its samples."""
+    steps = torch.arange(count, dtype=like.dtype, device=like.device)
+    return upper * torch.cos((steps + 0.5) * (math.pi / (2 * count))) ** 2
+
+
+def chebyshev_coefficients(samples: Tensor) -> Tensor:
+    """Coefficients ``[count, C]`` of the polynomials through ``samples [count, C]``."""
+    count = samples.size(0)
+    orders = torch.arange(count, dtype=samples.dtype, device=samples.device)
+    spectrum = torch.fft.rfft(torch.cat([samples, samples.flip(0)]), dim=0)[:count]
+    angle = (orders * (math.pi / (2 * count)))[:, None]
+    doubled = spectrum.real * angle.cos() + spectrum.imag * angle.sin()
+    return doubled / (count * (1 + (orders == 0)))[:, None]
+
+
+def chebyshev_apply(matrix: SparseMatrix, upper: float, coefficients: Tensor, x: Tensor) -> Tensor:
+    """Applies a series in a matrix whose eigenvalues lie in ``[0, upper]``.
+
+    Args:
+        coefficients: ``[terms, 1]`` for one series, or ``[terms, C]`` for one per column.
+        x: ``[N, C]``.
+    """
+    mapped = SparseMatrix(matrix.pattern, matrix.values * (2 / upper)).shifted(-1.0)
+    return _Series.apply(mapped.values, coefficients, x, matrix.pattern)
+
+
+class _Series(torch.autograd.Function):
+    """The backward runs the recurrence in reverse, so memory does not grow with the degree."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, values: Tensor, coefficients: Tensor, x: Tensor, pattern: Pattern
+    ) -> Tensor:
+        matrix = csr(pattern, values)
+        previous = x.clone(memory_format=torch.contiguous_format)
+        current = matrix @ previous
+        total = previous * coefficients[0]
+        for coefficient in coefficients[1:]:
+            total.addcmul_(current, coefficient)
+            previous, current = current, previous.addmm_(matrix, current, beta=-1, alpha=2)
+        ctx.pattern = pattern
+        ctx.save_for_backward(values, coefficients, previous, current)
+        return total
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        values, coefficients, term, next_term = ctx.saved_tensors
+        matrix, grad = csr(ctx.pattern, values), grad.contiguous()
+        term, next_term = term.clone(), next_term.clone()
+        adjoint, next_adjoint = torch.zeros_like(grad), torch.zeros_like(grad)
+        grad_values = torch.zeros_like(values)
+        grad_coefficients = torch.zeros_like(coefficients)
+        scratch = torch.empty_like(grad)
+
+        for order in reversed(range(coefficients.size(0))):
+            # Here `term` is T_order x, and `adjoint` belongs to T_(order + 1) x.
+            factor = 2 if order else 1
+            if ctx.needs_input_grad[0]:
+                grad_values.add_(sampled_product(matrix, adjoint, term), alpha=factor)
+            if ctx.needs_input_grad[1]:
+                products = torch.mul(grad, term, out=scratch).sum(0)
+                grad_coefficients[order] = products.sum_to_size(coefficients.size(1))
+            next_adjoint.addmm_(matrix, adjoint, beta=-1, alpha=factor)
+            adjoint, next_adjoint = next_adjoint.addcmul_(grad, coefficients[order]), adjoint
+            if order:
+                term, next_term = next_term.addmm_(matrix, term, beta=-1, alpha=2), term
+        return grad_values, grad_coefficients, adjoint, None

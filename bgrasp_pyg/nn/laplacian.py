@@ -1,0 +1,62 @@
+"""Laplacian assembly by scatter.
+
+``normalization=None`` gives D - A and ``"sym"`` gives D^-1/2 (D - A) D^-1/2. An isolated
+node's row is zero under both. Self-loops are ignored, and duplicate edges add up.
+"""
+
+import torch
+from torch import Tensor
+
+from bgrasp_pyg.nn.pattern import Pattern
+from bgrasp_pyg.nn.sparse_matrix import SparseMatrix
+from bgrasp_pyg.nn.validation import check_directions_agree
+
+
+def sparse_laplacian(
+    pattern: Pattern, edge_weight: Tensor, normalization: str | None = None
+) -> SparseMatrix:
+    """The Laplacian of a graph whose edges are listed in both directions, as PyG has them."""
+    # Imported here because PyG takes seconds to load, and chain workers seldom need it.
+    from torch_geometric.utils import scatter
+
+    adjacency = scatter(edge_weight, pattern.slot, dim_size=pattern.row.numel())
+    adjacency = adjacency.index_fill(0, pattern.diagonal, 0)
+    mirrored = adjacency.index_select(0, pattern.mirror)
+    check_directions_agree(pattern.row, pattern.col, adjacency, mirrored)
+    # Averaging gives the two directions equal gradients, whichever method follows.
+    values = (adjacency + mirrored) * -0.5
+    degree = -scatter(values, pattern.row, dim_size=pattern.num_nodes)
+    if normalization == "sym":
+        scale = _inverse_root(degree)
+        values = values * scale.index_select(0, pattern.row) * scale.index_select(0, pattern.col)
+        degree = (degree > 0).to(degree.dtype)
+    return SparseMatrix(pattern, values.index_add(0, pattern.diagonal, degree))
+
+
+def dense_laplacian(
+    edges: Tensor, weights: Tensor, num_nodes: int, normalization: str | None = None
+) -> Tensor:
+    """The ``[N, N]`` Laplacian of a graph whose ``edges [2, E]`` are listed once each."""
+    flat = weights.new_zeros(num_nodes * num_nodes)
+    half = flat.index_add(0, edges[0] * num_nodes + edges[1], weights).view(num_nodes, num_nodes)
+    adjacency = half + half.T
+    degree = adjacency.sum(1)
+    laplacian = torch.diag(degree) - adjacency
+    if normalization == "sym":
+        scale = _inverse_root(degree)
+        return laplacian * torch.outer(scale, scale)
+    return laplacian
+
+
+def spectral_bound(laplacian: SparseMatrix, normalization: str | None) -> float:
+    """An upper bound on the eigenvalues: 2 under "sym", else the largest d_i + d_j of an edge."""
+    if normalization == "sym":
+        return 2.0
+    pattern, degree = laplacian.pattern, laplacian.diagonal().detach()
+    sums = (degree[pattern.row] + degree[pattern.col]).index_fill(0, pattern.diagonal, 0)
+    return float(sums.max()) if sums.numel() else 0.0
+
+
+def _inverse_root(degree: Tensor) -> Tensor:
+    # An isolated node's row is zero whatever its scale; 1 keeps the gradient finite.
+    return (degree + (degree == 0)).rsqrt()
