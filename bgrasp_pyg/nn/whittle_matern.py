@@ -119,7 +119,9 @@ class WhittleMatern(torch.nn.Module):
     ) -> Tensor:
         pattern = self._pattern(edge_index, len(x))
         settings = (self.normalization, self.method, self.tolerance)
-        return whittle_matern(x, edge_index, edge_weight, self.kappa, alpha, *settings, pattern=pattern)
+        return whittle_matern(
+            x, edge_index, edge_weight, self.kappa, alpha, *settings, pattern=pattern
+        )
 
     def _pattern(self, edge_index: Tensor, num_nodes: int) -> Pattern:
         # Sorting the edges costs more than a product, and training repeats one graph.

@@ -1,0 +1,1 @@
+"""The reaction-diffusion process for given weights: reactions, time steps and solves."""

@@ -1,0 +1,161 @@
+"""Time steps with dense matrices.
+
+Every scheme has the form ``implicit_side(F_t) = explicit_side(F_(t-1)) + kick_t``, followed by
+the clamp if there is one. The kick is ``sqrt(dt) Gamma z_t`` in the Euler schemes.
+"""
+
+from collections.abc import Callable
+from functools import cached_property, partial
+
+import torch
+from torch import Tensor
+
+from bgrasp_pyg.dynamics.compiled_loop import compiled_loop
+from bgrasp_pyg.dynamics.newton import solve_reaction_system
+from bgrasp_pyg.dynamics.process import Process
+from bgrasp_pyg.dynamics.reactions import PolynomialReaction, Reaction, Scalar
+from bgrasp_pyg.dynamics.timeline import Timeline, lagged
+from bgrasp_pyg.errors import NumericalError
+
+
+class Stepper:
+    """A process on a timeline. Arrays are ``[rows, N]``.
+
+    Args:
+        compiled: Whether to run the time loop in numba. By default it does on the CPU, unless
+            the reaction is the user's own.
+    """
+
+    def __init__(self, process: Process, timeline: Timeline, compiled: bool | None = None) -> None:
+        self.process, self.timeline = process, timeline
+        built_in = isinstance(process.reaction, PolynomialReaction)
+        self.compiled = built_in and process.weights.is_cpu if compiled is None else compiled
+        self.slope: Scalar = getattr(process.reaction, "slope", 0.0)
+        # The exact scheme's matrices already hold its linear reaction.
+        self.reaction: Reaction = (
+            PolynomialReaction() if process.scheme == "exact" else process.reaction
+        )
+        self.solves = process.scheme in ("semi_implicit", "implicit")
+        process.check_stable(max(timeline.steps, default=0.0), self.slope)
+
+    def run(self, first_states: Tensor, forcing: Tensor) -> Tensor:
+        """The path from each series' first state, driven by standard normal ``forcing``."""
+        inputs = self.kicks(forcing).index_copy(0, self.timeline.starts, first_states)
+        return self.run_blended(inputs, torch.ones_like(inputs))
+
+    def run_blended(self, inputs: Tensor, keep: Tensor) -> Tensor:
+        """The path with ``implicit_side(F_t) = keep_t * explicit_side(F_(t-1)) + inputs_t``.
+
+        A row that starts a series takes its input as its state.
+        """
+        if self.process.scheme == "exact":
+            inputs = inputs + keep * self._exact_offsets
+        if self.compiled and isinstance(self.reaction, PolynomialReaction):
+            settings = (self.timeline, self.process.scheme, self.process.clamp)
+            states = compiled_loop(self._matrices, self.reaction, inputs, keep, *settings)
+        else:
+            states = self._torch_loop(inputs, keep)
+        if not states.detach().sum().isfinite():
+            raise NumericalError(
+                'The path overflowed; use a shorter time step, a smaller beta, or scheme="implicit".'
+            )
+        return states
+
+    def forcing(self, states: Tensor) -> Tensor:
+        """The z that drives an unclamped path; zero in the rows that start a series."""
+        return self.standardized(self.implicit_side(states) - self.explicit_side(states))
+
+    def explicit_side(self, states: Tensor) -> Tensor:
+        """What each row's predecessor contributes to it."""
+        scheme, before = self.process.scheme, lagged(states)
+        if scheme == "implicit":
+            return before
+        if scheme == "exact":
+            return self._by_step(self._matrices, before) + self._exact_offsets
+        drift = self.reaction(before)
+        if scheme == "explicit":
+            drift = drift - before @ self.process.operator
+        return before + self.timeline.dt * drift
+
+    def implicit_side(self, states: Tensor) -> Tensor:
+        if not self.solves:
+            return states
+        drain = states @ self.process.operator
+        if self.process.scheme == "implicit":
+            drain = drain - self.reaction(states)
+        return torch.addcmul(states, self.timeline.dt, drain)
+
+    def kicks(self, forcing: Tensor) -> Tensor:
+        """From standard normal z to kicks; zero in the rows that start a series."""
+        return self._scaled_by_kick_sd(forcing, 1)
+
+    def standardized(self, kicks: Tensor) -> Tensor:
+        """The inverse of `kicks`."""
+        return self._scaled_by_kick_sd(kicks, -1)
+
+    def _scaled_by_kick_sd(self, rows: Tensor, power: int) -> Tensor:
+        process, dt = self.process, self.timeline.dt
+        if process.scheme == "exact":
+            factors = self._per_step(
+                lambda values, dt: (
+                    process.linear_step(values, dt, self.slope).variance ** (power / 2)
+                )
+            )
+            return self._by_step(factors, rows)
+        root = (dt ** (power / 2)).index_fill(0, self.timeline.starts, 0)
+        if process.has_white_forcing:
+            return rows * (root * process.forcing_scale**power)
+        shape = process.spectrum.function(lambda values: process.forcing_sd(values) ** power)
+        return (rows * root) @ shape
+
+    @cached_property
+    def _matrices(self) -> Tensor:
+        """For each distinct step, the matrix that the scheme multiplies by or solves with."""
+        process = self.process
+        if process.scheme == "exact":
+            return self._per_step(
+                lambda values, dt: process.linear_step(values, dt, self.slope).decay
+            )
+        steps = process.weights.new_tensor(self.timeline.steps).view(-1, 1, 1)
+        sign = 1 if self.solves else -1
+        return torch.addcmul(process.identity, steps, process.operator, value=sign)
+
+    @cached_property
+    def _exact_offsets(self) -> Tensor:
+        process = self.process
+        constant = process.reaction(
+            process.weights.new_zeros(len(self.timeline), process.num_nodes)
+        )
+        gains = self._per_step(lambda values, dt: process.linear_step(values, dt, self.slope).gain)
+        return self._by_step(gains, constant)
+
+    def _per_step(self, function: Callable[..., Tensor]) -> Tensor:
+        spectrum = self.process.spectrum
+        return torch.stack(
+            [spectrum.function(partial(function, dt=dt)) for dt in self.timeline.steps]
+        )
+
+    def _by_step(self, matrices: Tensor, rows: Tensor) -> Tensor:
+        result = torch.zeros_like(rows)
+        for matrix, group in zip(matrices, self.timeline.groups, strict=True):
+            result = result.index_copy(0, group, rows[group] @ matrix)
+        return result
+
+    def _torch_loop(self, inputs: Tensor, keep: Tensor) -> Tensor:
+        scheme, steps = self.process.scheme, self.timeline.steps
+        matrices = torch.linalg.inv(self._matrices) if scheme == "semi_implicit" else self._matrices
+        states: list[Tensor] = []
+        for index, given, kept in zip(self.timeline.index.tolist(), inputs, keep, strict=True):
+            if index == len(steps):
+                states.append(given)
+                continue
+            before, dt, matrix = states[-1], steps[index], matrices[index]
+            if scheme == "implicit":
+                rhs = kept * before + given
+                state = solve_reaction_system(matrix, dt, self.reaction, rhs, before.detach())
+            elif scheme == "semi_implicit":
+                state = (kept * (before + dt * self.reaction(before)) + given) @ matrix
+            else:
+                state = kept * (before @ matrix + dt * self.reaction(before)) + given
+            states.append(state.clamp(*self.process.clamp) if self.process.clamp else state)
+        return torch.stack(states)

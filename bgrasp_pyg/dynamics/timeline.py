@@ -1,0 +1,61 @@
+"""The rows of one or more series, and the step that leads to each."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bgrasp_pyg.movable import Movable
+
+
+@dataclass(frozen=True)
+class Timeline(Movable):
+    """Series laid end to end. Equal steps are grouped, as they share their matrices.
+
+    Attributes:
+        steps: The distinct step lengths.
+        index: For each row, its place in ``steps``; ``len(steps)`` for a row that starts a series.
+        groups: For each distinct step, the rows that it leads to.
+        starts: The rows that start a series.
+        dt: ``[rows, 1]``, each row's step; 0 where it starts a series.
+    """
+
+    steps: tuple[float, ...]
+    index: Tensor
+    groups: tuple[Tensor, ...]
+    starts: Tensor
+    dt: Tensor
+
+    @classmethod
+    def of(cls, times: np.ndarray, series: np.ndarray | None = None) -> "Timeline":
+        moves = np.arange(len(times)) > 0
+        if series is not None:
+            moves[1:] = series[1:] == series[:-1]
+        lengths = np.diff(times, prepend=times[0])[moves]
+        steps, labels = _group_equal(lengths, 8 * np.finfo(float).eps * np.abs(times).max())
+        index = np.full(len(times), len(steps))
+        index[moves] = labels
+        rows = [torch.from_numpy(np.flatnonzero(index == k)) for k in range(len(steps) + 1)]
+        dt = torch.from_numpy(np.append(steps, 0.0)[index, None])
+        return cls(tuple(steps.tolist()), torch.from_numpy(index), tuple(rows[:-1]), rows[-1], dt)
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    @property
+    def ends(self) -> Tensor:
+        """The last row of each series."""
+        return torch.cat([self.starts[1:], self.starts.new_tensor([len(self)])]) - 1
+
+
+def lagged(rows: Tensor) -> Tensor:
+    """Each row's predecessor. What lands on the start of a series has no meaning."""
+    return rows.roll(1, 0)
+
+
+def _group_equal(lengths: np.ndarray, rounding: float) -> tuple[np.ndarray, np.ndarray]:
+    values, labels = np.unique(lengths, return_inverse=True)
+    is_new = np.diff(values, prepend=-np.inf) > rounding + 1e-9 * values
+    labels = (np.cumsum(is_new) - 1)[labels]
+    return np.bincount(labels, lengths) / np.bincount(labels), labels

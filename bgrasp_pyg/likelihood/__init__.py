@@ -1,0 +1,1 @@
+"""Each likelihood turns a model and its data into a log density."""

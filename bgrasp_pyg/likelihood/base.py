@@ -1,0 +1,93 @@
+"""What every likelihood shares."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bgrasp_pyg.errors import NumericalError
+from bgrasp_pyg.model.parameters import Layout, Parameters
+from bgrasp_pyg.model.problem import Problem
+from bgrasp_pyg.movable import Movable
+
+LOG_TWO_PI = math.log(2 * math.pi)
+Record = dict[str, np.ndarray]
+
+
+class Likelihood(Movable, ABC):
+    """The log posterior of a position: the layout's unknowns, then any of the likelihood's own.
+
+    It meets `bgrasp_pyg.inference.LogDensity`.
+    """
+
+    form: str
+    """``"collapsed"``, ``"latent"`` or ``"stationary"``."""
+    solver: str
+    """How the form is computed."""
+
+    def __init__(self, problem: Problem, layout: Layout) -> None:
+        self.problem, self.layout = problem, layout
+        self.blocks = dict(layout.blocks)
+        self.dim = self.num_parameters = layout.dim
+
+    @abstractmethod
+    def log_likelihood(self, parameters: Parameters, extra: Tensor) -> Tensor:
+        """Everything but the prior of the layout's unknowns."""
+
+    @abstractmethod
+    def record(self, position: Tensor, rng: np.random.Generator) -> Record:
+        """What goes with one draw: ``state``, ``forcing``, ``final_state`` and ``log_weight``."""
+
+    @property
+    def needs_weights(self) -> bool:
+        """Whether every draw needs its ``log_weight``."""
+        return False
+
+    @property
+    def map_kind(self) -> str:
+        """Whether the mode is that of the parameters alone, or jointly with other unknowns."""
+        return "marginal" if self.dim == self.num_parameters else "joint"
+
+    def approximations(self, position: Tensor) -> list[dict[str, Any]]:
+        """Each approximation in the density, with a measure of its error at ``position``."""
+        return []
+
+    def for_sampling(self, position: Tensor) -> tuple["Likelihood", Tensor]:
+        """A density with the same posterior that is cheaper to sample, and a start in it."""
+        return self, position
+
+    def log_prob(self, position: Tensor) -> Tensor:
+        head, extra = position[: self.num_parameters], position[self.num_parameters :]
+        return self.log_likelihood(self.layout.unpack(head), extra) - 0.5 * head.dot(head)
+
+    def value_and_grad(self, position: Tensor) -> tuple[float, Tensor]:
+        """Raises `NumericalError` rather than return a number that is not finite."""
+        try:
+            value, gradient = self._value_and_grad(position)
+        except (torch.linalg.LinAlgError, np.linalg.LinAlgError, OverflowError) as error:
+            raise NumericalError(f"The log density failed ({error}); narrow the priors.") from error
+        if not math.isfinite(value + float(gradient.sum())):
+            raise NumericalError(
+                "The log density is not finite; check that the fixed scalars suit the data's "
+                'units, or leave them at "auto".'
+            )
+        return value, gradient
+
+    def _value_and_grad(self, position: Tensor) -> tuple[float, Tensor]:
+        with torch.enable_grad():
+            point = position.detach().requires_grad_()
+            value = self.log_prob(point)
+            return value.item(), torch.autograd.grad(value, point)[0]
+
+    def _add_block(self, name: str, size: int) -> None:
+        if size:
+            self.blocks[name] = slice(self.dim, self.dim + size)
+            self.dim += size
+
+    def _path_record(self, states: Tensor, forcing: Tensor) -> Record:
+        final = states[self.problem.timeline.ends]
+        named = {"state": states, "forcing": forcing, "final_state": final}
+        return {name: values.detach().cpu().numpy() for name, values in named.items()}

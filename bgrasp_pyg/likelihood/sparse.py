@@ -1,0 +1,189 @@
+"""The collapsed likelihood of a large graph, from sparse products alone.
+
+With even steps, the sine transform along time diagonalises every mode's tridiagonal covariance
+at once, up to its first entry. Each frequency then needs one function of L on one vector, and the
+log-determinant is the trace of one more.
+"""
+
+import copy
+import math
+from collections import Counter
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bgrasp_pyg.dynamics.sparse_stepper import SparseStepper, undirected_pattern
+from bgrasp_pyg.dynamics.timeline import lagged
+from bgrasp_pyg.likelihood.base import LOG_TWO_PI, Record
+from bgrasp_pyg.likelihood.isotropic import Isotropic
+from bgrasp_pyg.likelihood.probes import trace_probes
+from bgrasp_pyg.model.parameters import Layout, Parameters
+from bgrasp_pyg.model.problem import Problem
+
+PROBES = 64
+TOLERANCE = 1e-8
+
+
+class _Frequencies(NamedTuple):
+    """``C = S diag(variance) S + corner e1 e1'`` at some eigenvalues; ``first`` is ``S e1``."""
+
+    variance: Tensor
+    first: Tensor
+    corner: Tensor
+
+    @property
+    def determinant_ratio(self) -> Tensor:
+        return 1 + self.corner * (self.first**2 / self.variance).sum(1, keepdim=True)
+
+
+class Sparse(Isotropic):
+    """Needs a linear drift and one step length.
+
+    Args:
+        probes: The number of vectors in the estimate of the log-determinant.
+    """
+
+    solver = "sparse"
+
+    def __init__(self, problem: Problem, layout: Layout, probes: int = PROBES) -> None:
+        super().__init__(problem, layout)
+        timeline = problem.timeline
+        self.pattern = undirected_pattern(problem.graph.edges, problem.graph.num_nodes)
+        self.probes, self.tolerance = trace_probes(self.pattern, probes, seed=0), TOLERANCE
+        (self.dt,) = timeline.steps
+        self.is_known = problem.initial_state is not None
+        bounds = zip(timeline.starts.tolist(), timeline.ends.tolist(), strict=True)
+        self.spans = [slice(start + self.is_known, end + 1) for start, end in bounds]
+
+    def log_likelihood(self, parameters: Parameters, extra: Tensor) -> Tensor:
+        stepper, noise = self._stepper(parameters), parameters.scalars["noise_std"] ** 2
+        residual = self._residual(stepper, self.readings(parameters, extra))
+        total = LOG_TWO_PI * self.is_noisy.sum() * residual.size(1)
+        for span in self.spans:
+            transformed = sine_transform(residual[span])
+            solved, first, corrected = self._solve_parts(stepper, noise, transformed)
+            total = total + (transformed * solved).sum() - (first * corrected).sum()
+        lengths = Counter(span.stop - span.start for span in self.spans)
+
+        def log_determinant(values: Tensor) -> Tensor:
+            terms = []
+            for length, count in lengths.items():
+                at = self._frequencies(stepper, noise, values, length)
+                terms.append(
+                    count * (at.variance.log().sum(1, keepdim=True) + at.determinant_ratio.log())
+                )
+            return torch.stack(terms).sum(0)
+
+        # A constant has a known trace. Without it, the series' error is free of the data's units.
+        offset = log_determinant(residual.new_zeros(1, 1)).detach().sum()
+        probed = stepper.apply(lambda values: log_determinant(values) - offset, self.probes)
+        return -(total + (self.probes * probed).sum() + offset * residual.size(1)) / 2
+
+    def states(self, position: Tensor, rng: np.random.Generator | None = None) -> Tensor:
+        """Draws by correcting a draw from the prior with the smoother of its residuals."""
+        parameters, starts = self.layout.unpack(position), self.problem.timeline.starts
+        stepper, noise_std = self._stepper(parameters), parameters.scalars["noise_std"]
+        y = self.readings(parameters, position[self.num_parameters :])
+        noise = torch.zeros_like(y)
+        if rng is None:
+            residual = self._residual(stepper, y)
+        else:
+            normal, noise = torch.from_numpy(rng.standard_normal((2, *y.shape))).to(y)
+            noise = noise * noise_std * self.is_noisy
+            kicks = stepper.scaled_by_sd(normal, self.dt, 1)
+            kicks[starts] = self.layout.first_sd * normal[starts]
+            residual = self._residual(stepper, y - noise) - kicks
+
+        dual = torch.zeros_like(y)
+        for span in self.spans:
+            transformed = sine_transform(residual[span])
+            solved, _, corrected = self._solve_parts(stepper, noise_std**2, transformed)
+            spread = _first_column(len(solved), y)[:, None] * corrected
+            dual[span] = sine_transform(
+                solved - self._solve_parts(stepper, noise_std**2, spread)[0]
+            )
+        onward = stepper.apply(lambda values: stepper.step(values, self.dt).decay, dual)
+        misfit = dual - onward.index_fill(0, starts, 0).roll(-1, 0)
+        return y - noise - noise_std**2 * self.is_noisy * misfit
+
+    def record(self, position: Tensor, rng: np.random.Generator) -> Record:
+        states = self.states(position, rng)
+        return self._path_record(
+            states, self._stepper(self.layout.unpack(position)).forcing(states)
+        )
+
+    def approximations(self, position: Tensor) -> list[dict[str, Any]]:
+        """Repeats the gradient with other probes and a tighter series, and compares."""
+        other = copy.copy(self)
+        other.probes = trace_probes(self.pattern, len(self.probes), seed=1)
+        other.tolerance = self.tolerance / 100
+        (value, gradient), (other_value, other_gradient) = (
+            density.value_and_grad(position) for density in (self, other)
+        )
+        # The prior alone has curvature 1, so this bounds the mode's shift in posterior sds.
+        shift = (gradient - other_gradient)[self.blocks.get("x", slice(None))].square().mean() / 2
+        return [
+            {
+                "name": "sparse",
+                "probes": len(self.probes),
+                "series_tolerance": self.tolerance,
+                "log_density_error": abs(value - other_value) / math.sqrt(2),
+                "gradient_error": float(shift.sqrt()),
+            }
+        ]
+
+    def _stepper(self, parameters: Parameters) -> SparseStepper:
+        process = self.layout.process(parameters)
+        return SparseStepper(process, self.problem.timeline, self.pattern, self.tolerance)
+
+    def _residual(self, stepper: SparseStepper, y: Tensor) -> Tensor:
+        starts = self.problem.timeline.starts
+        residual = y - stepper.carried(lagged(y), self.dt)
+        return residual.index_copy_(0, starts, y[starts] - self.layout.first_mean)
+
+    def _frequencies(
+        self, stepper: SparseStepper, noise: Tensor | float, values: Tensor, length: int
+    ) -> _Frequencies:
+        decay, _, variance = stepper.step(values, self.dt)
+        cosines = _angles(length, values).cos()
+        corner = -noise * decay**2
+        if not self.is_known:
+            corner = corner + self.layout.first_sd**2 - variance
+        by_frequency = variance + noise * (1 + decay**2 - 2 * decay * cosines)
+        return _Frequencies(by_frequency, _first_column(length, values), corner)
+
+    def _solve_parts(
+        self, stepper: SparseStepper, noise: Tensor | float, transformed: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The Toeplitz part's solve, its first row in time, and Sherman-Morrison's factor on it."""
+        length = len(transformed)
+
+        def correction(values: Tensor) -> Tensor:
+            at = self._frequencies(stepper, noise, values, length)
+            return at.corner / at.determinant_ratio
+
+        solved = stepper.apply(
+            lambda values: 1 / self._frequencies(stepper, noise, values, length).variance,
+            transformed,
+        )
+        first = _first_column(length, solved)[None] @ solved
+        return solved, first, stepper.apply(correction, first)
+
+
+def sine_transform(rows: Tensor) -> Tensor:
+    """The orthonormal DST-I along the first dimension. It is its own inverse."""
+    length = len(rows)
+    padded = torch.nn.functional.pad(rows.T, (1, length + 1))
+    return (torch.fft.rfft(padded).imag[:, 1 : length + 1] * -math.sqrt(2 / (length + 1))).T
+
+
+def _angles(length: int, like: Tensor) -> Tensor:
+    return (
+        torch.arange(1, length + 1, dtype=like.dtype, device=like.device) * math.pi / (length + 1)
+    )
+
+
+def _first_column(length: int, like: Tensor) -> Tensor:
+    return math.sqrt(2 / (length + 1)) * _angles(length, like).sin()

@@ -1,0 +1,105 @@
+"""The collapsed likelihood in L's eigenbasis.
+
+Each mode is a scalar autoregression plus noise. Its residuals r_t = y_t - a y_(t-1) - b c_t have
+a tridiagonal covariance C, with q + s^2 (1 + a^2) on the diagonal and -a s^2 beside it.
+"""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bgrasp_pyg.dynamics.timeline import lagged
+from bgrasp_pyg.likelihood.base import LOG_TWO_PI
+from bgrasp_pyg.likelihood.isotropic import Isotropic
+from bgrasp_pyg.likelihood.spectral_numpy import NumpySpectral
+from bgrasp_pyg.likelihood.tridiagonal import cyclic_reduction
+from bgrasp_pyg.model.parameters import Parameters
+
+_REACTION_SCALARS = {"beta", "psi", "gamma"}
+
+
+class Spectral(Isotropic):
+    """One ``eigh`` per evaluation. On the CPU, gradients come from `NumpySpectral`."""
+
+    solver = "spectral"
+    _numpy: NumpySpectral | None = None
+
+    def log_likelihood(self, parameters: Parameters, extra: Tensor) -> Tensor:
+        problem, timeline = self.problem, self.problem.timeline
+        process = self.layout.process(parameters)
+        slope, offsets = self.linear_reaction(process)
+        process.check_stable(max(timeline.steps), slope)
+        spectrum, y = process.spectrum, self.readings(parameters, extra)
+        noise = parameters.scalars["noise_std"] ** 2 * self.is_noisy
+        is_known = problem.initial_state is not None
+        first_variance = 1.0 if is_known else self.layout.first_sd**2
+
+        def part(values: Tensor, dt: float, name: str) -> Tensor:
+            return getattr(process.linear_step(values, dt, slope), name)
+
+        def by_step(name: str, rows: Tensor) -> Tensor:
+            result = torch.zeros_like(y)
+            for dt, group in zip(timeline.steps, timeline.groups, strict=True):
+                matrix = spectrum.function(partial(part, dt=dt, name=name))
+                result = result.index_copy(0, group, rows[group] @ matrix)
+            return result
+
+        residual = y - by_step("decay", lagged(y))
+        if offsets is not None:
+            residual = residual - by_step("gain", offsets.expand_as(y))
+        first = y[timeline.starts]
+        first = torch.zeros_like(first) if is_known else first - self.layout.first_mean
+        residual = residual.index_copy(0, timeline.starts, first)
+
+        step = process.linear_step(
+            spectrum.tracked_values(), y.new_tensor(timeline.steps)[:, None], slope
+        )
+        decay = torch.cat([step.decay, torch.zeros_like(y[:1])])[timeline.index]
+        variance = torch.cat([step.variance, torch.full_like(y[:1], first_variance)])[
+            timeline.index
+        ]
+        dual, log_determinant = cyclic_reduction(
+            variance + noise + decay**2 * lagged(noise),
+            -decay * lagged(noise),
+            residual.detach() @ spectrum.vectors,
+        )
+
+        # -r' C^-1 r / 2 is the minimum over m of m' C m / 2 - m' r. With m held at the minimum,
+        # the gradient passes through functions of L only, and never through its eigenvectors.
+        dual = dual.detach() @ spectrum.vectors.T
+        misfit = dual - by_step("decay", dual).roll(-1, 0)
+        energy = (dual * by_step("variance", dual)).sum() + (noise * misfit**2).sum()
+        energy = energy + first_variance * dual[timeline.starts].square().sum()
+        constant = LOG_TWO_PI * self.is_noisy.sum() * y.size(1)
+        return (energy - log_determinant - constant) / 2 - (dual * residual).sum()
+
+    def states(self, position: Tensor, rng: np.random.Generator | None = None) -> Tensor:
+        states = self._on_cpu(position).states(position.cpu().numpy(), rng)
+        return torch.from_numpy(states).to(position)
+
+    def row_log_likelihoods(self, position: Tensor) -> np.ndarray:
+        """The log density of each row given those before it."""
+        return self._on_cpu(position).row_log_likelihoods(position.cpu().numpy())
+
+    def _value_and_grad(self, position: Tensor) -> tuple[float, Tensor]:
+        if not position.is_cpu or self._infers_reaction:
+            return super()._value_and_grad(position)
+        value, gradient = self._on_cpu(position).value_and_grad(position.numpy())
+        return value, torch.from_numpy(gradient)
+
+    @property
+    def _infers_reaction(self) -> bool:
+        return not _REACTION_SCALARS.isdisjoint(self.layout.priors)
+
+    def _on_cpu(self, position: Tensor) -> NumpySpectral:
+        if self._numpy is None or self._infers_reaction:
+            process = self.layout.process(self.layout.unpack(position))
+            self._numpy = NumpySpectral(self, *self.linear_reaction(process))
+        return self._numpy
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A copy may get another reference path or device, so it builds its own.
+        return {**vars(self), "_numpy": None}

@@ -1,0 +1,353 @@
+"""The numba loops of `NumpySpectral`.
+
+Arrays are ``[rows, modes]``. A step table is ``[quantity, step, mode]``, and its last step is
+the one that starts a series.
+"""
+
+import math
+
+import numpy as np
+
+from bgrasp_pyg.compiled import compiled
+
+EXPLICIT, SEMI_IMPLICIT, IMPLICIT, EXACT = range(4)
+DECAY, GAIN, VARIANCE = range(3)
+# Added to a quantity: its derivative in K's eigenvalue, and in L's.
+BY_RATE, BY_EIGENVALUE = 3, 6
+_CLOSE = float(np.finfo(float).eps) ** (1 / 3)
+_ROWS_PER_LOG = 8
+
+
+@compiled
+def assemble(
+    x: np.ndarray,
+    factor: np.ndarray,
+    w_mean: float,
+    w_scale: float,
+    spread: float,
+    edges: np.ndarray,
+    size: int,
+    normalized: bool,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    units, weights, degree = np.empty(len(x)), np.empty(len(x)), np.zeros(size)
+    for e in range(len(x)):
+        units[e] = factor[e] * math.exp(spread * x[e])
+        weights[e] = w_mean + w_scale * units[e]
+        degree[edges[0, e]] += weights[e]
+        degree[edges[1, e]] += weights[e]
+    laplacian = np.zeros((size, size))
+    for e in range(len(x)):
+        i, j = edges[0, e], edges[1, e]
+        scale = math.sqrt(degree[i] * degree[j]) if normalized else 1.0
+        laplacian[i, j] = laplacian[j, i] = -weights[e] / scale
+    for i in range(size):
+        laplacian[i, i] = 1.0 if normalized and degree[i] > 0 else degree[i]
+    return units, weights, laplacian
+
+
+@compiled
+def _mean_decay(x: float) -> tuple[float, float]:
+    """``(1 - exp(-x)) / x`` and its derivative."""
+    if abs(x) < 1e-4:
+        return 1 - x / 2 + x * x / 6, -0.5 + x / 3 - x * x / 8
+    value = -math.expm1(-x) / x
+    return value, (math.exp(-x) - value) / x
+
+
+@compiled
+def step_table(
+    values: np.ndarray,
+    steps: np.ndarray,
+    scheme: int,
+    kappa: float,
+    alpha: float,
+    slope: float,
+    forcing_scale: float,
+    forcing_kappa: float,
+    forcing_alpha: float,
+    first_variance: float,
+) -> np.ndarray:
+    """`Process.linear_step` with its derivatives. Rounds negative ``values`` up to zero."""
+    table = np.zeros((9, len(steps) + 1, len(values)))
+    for i in range(len(values)):
+        values[i] = max(values[i], 0.0)
+        base, forcing_base = kappa**2 + values[i], forcing_kappa**2 + values[i]
+        rate, rate_slope = base ** (alpha / 2), alpha / 2 * base ** (alpha / 2 - 1)
+        intensity = forcing_scale**2 * forcing_base**-forcing_alpha
+        table[VARIANCE, len(steps), i] = first_variance
+        for k in range(len(steps)):
+            dt = steps[k]
+            net = dt * (rate - slope)
+            # Gain is in units of dt, variance of dt * intensity, and derivatives of dt * rate.
+            if scheme == EXACT:
+                gain, d_gain = _mean_decay(net)
+                variance, d_variance = _mean_decay(2 * net)
+                decay, d_decay, d_variance = math.exp(-net), -math.exp(-net), 2 * d_variance
+            elif scheme == EXPLICIT:
+                decay, d_decay, gain, d_gain, variance, d_variance = (
+                    1 - net,
+                    -1.0,
+                    1.0,
+                    0.0,
+                    1.0,
+                    0.0,
+                )
+            else:
+                gain = 1 / (1 + (net if scheme == IMPLICIT else dt * rate))
+                growth = 1.0 if scheme == IMPLICIT else 1 + dt * slope
+                decay, d_decay, d_gain = growth * gain, -growth * gain**2, -(gain**2)
+                variance, d_variance = gain**2, -2 * gain**3
+            table[DECAY, k, i], table[DECAY + BY_RATE, k, i] = decay, dt * d_decay
+            table[GAIN, k, i], table[GAIN + BY_RATE, k, i] = dt * gain, dt * dt * d_gain
+            table[VARIANCE, k, i] = dt * intensity * variance
+            table[VARIANCE + BY_RATE, k, i] = dt * dt * intensity * d_variance
+            for part in range(3):
+                table[part + BY_EIGENVALUE, k, i] = table[part + BY_RATE, k, i] * rate_slope
+            shaping = table[VARIANCE, k, i] * forcing_alpha / forcing_base
+            table[VARIANCE + BY_EIGENVALUE, k, i] -= shaping
+    return table
+
+
+@compiled
+def rotate(
+    vectors: np.ndarray,
+    grid: np.ndarray,
+    baseline: np.ndarray,
+    offsets: np.ndarray,
+    first_mean: np.ndarray,
+    table: np.ndarray,
+    index: np.ndarray,
+    is_noisy: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The readings, the offsets and the residuals in the eigenbasis. Empty inputs mean zero."""
+    rows, size = grid.shape
+    y, residual = np.dot(grid, vectors), np.empty((rows, size))
+    offsets = np.dot(offsets, vectors) if len(offsets) else np.zeros((1, size))
+    level = np.dot(baseline, vectors) if len(baseline) else np.zeros(size)
+    mean = np.dot(first_mean, vectors)
+    for t in range(rows):
+        k, noisy, row, out = index[t], is_noisy[t], y[t], residual[t]
+        if len(baseline):
+            for i in range(size):
+                row[i] -= noisy * level[i]
+        if k == table.shape[1] - 1:
+            for i in range(size):
+                out[i] = noisy * (row[i] - mean[i])
+        else:
+            decay, gain, before = table[DECAY, k], table[GAIN, k], y[t - 1]
+            offset = offsets[min(t, len(offsets) - 1)]
+            for i in range(size):
+                out[i] = row[i] - decay[i] * before[i] - gain[i] * offset[i]
+    return y, offsets, residual
+
+
+@compiled
+def innovations(
+    residual: np.ndarray, table: np.ndarray, index: np.ndarray, is_noisy: np.ndarray, noise: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The forward half of an LDL' solve: one-step errors, and their inverse variances."""
+    rows, size = residual.shape
+    errors, inverse_pivots = np.empty((rows, size)), np.empty((rows, size))
+    last_error, last_inverse, last_noise = np.zeros(size), np.zeros(size), 0.0
+    for t in range(rows):
+        decay, variance = table[DECAY, index[t]], table[VARIANCE, index[t]]
+        given, error, inverse, own_noise = (
+            residual[t],
+            errors[t],
+            inverse_pivots[t],
+            noise * is_noisy[t],
+        )
+        for i in range(size):
+            coupling = decay[i] * last_noise
+            multiplier = coupling * last_inverse[i]
+            inverse[i] = 1 / (variance[i] + own_noise + coupling * (decay[i] - multiplier))
+            error[i] = given[i] + multiplier * last_error[i]
+        last_error, last_inverse, last_noise = error, inverse, own_noise
+    return errors, inverse_pivots
+
+
+@compiled
+def solve(
+    residual: np.ndarray, table: np.ndarray, index: np.ndarray, is_noisy: np.ndarray, noise: float
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """``C^-1 r``, the inverse pivots, and ``r' C^-1 r + log det C``."""
+    dual, inverse_pivots = innovations(residual, table, index, is_noisy, noise)
+    rows, size = dual.shape
+    # Logarithms are dear, so the pivots are multiplied first, in units that cannot overflow.
+    unit = table[VARIANCE, 0, 0] + noise
+    products, total = np.ones(size), 0.0
+    later, later_decay = np.zeros(size), table[DECAY, 0]
+    for t in range(rows - 1, -1, -1):
+        row, inverse, own_noise = dual[t], inverse_pivots[t], noise * is_noisy[t]
+        for i in range(size):
+            row[i] = (row[i] + own_noise * later_decay[i] * later[i]) * inverse[i]
+        if is_noisy[t]:
+            total += size * math.log(unit)
+            for i in range(size):
+                products[i] *= unit * inverse[i]
+        later, later_decay = row, table[DECAY, index[t]]
+        if t % _ROWS_PER_LOG == 0:
+            for i in range(size):
+                if t == 0 or not 1e-100 < products[i] < 1e100:
+                    total -= math.log(products[i])
+                    products[i] = 1.0
+    return dual, inverse_pivots, total + np.dot(dual.ravel(), residual.ravel())
+
+
+@compiled
+def _add_weighted(
+    total: np.ndarray, values: np.ndarray, table: np.ndarray, part: int, k: int, outer: np.ndarray
+) -> None:
+    """Adds ``outer`` times the divided differences of one quantity."""
+    heights, slopes, floor = table[part, k], table[part + BY_EIGENVALUE, k], _CLOSE * values[-1]
+    half = 0.5 if part == VARIANCE else 1.0
+    for i in range(len(values)):
+        row, given, value, height, slope = total[i], outer[i], values[i], heights[i], slopes[i]
+        for j in range(len(values)):
+            gap = value - values[j]
+            close = abs(gap) <= _CLOSE * (value + values[j] + floor)
+            rise = slope + slopes[j] if close else height - heights[j]
+            row[j] += half * given[j] * rise / (2.0 if close else gap)
+
+
+@compiled
+def gradients(
+    dual: np.ndarray,
+    inverse_pivots: np.ndarray,
+    table: np.ndarray,
+    index: np.ndarray,
+    is_noisy: np.ndarray,
+    noise: float,
+    y: np.ndarray,
+    offsets: np.ndarray,
+    values: np.ndarray,
+    steps: np.ndarray,
+    rank: np.ndarray,
+    group_ends: np.ndarray,
+    folded: bool,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, float]:
+    """Fisher's identity: the gradients follow from the smoothed mean and the bands of C^-1.
+
+    ``rank`` sorts the rows by step. Under the implicit scheme with white forcing, the decay,
+    gain and variance are all powers of one matrix, and ``folded`` makes one product of three.
+
+    Returns:
+        Minus the gradient in y; the gradient in L, in the eigenbasis; those in each mode's rate
+        and log forcing intensity; and that in the noise variance.
+    """
+    rows, size = dual.shape
+    misfit, by_noise = np.empty((rows, size)), np.zeros(size)
+    by_step = np.zeros((3, len(steps) + 1, size))
+    band, later, later_k = np.zeros(size), np.zeros(size), len(steps)
+    for t in range(rows - 1, -1, -1):
+        k, noisy, own, inverse, out = index[t], is_noisy[t], dual[t], inverse_pivots[t], misfit[t]
+        decay, by_decay, by_variance = (
+            table[DECAY, later_k],
+            by_step[DECAY, later_k],
+            by_step[VARIANCE, k],
+        )
+        own_noise = noise * noisy
+        for i in range(size):
+            out[i] = own[i] - decay[i] * later[i]
+        for i in range(size):
+            multiplier = own_noise * decay[i] * inverse[i]
+            beside = multiplier * band[i]
+            diagonal = inverse[i] + multiplier * beside
+            by_decay[i] += own_noise * (beside - decay[i] * band[i])
+            trace = diagonal + decay[i] * (decay[i] * band[i] - 2 * beside)
+            by_noise[i] += noisy * (out[i] * out[i] - trace)
+            band[i] = diagonal
+        for i in range(size):
+            by_variance[i] += (own[i] * own[i] - band[i]) / 2
+        later, later_k = own, k
+
+    moves = group_ends[-1]
+    is_sorted = len(steps) == 1 and moves == rows - 1
+    duals = dual[1:] if is_sorted else np.empty((moves, size))
+    smoothed = np.empty((moves, size))
+    pushes = np.empty((moves if (len(offsets) > 1 or offsets[0].any()) and not folded else 0, size))
+    for t in range(1, rows):
+        k = index[t]
+        if k == len(steps):
+            continue
+        own, before, error, last_noise = dual[t], y[t - 1], misfit[t - 1], noise * is_noisy[t - 1]
+        offset, out = offsets[min(t, len(offsets) - 1)], smoothed[rank[t]]
+        by_decay, by_gain = by_step[DECAY, k], by_step[GAIN, k]
+        for i in range(size):
+            out[i] = before[i] - last_noise * error[i]
+        for i in range(size):
+            by_decay[i] += own[i] * out[i]
+            by_gain[i] += own[i] * offset[i]
+        if folded:
+            decay, dt = table[DECAY, k], steps[k]
+            intensity = table[VARIANCE, k, 0] / decay[0] ** 2
+            for i in range(size):
+                out[i] += dt * offset[i] + intensity * decay[i] * own[i]
+        for i in range(0 if is_sorted else size):
+            duals[rank[t], i] = own[i]
+        for i in range(size if len(pushes) else 0):
+            pushes[rank[t], i] = offset[i]
+
+    rotated, start = np.zeros((size, size)), 0
+    for k in range(len(steps)):
+        end = group_ends[k]
+        left = duals[start:end].T
+        _add_weighted(rotated, values, table, DECAY, k, np.dot(left, smoothed[start:end]))
+        if not folded:
+            _add_weighted(rotated, values, table, VARIANCE, k, np.dot(left, duals[start:end]))
+        if len(pushes):
+            _add_weighted(rotated, values, table, GAIN, k, np.dot(left, pushes[start:end]))
+        start = end
+
+    by_rate, by_log_intensity, by_noise_variance = np.zeros(size), np.zeros(size), 0.0
+    for i in range(size):
+        rotated[i, i] = 0.0
+        by_noise_variance += by_noise[i] / 2
+        for k in range(len(steps)):
+            by_log_intensity[i] += by_step[VARIANCE, k, i] * table[VARIANCE, k, i]
+            for part in range(3):
+                by_rate[i] += by_step[part, k, i] * table[part + BY_RATE, k, i]
+                rotated[i, i] += by_step[part, k, i] * table[part + BY_EIGENVALUE, k, i]
+    return misfit, rotated, by_rate, by_log_intensity, by_noise_variance
+
+
+@compiled
+def rotate_cells(
+    rotated: np.ndarray, vectors: np.ndarray, rows: np.ndarray, nodes: np.ndarray
+) -> np.ndarray:
+    """The entries ``(rows, nodes)`` of ``rotated @ vectors.T``."""
+    by_node, cells = vectors.copy(), np.empty(len(rows))
+    for cell in range(len(rows)):
+        left, right, total = rotated[rows[cell]], by_node[nodes[cell]], 0.0
+        for i in range(len(left)):
+            total += left[i] * right[i]
+        cells[cell] = total
+    return cells
+
+
+@compiled
+def weight_gradient(
+    rotated: np.ndarray,
+    vectors: np.ndarray,
+    edges: np.ndarray,
+    weights: np.ndarray,
+    normalized: bool,
+) -> np.ndarray:
+    """From the gradient in L, given in the eigenbasis, to that in the weights."""
+    full = np.dot(np.dot(vectors, rotated), vectors.T)
+    gradient, degree, by_degree = np.empty(len(weights)), np.zeros(len(full)), np.zeros(len(full))
+    for e in range(len(weights)):
+        degree[edges[0, e]] += weights[e]
+        degree[edges[1, e]] += weights[e]
+    for e in range(len(weights)):
+        i, j = edges[0, e], edges[1, e]
+        gradient[e] = -(full[i, j] + full[j, i])
+        if normalized:
+            gradient[e] /= math.sqrt(degree[i] * degree[j])
+            by_degree[i] -= gradient[e] * weights[e] / (2 * degree[i])
+            by_degree[j] -= gradient[e] * weights[e] / (2 * degree[j])
+        else:
+            by_degree[i], by_degree[j] = full[i, i], full[j, j]
+    for e in range(len(weights)):
+        gradient[e] += by_degree[edges[0, e]] + by_degree[edges[1, e]]
+    return gradient

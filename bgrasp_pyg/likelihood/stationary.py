@@ -1,0 +1,28 @@
+"""The likelihood of stationary snapshots."""
+
+import numpy as np
+from torch import Tensor
+
+from bgrasp_pyg.dynamics.stationary import stationary_state
+from bgrasp_pyg.likelihood.base import Likelihood, Record
+from bgrasp_pyg.likelihood.misfit import Misfit
+from bgrasp_pyg.model.parameters import Layout, Parameters
+from bgrasp_pyg.model.problem import Problem
+
+
+class Stationary(Likelihood):
+    form, solver = "stationary", "dense"
+
+    def __init__(self, problem: Problem, layout: Layout) -> None:
+        super().__init__(problem, layout)
+        self.misfit = Misfit(problem)
+
+    def log_likelihood(self, parameters: Parameters, extra: Tensor) -> Tensor:
+        return self.misfit.log_prob(parameters, self._states(parameters))
+
+    def record(self, position: Tensor, rng: np.random.Generator) -> Record:
+        return {"state": self._states(self.layout.unpack(position)).cpu().numpy()}
+
+    def _states(self, parameters: Parameters) -> Tensor:
+        assert self.problem.source is not None
+        return stationary_state(self.layout.process(parameters), self.problem.source)

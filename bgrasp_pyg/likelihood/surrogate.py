@@ -1,0 +1,62 @@
+"""The linear stand-in for a nonlinear reaction, and the importance weight that undoes it."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from bgrasp_pyg.dynamics.process import Process
+from bgrasp_pyg.dynamics.stepper import Stepper
+from bgrasp_pyg.dynamics.timeline import lagged
+
+LOG_WEIGHT_TOLERANCE = 1e-4
+_BATCH_ENTRIES = 2**22
+
+
+def linearize(process: Process, reference: Tensor) -> tuple[Tensor, Tensor]:
+    """``R(F) ~ offset_t + slope * F``, exact on the reference path. One slope keeps L's modes."""
+    point = _where_reaction_acts(process, reference)
+    slope = process.reaction.derivative(reference).mean()
+    return slope, process.reaction(point) - slope * point
+
+
+def log_importance_weight(
+    stepper: Stepper, reference: Tensor, states: Tensor, forcing: Tensor
+) -> float:
+    """``log p(F | x) - log p_surrogate(F | x)``, where ``forcing`` is F's true z."""
+    process, timeline = stepper.process, stepper.timeline
+    slope, offsets = linearize(process, reference)
+    point = _where_reaction_acts(process, states)
+    neglected = process.reaction(point) - slope * point - offsets
+    shift = stepper.standardized(timeline.dt * neglected)
+    weight = float((shift * (forcing + shift / 2)).sum())
+    if process.scheme == "implicit":
+        excess = timeline.dt * (process.reaction.derivative(states) - slope)
+        for dt, group in zip(timeline.steps, timeline.groups, strict=True):
+            surrogate = dt * process.operator + (1 - dt * slope) * process.identity
+            weight += log_determinant_ratio(surrogate, excess[group])
+    return weight
+
+
+def log_determinant_ratio(matrix: Tensor, diagonals: Tensor) -> float:
+    """The sum over rows d of ``log det(matrix - diag(d)) - log det(matrix)``."""
+    inverse = torch.linalg.inv(matrix)
+    first = float((diagonals @ inverse.diagonal()).sum())
+    second = float(((diagonals @ inverse.square()) * diagonals).sum())
+    radius = float(diagonals.abs().max() * torch.linalg.matrix_norm(inverse, ord=1))
+    # Two terms of the log series, when their remainder is provably negligible.
+    if radius < 0.5 and second * radius / (3 * (1 - radius)) < LOG_WEIGHT_TOLERANCE:
+        return -first - second / 2
+
+    total = -len(diagonals) * float(torch.linalg.slogdet(matrix).logabsdet)
+    for batch in diagonals.split(max(_BATCH_ENTRIES // matrix.numel(), 1)):
+        factors, failed = torch.linalg.cholesky_ex(matrix - torch.diag_embed(batch))
+        if failed.any():
+            # The path lies on the implicit step's other branch, which no forcing reaches.
+            return -math.inf
+        total += 2 * float(factors.diagonal(dim1=1, dim2=2).log().sum())
+    return total
+
+
+def _where_reaction_acts(process: Process, path: Tensor) -> Tensor:
+    return path if process.scheme == "implicit" else lagged(path)

@@ -1,0 +1,253 @@
+"""A PyG ``Data``, checked and laid out for the likelihoods."""
+
+import dataclasses
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bgrasp_pyg.dynamics.timeline import Timeline
+from bgrasp_pyg.errors import DataError
+from bgrasp_pyg.limits import check_cell_count
+from bgrasp_pyg.model.graph import Graph
+from bgrasp_pyg.movable import Movable
+
+TEXT_FIELDS = ("title", "credit", "time_unit", "outline")
+
+
+@dataclass(frozen=True)
+class Problem(Movable):
+    """The readings in rows, sorted by series and time. docs/data.md describes the ``Data``.
+
+    A known first state has a row of its own, in which nothing is observed.
+
+    Attributes:
+        y: ``[rows, channels]``, NaN where nothing was observed. The channels are the nodes,
+            unless there is an ``observation_operator [channels, N]``.
+        columns: For each row, its column in the user's ``y``; -1 for a known first state.
+        initial_state: ``[series, N]``.
+        source: ``[rows, N]``. It makes every row a stationary snapshot.
+        noise_std, noise_cov: Known noise levels ``[channels]``, or their covariance.
+    """
+
+    graph: Graph
+    y: Tensor
+    times: np.ndarray
+    series: np.ndarray
+    columns: np.ndarray
+    dates: np.ndarray | None = None
+    initial_state: Tensor | None = None
+    source: Tensor | None = None
+    observation_operator: Tensor | None = None
+    noise_std: Tensor | None = None
+    noise_cov: Tensor | None = None
+    true_weight: Tensor | None = None
+    true_state: Tensor | None = None
+    true_forcing: Tensor | None = None
+    text: dict[str, str] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, data: Any) -> "Problem":
+        y = _array(data, "y", allow_missing=True)
+        if y is None or y.dim() not in (1, 2) or y.numel() == 0:
+            found = "none" if y is None else f"shape {list(y.shape)}"
+            raise DataError(f"The data need readings y with shape [nodes, times]; got {found}.")
+        y = y.reshape(len(y), -1)
+        channels, count = y.shape
+        check_cell_count(channels, count)
+        if y.isnan().all():
+            raise DataError("Every reading in y is missing; there is nothing to fit.")
+        operator = _array(data, "observation_operator", (channels, None))
+        num_nodes = channels if operator is None else operator.size(1)
+        if "num_nodes" in data and data.num_nodes != num_nodes:
+            raise DataError(
+                f"The graph has {data.num_nodes} nodes but y has {channels} rows; y must be "
+                "[nodes, times], with NaN for a node that was not observed."
+            )
+        graph = Graph.of(data, num_nodes)
+        source = _array(data, "source", (num_nodes, count), broadcast=True)
+        times, series, columns = _arrange(data, count, stationary=source is not None)
+
+        def in_rows(values: Tensor | None) -> Tensor | None:
+            if values is None:
+                return None
+            padded = torch.cat([values.T, values.new_full((1, len(values)), torch.nan)])
+            return padded[torch.from_numpy(columns)]
+
+        first = _array(data, "initial_state", (num_nodes, len(set(series))), broadcast=True)
+        truth = getattr(data, "true_weight", None)
+        rows = in_rows(y)
+        assert rows is not None
+        return cls(
+            graph,
+            rows,
+            times,
+            series,
+            columns,
+            dates=_dates(data, count, columns),
+            initial_state=None if first is None or source is not None else first.T.contiguous(),
+            source=in_rows(source),
+            observation_operator=operator,
+            noise_std=_noise_levels(data, channels),
+            noise_cov=_noise_covariance(data, channels),
+            true_weight=None if truth is None else graph.per_edge(truth),
+            true_state=in_rows(_array(data, "true_state", (num_nodes, count))),
+            true_forcing=in_rows(_array(data, "true_forcing", (num_nodes, count), True)),
+            text={name: str(data[name]) for name in TEXT_FIELDS if name in data},
+            notes=list(getattr(data, "notes", None) or []),
+        )
+
+    @cached_property
+    def timeline(self) -> Timeline:
+        return Timeline.of(self.times, self.series).to(self.y.device)
+
+    @property
+    def is_stationary(self) -> bool:
+        return self.source is not None
+
+    @property
+    def gaps(self) -> Tensor:
+        """``[rows, channels]``: the cells that could hold a reading but do not."""
+        has_column = torch.from_numpy(self.columns >= 0).to(self.y.device)
+        return self.y.isnan() & has_column[:, None]
+
+    @property
+    def channel_names(self) -> list[str]:
+        if self.observation_operator is None:
+            return self.graph.node_names
+        return [f"channel {index}" for index in range(self.y.size(1))]
+
+    def with_rows(self, keep: np.ndarray) -> "Problem":
+        """The problem without some rows. Every series must keep its first."""
+        changes: dict[str, Any] = {}
+        for name in ("y", "times", "series", "columns", "dates", "true_state", "true_forcing"):
+            if (values := getattr(self, name)) is not None:
+                changes[name] = values[keep]
+        return dataclasses.replace(self, **changes)
+
+
+def _array(
+    data: Any,
+    name: str,
+    shape: tuple[int | None, ...] | None = None,
+    allow_missing: bool = False,
+    broadcast: bool = False,
+) -> Tensor | None:
+    given = getattr(data, name, None)
+    if given is None:
+        return None
+    try:
+        if not isinstance(given, Tensor):
+            given = torch.from_numpy(np.array(given, dtype=float))
+    except (TypeError, ValueError) as error:
+        raise DataError(f"{name} must hold numbers: {error}.") from None
+    values = given.detach().cpu().double()
+    if broadcast and shape and values.shape == shape[:1]:
+        values = values[:, None].repeat(1, shape[1] or 1)
+    if shape and (
+        values.dim() != len(shape)
+        or any(want not in (None, got) for want, got in zip(shape, values.shape, strict=True))
+    ):
+        wanted = ", ".join("any" if size is None else str(size) for size in shape)
+        raise DataError(f"{name} must have shape [{wanted}]; got {list(values.shape)}.")
+    bad = values.isinf() if allow_missing else ~values.isfinite()
+    if bad.any():
+        remedy = "use NaN for a missing value" if allow_missing else "it must be finite"
+        raise DataError(
+            f"{name} holds {values[bad][0].item()} at {bad.nonzero()[0].tolist()}; {remedy}."
+        )
+    return values
+
+
+def _arrange(data: Any, count: int, stationary: bool) -> tuple[np.ndarray, ...]:
+    """Each row's time, series and column in the user's ``y``."""
+    columns = np.arange(count)
+    if stationary:
+        return np.zeros(count), columns, columns
+    labels = getattr(data, "series", None)
+    labels = np.zeros(count) if labels is None else np.asarray(labels)
+    if labels.shape != (count,):
+        raise DataError(f"series must label each of y's {count} columns; got {labels.shape}.")
+    _, first, series = np.unique(labels, return_index=True, return_inverse=True)
+    series = np.argsort(np.argsort(first))[series]
+    times = _times(data, count)
+    columns = np.lexsort((times, series))
+    times, series = times[columns], series[columns]
+    continues = np.diff(series, prepend=-1) == 0
+    steps = np.diff(times, prepend=np.nan)
+    if (continues & (steps == 0)).any():
+        raise DataError(
+            f"t holds {times[continues & (steps == 0)][0]:g} twice in one series; merge the two "
+            "columns, or tell them apart with `series`."
+        )
+
+    if getattr(data, "initial_state", None) is None:
+        if not continues.any():
+            raise DataError(
+                "The readings have one time per series; give more times, or a `source` to fit "
+                "them as stationary snapshots."
+            )
+        return times, series, columns
+    starts = np.flatnonzero(~continues)
+    before = getattr(data, "initial_time", None)
+    if before is None:
+        before = times[starts] - (np.median(steps[continues]) if continues.any() else 1.0)
+    before = np.asarray(before, dtype=float)
+    if before.size not in (1, len(starts)) or not (before < times[starts]).all():
+        raise DataError(f"initial_time must come before each series' first time; got {before}.")
+    return (
+        np.insert(times, starts, before),
+        np.insert(series, starts, series[starts]),
+        np.insert(columns, starts, -1),
+    )
+
+
+def _times(data: Any, count: int) -> np.ndarray:
+    given = _array(data, "t", (count,))
+    if given is None:
+        return np.arange(count, dtype=float)
+    times = given.numpy()
+    if str(getattr(data.t, "dtype", "")).endswith("float32") and count > 1:
+        # Single precision makes an even grid look uneven, which would cost speed for nothing.
+        even = np.linspace(times[0], times[-1], count)
+        if np.abs(times - even).max() <= 4 * np.finfo(np.float32).eps * np.abs(times).max():
+            return even
+    return times
+
+
+def _dates(data: Any, count: int, columns: np.ndarray) -> np.ndarray | None:
+    if getattr(data, "dates", None) is None:
+        return None
+    try:
+        dates = np.array(data.dates, dtype="datetime64[ms]").reshape(count)
+    except ValueError as error:
+        raise DataError(f"dates must give an ISO date for each column of y: {error}.") from None
+    return np.append(dates, np.datetime64("NaT", "ms"))[columns]
+
+
+def _noise_levels(data: Any, channels: int) -> Tensor | None:
+    levels = _array(data, "noise_std")
+    if levels is None:
+        return None
+    if levels.shape not in ((), (1,), (channels,)) or not (levels > 0).all():
+        raise DataError(
+            f"noise_std must be one positive number or {channels} of them; got shape "
+            f"{list(levels.shape)} with least value {levels.min().item():g}."
+        )
+    return levels.expand(channels).clone()
+
+
+def _noise_covariance(data: Any, channels: int) -> Tensor | None:
+    covariance = _array(data, "noise_cov", (channels, channels))
+    if covariance is None:
+        return None
+    if getattr(data, "noise_std", None) is not None:
+        raise DataError("The data have both noise_std and noise_cov; give one of them.")
+    asymmetry = (covariance - covariance.T).abs().max() / covariance.abs().max()
+    if not asymmetry < 1e-6 or torch.linalg.cholesky_ex(covariance).info:
+        raise DataError("noise_cov must be symmetric and positive definite; check its entries.")
+    return (covariance + covariance.T) / 2

@@ -1,0 +1,118 @@
+"""One suite holds every collapsed likelihood to a dense Gaussian, in value and gradient."""
+
+import numpy as np
+import pytest
+import torch
+from torch.testing import assert_close
+
+from bgrasp_pyg.likelihood.base import Likelihood
+from bgrasp_pyg.likelihood.kalman import Kalman
+from bgrasp_pyg.likelihood.sparse import Sparse
+from bgrasp_pyg.likelihood.spectral import Spectral
+from bgrasp_pyg.model.parameters import Layout
+from bgrasp_pyg.model.problem import Problem
+from tests.likelihood.cases import CASES, build
+from tests.likelihood.joint_gaussian import joint_gaussian
+from tests.reference import INPUTS, REFERENCE, case_id, reference_data, reference_model, tensor
+
+
+class SpectralInTorch(Spectral):
+    _value_and_grad = Likelihood._value_and_grad
+
+
+class KalmanInTorch(Kalman):
+    compiled = False
+
+
+ENGINES = [Spectral, SpectralInTorch, Kalman, KalmanInTorch, Sparse]
+
+
+def applies(engine, name):
+    settings, features = CASES[name]
+    if not issubclass(engine, Kalman) and {"gaps", "levels", "operator"} & set(features):
+        return False
+    return engine is not Sparse or not ("uneven" in features or settings.get("reaction") == "sis")
+
+
+PAIRS = [(engine, name) for engine in ENGINES for name in CASES if applies(engine, name)]
+
+
+def make(engine, name):
+    problem, layout, position = build(name)
+    likelihood = engine(problem, layout)
+    if likelihood.needs_weights:
+        likelihood = likelihood.linearized_about(likelihood.states(position))
+    return likelihood, position
+
+
+@pytest.mark.parametrize(
+    ("engine", "case"),
+    [
+        pytest.param(engine, case, id=f"{engine.__name__}-{case_id(case)}")
+        for engine in ENGINES
+        for case in REFERENCE["log_marginal"]
+        if case["data"] == "y" or issubclass(engine, Kalman)
+    ],
+)
+def test_reference_values(engine, case):
+    problem = Problem.of(reference_data(case["data"]))
+    x = tensor(INPUTS["x"]) * (case["at"] == "x")
+    value, gradient = engine(problem, Layout(problem, reference_model(case))).value_and_grad(x)
+    assert value + x @ x / 2 == pytest.approx(
+        case["value"], abs=1e-6 if engine is Sparse else 1e-10
+    )
+    assert_close(gradient + x, tensor(case["gradient"]), atol=2e-6, rtol=0)
+
+
+@pytest.mark.parametrize(("engine", "name"), PAIRS)
+def test_value_gradient_and_smoothed_mean(engine, name):
+    likelihood, position = make(engine, name)
+    value, gradient = likelihood.value_and_grad(position)
+    expected, mean, _ = joint_gaussian(likelihood, position)
+    assert value + position @ position / 2 == pytest.approx(expected, rel=1e-7)
+    assert_close(likelihood.states(position), tensor(mean), atol=1e-7, rtol=0)
+
+    direction = 1e-5 * torch.randn_like(position)
+    ahead, behind = (joint_gaussian(likelihood, position + d)[0] for d in (direction, -direction))
+    assert (gradient + position) @ direction == pytest.approx((ahead - behind) / 2, rel=1e-5)
+    by_autograd = make(KalmanInTorch, name)[0].value_and_grad(position)[1]
+    assert_close(gradient, by_autograd, atol=1e-5 if engine is Sparse else 1e-8, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("engine", "name"),
+    [(Spectral, "exact_uneven"), (Spectral, "default"), (Kalman, "operator"), (Sparse, "default")],
+)
+def test_state_draws_have_the_posteriors_moments(engine, name):
+    likelihood, position = make(engine, name)
+    _, mean, sd = joint_gaussian(likelihood, position)
+    rng, count = np.random.default_rng(0), 400
+    draws = np.stack([likelihood.states(position, rng).numpy() for _ in range(count)])
+    scores = (draws - mean)[:, sd > 1e-9] / sd[sd > 1e-9]
+    assert np.abs(scores.mean(0)).max() < 4.5 / np.sqrt(count)
+    assert np.abs(scores.std(0) - 1).max() < 4.5 / np.sqrt(2 * count)
+
+
+@pytest.mark.parametrize("engine", [Spectral, SpectralInTorch])
+def test_integrating_the_imputed_cells_out_gives_the_filters_density(engine):
+    problem, layout, position = build("gaps")
+    imputing, filtering = engine(problem, layout), Kalman(problem, layout)
+    count = imputing.dim - layout.dim
+
+    def at(cells):
+        value, gradient = imputing.value_and_grad(torch.cat([position, cells]))
+        return value, gradient[layout.dim :]
+
+    # The density is Gaussian in the cells, so unit differences give its precision exactly.
+    value, slope = at(torch.zeros(count).double())
+    precision = torch.stack([slope - at(unit)[1] for unit in torch.eye(count).double()])
+    peak = value + slope @ torch.linalg.solve(precision, slope) / 2
+    volume = imputing.gap_sd.log().sum() - (precision / (2 * torch.pi)).logdet() / 2
+    assert peak + volume == pytest.approx(filtering.value_and_grad(position)[0], rel=1e-8)
+
+
+def test_row_densities_agree_and_sum_to_the_likelihood():
+    (spectral, position), (kalman, _) = make(Spectral, "exact_uneven"), make(Kalman, "exact_uneven")
+    rows = spectral.row_log_likelihoods(position)
+    np.testing.assert_allclose(rows, kalman.row_log_likelihoods(position), atol=1e-9)
+    assert rows.sum() == pytest.approx(joint_gaussian(spectral, position)[0])
