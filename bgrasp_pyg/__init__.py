@@ -1,1 +1,75 @@
+"""Bayesian inference of graph edge weights from noisy readings on the nodes."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
 __version__ = "0.1.0"
+
+# Names load on first use, so that `bgrasp --help` need not wait for torch.
+_HOMES = {
+    "BgraspError": "errors",
+    "HalfNormal": "model.priors",
+    "Laplace": "inference.laplace",
+    "LogNormal": "model.priors",
+    "MAP": "inference.map",
+    "Model": "model.model",
+    "NUTS": "inference.nuts",
+    "Posterior": "results.posterior",
+    "SVI": "inference.svi",
+    "Uniform": "model.priors",
+    "as_data": "datasets.convert",
+    "fit": "fitting.fit",
+    "load": "results.posterior",
+    "read": "datasets.files.read",
+    "simulate": "model.simulation",
+    "transform": "datasets.transforms",
+    "write_report": "reporting.page",
+}
+
+__all__ = [
+    "MAP",
+    "NUTS",
+    "SVI",
+    "BgraspError",
+    "HalfNormal",
+    "Laplace",
+    "LogNormal",
+    "Model",
+    "Posterior",
+    "Uniform",
+    "as_data",
+    "fit",
+    "load",
+    "read",
+    "simulate",
+    "transform",
+    "write_report",
+]
+
+if TYPE_CHECKING:
+    from bgrasp_pyg.datasets.convert import as_data
+    from bgrasp_pyg.datasets.files.read import read
+    from bgrasp_pyg.datasets.transforms import transform
+    from bgrasp_pyg.errors import BgraspError
+    from bgrasp_pyg.fitting.fit import fit
+    from bgrasp_pyg.inference.laplace import Laplace
+    from bgrasp_pyg.inference.map import MAP
+    from bgrasp_pyg.inference.nuts import NUTS
+    from bgrasp_pyg.inference.svi import SVI
+    from bgrasp_pyg.model.model import Model
+    from bgrasp_pyg.model.priors import HalfNormal, LogNormal, Uniform
+    from bgrasp_pyg.model.simulation import simulate
+    from bgrasp_pyg.reporting.page import write_report
+    from bgrasp_pyg.results.posterior import Posterior, load
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("datasets", "nn"):
+        return importlib.import_module(f"{__name__}.{name}")
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "datasets", "nn"]

@@ -39,3 +39,7 @@ class UnstableStepError(NumericalError):
 
 class ConvergenceError(NumericalError):
     """An iterative solver did not reach its tolerance."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A fit ended without converging. Its summary says why."""

@@ -11,6 +11,7 @@ from torch import Tensor
 from bgrasp_pyg.errors import NumericalError
 from bgrasp_pyg.model.parameters import Layout, Parameters
 from bgrasp_pyg.model.problem import Problem
+from bgrasp_pyg.model.readings import expected_readings
 from bgrasp_pyg.movable import Movable
 
 LOG_TWO_PI = math.log(2 * math.pi)
@@ -39,7 +40,7 @@ class Likelihood(Movable, ABC):
 
     @abstractmethod
     def record(self, position: Tensor, rng: np.random.Generator) -> Record:
-        """What goes with one draw: ``state``, ``forcing``, ``final_state`` and ``log_weight``."""
+        """What goes with one draw: see `_record`, and ``log_weight`` where it is needed."""
 
     @property
     def needs_weights(self) -> bool:
@@ -87,7 +88,14 @@ class Likelihood(Movable, ABC):
             self.blocks[name] = slice(self.dim, self.dim + size)
             self.dim += size
 
-    def _path_record(self, states: Tensor, forcing: Tensor) -> Record:
-        final = states[self.problem.timeline.ends]
-        named = {"state": states, "forcing": forcing, "final_state": final}
+    def _record(
+        self, parameters: Parameters, states: Tensor, forcing: Tensor | None = None
+    ) -> Record:
+        """``state``; ``fitted``, the readings less their noise, if that differs; and for a
+        series, ``forcing`` and each series' ``final_state``."""
+        named = {"state": states}
+        if (fitted := expected_readings(self.problem, parameters, states)) is not states:
+            named["fitted"] = fitted
+        if forcing is not None:
+            named |= {"forcing": forcing, "final_state": states[self.problem.timeline.ends]}
         return {name: values.detach().cpu().numpy() for name, values in named.items()}

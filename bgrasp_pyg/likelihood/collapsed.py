@@ -5,7 +5,6 @@ from abc import abstractmethod
 from typing import Self
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from bgrasp_pyg.dynamics.process import Process
@@ -31,6 +30,7 @@ class Collapsed(Likelihood):
         if reference is None and not layout.model.has_linear_drift:
             reference = layout.first_mean.repeat(len(problem.y), 1)
         self.reference = reference
+        self.slope_at: Tensor | None = None
 
     @abstractmethod
     def states(self, position: Tensor, rng: np.random.Generator | None = None) -> Tensor:
@@ -40,15 +40,15 @@ class Collapsed(Likelihood):
     def needs_weights(self) -> bool:
         return self.reference is not None
 
-    def linearized_about(self, reference: Tensor) -> Self:
+    def linearized_about(self, reference: Tensor, slope_at: Tensor | None = None) -> Self:
         other = copy.copy(self)
-        other.reference = reference
+        other.reference, other.slope_at = reference, slope_at
         return other
 
     def linear_reaction(self, process: Process) -> tuple[Scalar, Tensor | None]:
         """The slope, and the offsets: ``[rows, N]``, ``[1, N]`` if constant, or none."""
         if self.reference is not None:
-            return linearize(process, self.reference)
+            return linearize(process, self.reference, self.slope_at)
         reaction = process.reaction
         assert isinstance(reaction, PolynomialReaction)
         if isinstance(reaction.constant, float) and reaction.constant == 0:
@@ -56,10 +56,10 @@ class Collapsed(Likelihood):
         return reaction.slope, reaction.constant * process.weights.new_ones(1, process.num_nodes)
 
     def record(self, position: Tensor, rng: np.random.Generator) -> Record:
-        states = self.states(position, rng)
-        stepper = Stepper(self.layout.process(self.layout.unpack(position)), self.problem.timeline)
+        states, parameters = self.states(position, rng), self.layout.unpack(position)
+        stepper = Stepper(self.layout.process(parameters), self.problem.timeline)
         forcing = stepper.forcing(states)
-        record = self._path_record(states, forcing)
+        record = self._record(parameters, states, forcing)
         if self.reference is not None:
             weight = log_importance_weight(stepper, self.reference, states, forcing)
             record["log_weight"] = np.array(weight)

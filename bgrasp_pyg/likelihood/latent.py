@@ -45,8 +45,11 @@ class Latent(Likelihood):
         return self.misfit.log_prob(parameters, states) - forcing.dot(forcing) / 2
 
     def record(self, position: Tensor, rng: np.random.Generator) -> Record:
-        states, forcing = self._path(self.layout.unpack(position), position[self.num_parameters :])
-        return self._path_record(states, forcing.index_fill(0, self.problem.timeline.starts, 0))
+        parameters = self.layout.unpack(position)
+        states, forcing = self._path(parameters, position[self.num_parameters :])
+        return self._record(
+            parameters, states, forcing.index_fill(0, self.problem.timeline.starts, 0)
+        )
 
     def _path(self, parameters: Parameters, extra: Tensor) -> tuple[Tensor, Tensor]:
         """The states and z. An unknown first state's z is its distance from the prior's mean."""

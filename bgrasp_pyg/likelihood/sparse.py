@@ -109,10 +109,8 @@ class Sparse(Isotropic):
         return y - noise - noise_std**2 * self.is_noisy * misfit
 
     def record(self, position: Tensor, rng: np.random.Generator) -> Record:
-        states = self.states(position, rng)
-        return self._path_record(
-            states, self._stepper(self.layout.unpack(position)).forcing(states)
-        )
+        states, parameters = self.states(position, rng), self.layout.unpack(position)
+        return self._record(parameters, states, self._stepper(parameters).forcing(states))
 
     def approximations(self, position: Tensor) -> list[dict[str, Any]]:
         """Repeats the gradient with other probes and a tighter series, and compares."""

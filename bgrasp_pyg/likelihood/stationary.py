@@ -21,7 +21,8 @@ class Stationary(Likelihood):
         return self.misfit.log_prob(parameters, self._states(parameters))
 
     def record(self, position: Tensor, rng: np.random.Generator) -> Record:
-        return {"state": self._states(self.layout.unpack(position)).cpu().numpy()}
+        parameters = self.layout.unpack(position)
+        return self._record(parameters, self._states(parameters))
 
     def _states(self, parameters: Parameters) -> Tensor:
         assert self.problem.source is not None

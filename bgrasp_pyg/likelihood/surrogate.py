@@ -13,10 +13,15 @@ LOG_WEIGHT_TOLERANCE = 1e-4
 _BATCH_ENTRIES = 2**22
 
 
-def linearize(process: Process, reference: Tensor) -> tuple[Tensor, Tensor]:
-    """``R(F) ~ offset_t + slope * F``, exact on the reference path. One slope keeps L's modes."""
+def linearize(
+    process: Process, reference: Tensor, slope_at: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """``R(F) ~ offset_t + slope * F``, exact on the reference path.
+
+    One slope keeps L's modes apart. It is the mean of R' over ``slope_at``, or else the path.
+    """
     point = _where_reaction_acts(process, reference)
-    slope = process.reaction.derivative(reference).mean()
+    slope = process.reaction.derivative(reference if slope_at is None else slope_at).mean()
     return slope, process.reaction(point) - slope * point
 
 

@@ -1,0 +1,51 @@
+"""Ending a command with one line instead of a traceback."""
+
+import os
+import signal
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from bgrasp_pyg.errors import BgraspError
+
+_RESUME = "Run the same command with resume=true to go on."
+
+
+@contextmanager
+def plain_exits() -> Iterator[None]:
+    """``HYDRA_FULL_ERROR=1`` brings the traceback back."""
+    signal.signal(signal.SIGTERM, _terminate)
+    try:
+        yield
+    except KeyboardInterrupt:
+        print(f"\nInterrupted. {_RESUME}", file=sys.stderr)
+        raise SystemExit(128 + signal.SIGINT) from None
+    except SystemExit as stop:
+        if stop.code == 128 + signal.SIGTERM:
+            print(f"\nTerminated. {_RESUME}", file=sys.stderr)
+        raise
+    except Exception as error:
+        if os.environ.get("HYDRA_FULL_ERROR") == "1":
+            raise
+        print(f"Error: {one_line(error)}", file=sys.stderr)
+        raise SystemExit(1) from None
+
+
+def one_line(error: BaseException) -> str:
+    """Hydra wraps what it instantiates, so the cause that we raised is looked for first."""
+    cause: BaseException | None = error
+    while cause is not None and not isinstance(cause, BgraspError):
+        cause = cause.__cause__
+    if cause is not None:
+        return " ".join(str(cause).split())
+    if isinstance(error, MemoryError):
+        return "The machine ran out of memory; use inference=map, solver=sparse or less data."
+    text = " ".join(str(error).split())
+    if type(error).__module__.startswith(("hydra", "omegaconf")):
+        return text
+    return f"{type(error).__name__}: {text} (set HYDRA_FULL_ERROR=1 for the traceback)"
+
+
+def _terminate(*_: Any) -> None:
+    raise SystemExit(128 + signal.SIGTERM)

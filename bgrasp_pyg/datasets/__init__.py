@@ -1,0 +1,8 @@
+"""Built-in problems, readers of users' files, and converters."""
+
+from bgrasp_pyg.datasets.chickenpox import Chickenpox
+from bgrasp_pyg.datasets.covid import Covid
+from bgrasp_pyg.datasets.graphs import path_graph, planar_graph, us_graph
+from bgrasp_pyg.datasets.simulated import Simulated
+
+__all__ = ["Chickenpox", "Covid", "Simulated", "path_graph", "planar_graph", "us_graph"]

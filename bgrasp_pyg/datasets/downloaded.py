@@ -1,0 +1,73 @@
+"""Datasets that come from one public file."""
+
+import http.client
+import os
+import urllib.request
+from collections.abc import Callable
+from pathlib import Path
+
+from torch_geometric.data import Data, InMemoryDataset
+
+from bgrasp_pyg.atomic import atomic_path
+from bgrasp_pyg.errors import DataError
+
+_TIMEOUT_SECONDS = 30
+
+
+class DownloadedDataset(InMemoryDataset):
+    """Looks for its file in ``BGRASP_DATA``, then in ``root/raw``, and else downloads it there.
+
+    Only the raw file is cached. Reading it takes under a second, and a processed copy could
+    outlive a change to it.
+
+    Args:
+        root: By default a folder under ``BGRASP_CACHE``, or else ``~/.cache/bgrasp_pyg``.
+        url: Another address for the file.
+    """
+
+    url: str
+    file_name: str
+
+    def __init__(
+        self,
+        root: str | None = None,
+        transform: Callable[[Data], Data] | None = None,
+        url: str | None = None,
+    ) -> None:
+        self.url = url or self.url
+        cache = Path(os.environ.get("BGRASP_CACHE") or Path.home() / ".cache" / "bgrasp_pyg")
+        super().__init__(str(root or cache / type(self).__name__.lower()), transform, log=False)
+        self.data, self.slices = self.collate([self.read(Path(self.raw_paths[0]))])
+
+    def read(self, path: Path) -> Data:
+        raise NotImplementedError
+
+    def check_download(self, path: Path) -> None:
+        """Raises `DataError` unless ``path`` holds the whole data set."""
+        self.read(path)
+
+    @property
+    def raw_file_names(self) -> list[str]:
+        return [self.file_name]
+
+    @property
+    def raw_dir(self) -> str:
+        local = os.environ.get("BGRASP_DATA")
+        if local and (Path(local).expanduser() / self.file_name).is_file():
+            return str(Path(local).expanduser())
+        return super().raw_dir
+
+    def download(self) -> None:
+        advice = f"Save it as {self.raw_paths[0]}, or set BGRASP_DATA to a folder that holds it."
+        try:
+            with urllib.request.urlopen(self.url, timeout=_TIMEOUT_SECONDS) as response:
+                content = response.read()
+        except (OSError, ValueError, http.client.HTTPException) as error:
+            reason = getattr(error, "reason", None) or type(error).__name__
+            raise DataError(f"Could not download {self.url} ({reason}). {advice}") from None
+        with atomic_path(Path(self.raw_paths[0])) as scratch:
+            scratch.write_bytes(content)
+            try:
+                self.check_download(scratch)
+            except DataError:
+                raise DataError(f"{self.url} gave an incomplete or wrong file. {advice}") from None

@@ -1,0 +1,1 @@
+"""Reading edge lists, series and node tables as people save them."""

@@ -1,0 +1,142 @@
+"""Numbers as people write them."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from bgrasp_pyg.datasets.files.table import Table
+from bgrasp_pyg.errors import DataError
+
+MISSING_MARKS = frozenset(
+    {
+        "",
+        "na",
+        "n/a",
+        "n.a.",
+        "n.a",
+        "nan",
+        "-nan",
+        "null",
+        "(null)",
+        "none",
+        "nil",
+        "missing",
+        "nd",
+    }
+    | {"n.d.", "-", "--", "---", "\u2013", "\u2014", ".", "..", "...", "?", ":", "<na>", "\\n"}
+    | {"#n/a", "#nv", "#value!", "#div/0!", "#num!", "#ref!", "#null!"}
+)
+_SUSPECT_CODES = (-999, -9999, -99999)
+_SPACES = "' \u00a0\u202f\u2009\u2019"
+
+
+def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+    separator = f"[{re.escape(thousands + _SPACES)}]"
+    grouped = rf"[1-9]\d{{0,2}}(?:{separator}\d{{3}})+|[1-9]\d?(?:,\d\d)+,\d{{3}}(?=$|\.)"
+    point = re.escape(decimal)
+    return re.compile(
+        rf"[+-]?(?:(?:{grouped}|\d+)(?:{point}\d*)?|{point}\d+)(?:e[+-]?\d+)?", re.ASCII
+    )
+
+
+_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+
+
+def is_number(text: str) -> bool:
+    return any(pattern.fullmatch(_normalized(text)) for pattern in _PATTERNS.values())
+
+
+def parse_numbers(table: Table, columns: Sequence[int], allow_missing: bool = True) -> np.ndarray:
+    """``[rows, columns]``, NaN where a value is missing. One decimal mark holds for them all."""
+    values = np.empty((len(table.cells), len(columns)))
+    is_typed = np.array(
+        [pd.api.types.is_numeric_dtype(table.cells[c]) for c in columns], dtype=bool
+    )
+    numbers = np.array(columns, dtype=int)
+    values[:, is_typed] = table.cells[numbers[is_typed]].to_numpy(float, na_value=np.nan)
+    if not is_typed.all():
+        values[:, ~is_typed] = _parse_text(table, numbers[~is_typed].tolist())
+    codes = [float(mark) for mark in table.options.missing if _PATTERNS["."].fullmatch(str(mark))]
+    values[np.isin(values, codes) & allow_missing] = np.nan
+
+    bad = np.isinf(values) if allow_missing else ~np.isfinite(values)
+    if bad.any():
+        row, column = np.argwhere(bad)[0]
+        raise DataError(
+            f"{table.at(table.cells.index[row])}: {table.header[columns[column]]!r} needs a finite "
+            f"number; got {table.cells[columns[column]].iloc[row]!r}. Correct it."
+        )
+    for code in _SUSPECT_CODES if allow_missing else ():
+        if (values == code).any() and not ((values < code / 10) & (values != code)).any():
+            line = table.cells.index[np.argwhere(values == code)[0, 0]]
+            raise DataError(
+                f"{table.at(line)}: {code} looks like a mark for a missing value; if so set "
+                f"missing=[{code}], and if it is a reading write it as {code}.001."
+            )
+    return values
+
+
+def _normalized(cell: object) -> str:
+    return str(cell).strip().casefold().replace("\u2212", "-").lstrip("'")
+
+
+def _parse_text(table: Table, columns: list[int]) -> np.ndarray:
+    cells = table.cells[columns].to_numpy(object)
+    codes, distinct = pd.factorize(cells.ravel())
+    marks = MISSING_MARKS | {
+        _normalized(mark) for mark in table.options.missing if not is_number(str(mark))
+    }
+    texts = [_normalized(cell) for cell in distinct]
+    is_missing = np.array([text in marks for text in texts], dtype=bool)
+    fits = {
+        decimal: is_missing
+        | np.array([bool(pattern.fullmatch(text)) for text in texts], dtype=bool)
+        for decimal, pattern in _PATTERNS.items()
+    }
+
+    def first(which: np.ndarray) -> str:
+        row, column = divmod(int((codes == which.argmax()).argmax()), len(columns))
+        return f"{table.at(table.cells.index[row])}: {cells[row, column]!r} under {table.header[columns[column]]!r}"
+
+    if (neither := ~fits["."] & ~fits[","]).any():
+        raise DataError(
+            f"{first(neither)} is not a number; correct it, or list it in missing=[...] if it marks a gap."
+        )
+    decimal = table.options.decimal
+    if decimal is None and all(fit.all() for fit in fits.values()):
+        has = {
+            mark: ~is_missing & np.array([mark in text for text in texts], dtype=bool)
+            for mark in ".,"
+        }
+        decimal = _usual_decimal(table.delimiter, has["."].any(), has[","].any())
+        if decimal is None:
+            raise DataError(
+                f"{first(has['.'] | has[','])} could have a decimal mark or a thousands separator; "
+                "set decimal=point or decimal=comma."
+            )
+        if has[","].any():
+            role = "decimal mark" if decimal == "," else "thousands separator"
+            table.options.notes.append(
+                f"{first(has[','])} was read with the comma as a {role}; set decimal to change that."
+            )
+    decimal = decimal or max(fits, key=lambda mark: fits[mark].sum())
+    if not fits[decimal].all():
+        raise DataError(
+            f"{first(~fits[decimal])} does not have the decimal mark {decimal!r} of the rest; use one mark throughout."
+        )
+
+    plain = str.maketrans({**dict.fromkeys(_SPACES + ".,"), decimal: "."})
+    parsed = [
+        np.nan if gap else float(text.translate(plain))
+        for text, gap in zip(texts, is_missing, strict=True)
+    ]
+    return np.array([*parsed, np.nan])[codes].reshape(cells.shape)
+
+
+def _usual_decimal(delimiter: str | None, has_points: bool, has_commas: bool) -> str | None:
+    """For numbers like 1,234 and 1.234: what the delimiter says of the locale, if anything."""
+    if delimiter == ";":
+        return "," if has_commas or not has_points else None
+    return "." if delimiter == "," or not has_commas else None

@@ -1,0 +1,101 @@
+"""Optional transforms of the readings."""
+
+import copy
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch_geometric.data import Data
+
+from bgrasp_pyg.checks import check_choice
+from bgrasp_pyg.errors import DataError
+
+TRANSFORMS = ("difference", "per_capita", "per_100k", "clip", "sqrt", "log1p")
+
+
+def transform(data: Data, steps: str | Sequence[str]) -> Data:
+    """A copy of ``data`` with the ``steps`` applied to ``y`` in order, each noted in ``notes``.
+
+    ``difference`` takes each reading less the one before, and loses each series' first time.
+    ``per_capita`` and ``per_100k`` need ``population``. ``clip`` raises negative readings to 0.
+    Missing readings stay missing.
+    """
+    data = copy.copy(data)
+    data.y = torch.as_tensor(data.y, dtype=torch.float64)
+    notes = list(getattr(data, "notes", []))
+    for step in [steps] if isinstance(steps, str) else steps:
+        check_choice("A transform", step, TRANSFORMS)
+        for name in ("initial_state", "source"):
+            if name in data:
+                raise DataError(
+                    f"{step} would leave {name} in other units; transform both yourself."
+                )
+        note = f"Applied {step} to the readings"
+        if step == "difference":
+            note += _difference(data)
+        elif step in ("per_capita", "per_100k"):
+            data.y = data.y / _population(data)[:, None] * (1e5 if step == "per_100k" else 1)
+        elif step == "clip":
+            note += f": {int((data.y < 0).sum()):,} negative values became 0"
+            data.y = data.y.clamp_min(0)
+        else:
+            _check_domain(data, step, data.y < 0 if step == "sqrt" else data.y <= -1)
+            data.y = getattr(data.y, step)()
+        notes.append(note + ".")
+    data.notes = notes
+    return data
+
+
+def _difference(data: Data) -> str:
+    count = data.y.size(1)
+    times = np.asarray(getattr(data, "t", np.arange(count)))
+    series = np.asarray(getattr(data, "series", np.zeros(count)))
+    order = np.lexsort((times, series))
+    continues = series[order[1:]] == series[order[:-1]]
+    later, earlier = order[1:][continues], order[:-1][continues]
+    data.y = data.y[:, later] - data.y[:, earlier]
+    for name in ("t", "series", "dates"):
+        if name in data:
+            values = data[name]
+            data[name] = values[later] if isinstance(values, Tensor) else [values[i] for i in later]
+    gaps = times[later] - times[earlier]
+    if len(gaps) and np.ptp(gaps) > 1e-6 * gaps.max():
+        return "; the times are uneven, so some differences span longer periods than others"
+    return ""
+
+
+def _population(data: Data) -> Tensor:
+    if "population" not in data:
+        raise DataError(
+            "A per-capita transform needs populations; add that column to the node table."
+        )
+    population = torch.as_tensor(data.population, dtype=torch.float64)
+    if population.shape != (len(data.y),):
+        raise DataError(
+            f"population must have shape [{len(data.y)}]; got {list(population.shape)}."
+        )
+    if not (population > 0).all():
+        node = int((~(population > 0)).nonzero()[0])
+        raise DataError(
+            f"Node {_name(data, node)!r} has population {population[node]:g}; it must be positive."
+        )
+    return population
+
+
+def _check_domain(data: Data, step: str, outside: Tensor) -> None:
+    if outside.any():
+        node, column = outside.nonzero()[0].tolist()
+        time = (
+            data.dates[column]
+            if "dates" in data
+            else f"{float(data.t[column]) if 't' in data else column:g}"
+        )
+        raise DataError(
+            f"Cannot take {step} of {data.y[node, column]:g} (node {_name(data, node)!r}, time "
+            f"{time}); put the transform clip before it, or correct the reading."
+        )
+
+
+def _name(data: Data, node: int) -> str:
+    return str(data.node_names[node] if "node_names" in data else node)

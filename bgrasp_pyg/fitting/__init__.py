@@ -1,0 +1,1 @@
+"""From data to a posterior: `fit`, and the steps that it takes."""

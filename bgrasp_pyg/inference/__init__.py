@@ -1,0 +1,1 @@
+"""Optimisation and sampling. Everything here sees only a log density."""

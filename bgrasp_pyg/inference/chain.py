@@ -1,0 +1,131 @@
+"""One NUTS chain: warm-up in stages, then draws, with checkpoints along the way."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyro
+import torch
+from torch import Tensor
+
+from bgrasp_pyg.inference.checkpoints import Checkpoint
+from bgrasp_pyg.inference.density import Evaluator, LogDensity
+from bgrasp_pyg.inference.kernel import SITE, WhitenedNUTS
+from bgrasp_pyg.inference.recorder import Recorder
+from bgrasp_pyg.inference.whitening import Whitening
+
+STATS = ("lp", "diverging", "n_steps", "step_size")
+# The whitening is refined after each stage but the last, which settles the step size.
+_STAGE_ENDS = (0.2, 0.6, 1.0)
+_FEWEST_TO_REFINE = 60
+
+
+@dataclass
+class Chain:
+    """Calling it runs the chain, and reports the iterations done so far to ``report``."""
+
+    density: LogDensity
+    whitening: Whitening
+    number: int
+    seed: int
+    warmup: int
+    draws: int
+    target_accept: float
+    max_tree_depth: int
+    record_every: int
+    device: str
+    checkpoint: Checkpoint
+
+    def __call__(self, report: Callable[[int], None]) -> dict[str, Any]:
+        """Returns ``positions``, ``stats`` (a column for each of `STATS`) and ``recorder``."""
+        self.evaluate = Evaluator(self.density, self.device)
+        with torch.random.fork_rng(devices=[]), pyro.validation_enabled(False):
+            state = self.checkpoint.load() or self._first_state()
+            self.whitening = Whitening(**state["whitening"])
+            ends = [round(share * self.warmup) for share in _STAGE_ENDS]
+            for end in ends if self.warmup >= _FEWEST_TO_REFINE else ends[-1:]:
+                if state["done"] < end:
+                    self._warm_up(state, end, report)
+            self._sample(state, report)
+        return state
+
+    def _first_state(self) -> dict[str, Any]:
+        torch.default_generator.manual_seed(self.seed)
+        # Chains start a posterior sd apart in every direction, so that R-hat can tell them apart.
+        u = torch.randn_like(self.whitening.centre)
+        for _ in range(30):
+            if math.isfinite(self._potential(u)[0]):
+                break
+            u = u / 2
+        return {
+            "done": 0,
+            "u": u,
+            "step_size": len(u) ** -0.25,
+            "rng": torch.get_rng_state(),
+            "whitening": vars(self.whitening),
+            "positions": u.new_zeros(self.draws, self.density.num_parameters),
+            "stats": u.new_zeros(self.draws, len(STATS)),
+            "recorder": Recorder().state_dict(),
+        }
+
+    def _potential(self, u: Tensor) -> tuple[float, Tensor]:
+        value, gradient = self.evaluate.or_impossible(self.whitening.position(u))
+        return -value, self.whitening.pull_back(gradient).neg_()
+
+    def _kernel(self, state: dict[str, Any], adapt_for: int) -> WhitenedNUTS:
+        torch.set_rng_state(state["rng"])
+        kernel = WhitenedNUTS(
+            self._potential,
+            step_size=state["step_size"],
+            adapt_step_size=adapt_for > 0,
+            target_accept_prob=self.target_accept,
+            max_tree_depth=self.max_tree_depth,
+        )
+        kernel.initial_params = {SITE: state["u"]}
+        kernel.setup(adapt_for)
+        return kernel
+
+    def _warm_up(self, state: dict[str, Any], end: int, report: Callable[[int], None]) -> None:
+        kernel, point = self._kernel(state, end - state["done"]), {SITE: state["u"]}
+        draws, gradients = [], []
+        for done in range(state["done"], end):
+            point = kernel.sample(point)
+            draws.append(point[SITE])
+            gradients.append(kernel.last_potential[1])
+            report(done + 1)
+        u = point[SITE]
+        if end < self.warmup:
+            skipped = len(draws) // 4 if state["done"] == 0 else 0
+            position = self.whitening.position(u)
+            settled = (torch.stack(values[skipped:]) for values in (draws, gradients))
+            self.whitening = self.whitening.refined(*settled)
+            u = self.whitening.coordinates(position)
+        state.update(done=end, u=u, step_size=kernel.step_size, whitening=vars(self.whitening))
+        state["rng"] = torch.get_rng_state()
+        self.checkpoint.save(state)
+
+    def _sample(self, state: dict[str, Any], report: Callable[[int], None]) -> None:
+        kernel, point = self._kernel(state, 0), {SITE: state["u"]}
+        recorder = Recorder.from_state_dict(state["recorder"])
+        report(state["done"])
+        for draw in range(state["done"] - self.warmup, self.draws):
+            leapfrogs, divergences = kernel.leapfrogs, kernel.divergence_count
+            point = kernel.sample(point)
+            position = self.whitening.position(point[SITE])
+            state["positions"][draw] = position[: self.density.num_parameters]
+            counts = (kernel.divergence_count - divergences, kernel.leapfrogs - leapfrogs)
+            stats = [-kernel.last_potential[0], *counts, kernel.step_size]
+            state["stats"][draw] = position.new_tensor(stats)
+            if draw % self.record_every == 0:
+                record = self.evaluate.record(position, np.random.default_rng([self.seed, draw]))
+                recorder.add(self.number * self.draws + draw, record)
+
+            state["done"] += 1
+            if draw + 1 == self.draws or self.checkpoint.is_due:
+                state.update(
+                    u=point[SITE], rng=torch.get_rng_state(), recorder=recorder.state_dict()
+                )
+                self.checkpoint.save(state)
+            report(state["done"])

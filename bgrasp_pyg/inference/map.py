@@ -1,0 +1,131 @@
+"""The posterior's mode by L-BFGS, as a Lightning module."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import lightning
+import torch
+from torch import Tensor
+
+from bgrasp_pyg.errors import NumericalError
+from bgrasp_pyg.inference.checkpoints import Checkpoint
+from bgrasp_pyg.inference.curvature import block_scales
+from bgrasp_pyg.inference.density import Evaluator, LogDensity
+from bgrasp_pyg.inference.method import Context, Draws, Method, record_independent_draws
+from bgrasp_pyg.inference.recorder import RECORDS_PER_FIT
+
+ITERATIONS_PER_EPOCH = 10
+_LARGE_DIM = 2000
+
+
+@dataclass(frozen=True)
+class MAP(Method):
+    """The mode alone, with no uncertainty in the weights."""
+
+    name = "map"
+
+    def run(self, density: LogDensity, mode: Tensor, context: Context) -> Draws:
+        repeated = mode.expand(RECORDS_PER_FIT, -1)
+        evaluate = Evaluator(density, context.device)
+        recorder = record_independent_draws(evaluate, repeated, context.stream(0))
+        return Draws(mode[None, None, : density.num_parameters], recorder)
+
+    def gradients_needed(self, density: LogDensity) -> float:
+        return 0
+
+
+class MapModule(lightning.LightningModule):
+    """Each epoch is ten L-BFGS iterations. The fit stops when an epoch no longer gains.
+
+    Args:
+        start: The first position; zero, the prior's centre, by default.
+        tolerance: The gain in log density, per unknown, below which it stops. A gain of d leaves
+            an error of about sqrt(2 d) posterior sds. By default 1e-9, and 1e-5 past 2,000
+            unknowns.
+
+    Attributes:
+        losses: Minus the log density after each epoch.
+    """
+
+    def __init__(
+        self,
+        density: LogDensity,
+        start: Tensor | None = None,
+        tolerance: float | None = None,
+        checkpoint: Checkpoint | None = None,
+    ) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+        self.density, self.progress_file = density, checkpoint or Checkpoint()
+        self.tolerance = tolerance or (1e-9 if density.dim <= _LARGE_DIM else 1e-5)
+        self.start = torch.zeros(density.dim, dtype=torch.float64) if start is None else start
+        self.scales = torch.ones_like(self.start)
+        self.offset = torch.nn.Parameter(torch.zeros_like(self.start))
+        self.losses: list[float] = []
+        self.converged = False
+        self._saved = self.progress_file.load()
+        self._last: tuple[Tensor, float, Tensor] | None = None
+
+    @property
+    def position(self) -> Tensor:
+        """The best position so far, on the CPU."""
+        return self.start + self.scales * self.offset.detach().cpu()
+
+    def train_dataloader(self) -> Any:
+        return [0]
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return torch.optim.LBFGS(
+            [self.offset],
+            max_iter=ITERATIONS_PER_EPOCH,
+            max_eval=25 * ITERATIONS_PER_EPOCH,
+            history_size=30,
+            tolerance_change=1e-12,
+            line_search_fn="strong_wolfe",
+        )
+
+    def on_fit_start(self) -> None:
+        self.evaluate = Evaluator(self.density, self.device)
+        if self._saved is None:
+            # The scalars are thousands of times stiffer than one edge, which would stall L-BFGS.
+            self.scales = block_scales(self.evaluate, self.start)
+            self.losses = [-self.evaluate(self.start)[0]]
+        else:
+            self.scales, self.losses = self._saved["scales"], self._saved["losses"]
+            self.converged = self._saved["converged"]
+            self.offset.data.copy_(self._saved["offset"])
+
+    def on_train_start(self) -> None:
+        if self._saved is not None:
+            self.trainer.optimizers[0].load_state_dict(self._saved["optimizer"])
+
+    def training_step(self, batch: Any, batch_index: int) -> None:
+        if not self.converged:
+            optimizer: Any = self.optimizers()
+            optimizer.step(closure=self._loss_and_gradient)
+            self.losses.append(float(self._loss_and_gradient()))
+            self.converged = self.losses[-2] - self.losses[-1] < self.tolerance * self.density.dim
+        for logger in self.loggers:
+            iteration = ITERATIONS_PER_EPOCH * (len(self.losses) - 1)
+            logger.log_metrics({"map/loss": self.losses[-1]}, step=iteration)
+        self.trainer.should_stop = self.converged
+        if self.converged or self.progress_file.is_due:
+            state = {name: getattr(self, name) for name in ("scales", "losses", "converged")}
+            optimizer_state = self.trainer.optimizers[0].state_dict()
+            self.progress_file.save(
+                {**state, "offset": self.offset.data, "optimizer": optimizer_state}
+            )
+
+    def _loss_and_gradient(self) -> Tensor:
+        position = self.position
+        if self._last is None or not torch.equal(self._last[0], position):
+            try:
+                value, gradient = self.evaluate(position)
+            except NumericalError:
+                # The line search backs away from a large loss, but an infinite one turns it to NaN.
+                value = -self.losses[-1] - abs(self.losses[-1]) - 1e3
+                gradient = torch.zeros_like(position)
+            self._last = (position, value, gradient)
+        _, value, gradient = self._last
+        self.offset.grad = (-self.scales * gradient).to(self.device)
+        return self.offset.new_tensor(-value)

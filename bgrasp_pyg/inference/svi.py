@@ -1,0 +1,102 @@
+"""Pyro's stochastic variational inference, with a low-rank Gaussian guide."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import pyro
+import torch
+from pyro import distributions
+from pyro.infer.autoguide import AutoLowRankMultivariateNormal, init_to_value
+from torch import Tensor
+from tqdm.auto import trange
+
+from bgrasp_pyg.checks import check_count, check_number
+from bgrasp_pyg.inference.density import Evaluator, LogDensity, WithGradient
+from bgrasp_pyg.inference.method import Context, Draws, Method, approximate_draws
+from bgrasp_pyg.inference.whitening import DENSE_UP_TO, Whitening
+
+_FINAL_RATE_SHARE = 0.02
+_FIRST_SCALE = 0.7
+
+
+@dataclass(frozen=True, kw_only=True)
+class SVI(Method):
+    """The guide's covariance is diagonal plus low rank, in the coordinates of `Whitening`.
+
+    Up to 1,500 parameters those hold the Laplace factor. Past that no square matrix is formed.
+
+    Args:
+        steps: By default 4,000, or 1,000 past 1,500 unknowns.
+        draws: By default 2,000, or 400 past 1,500 unknowns.
+    """
+
+    name = "svi"
+    steps: int | None = None
+    rank: int = 8
+    learning_rate: float = 0.03
+    draws: int | None = None
+
+    def __post_init__(self) -> None:
+        for name, least in (("steps", 20), ("rank", 1), ("draws", 4)):
+            if getattr(self, name) is not None:
+                check_count(name, getattr(self, name), least)
+        check_number("learning_rate", self.learning_rate, above=0)
+
+    def run(self, density: LogDensity, mode: Tensor, context: Context) -> Draws:
+        evaluate = Evaluator(density, context.device)
+        whitening, peak = Whitening.at_mode(evaluate, mode), evaluate(mode)[0]
+        origin, steps = torch.zeros_like(mode), self._steps(density)
+
+        def model() -> None:
+            u = pyro.sample("u", distributions.Normal(origin, 1.0).to_event(1).mask(False))
+            point = u.detach()
+            value, gradient = evaluate.or_impossible(whitening.position(point))
+            gradient = whitening.pull_back(gradient)
+            if not math.isfinite(value):  # Where the model has no path, lead back to the mode.
+                value, gradient = peak - float(point @ point), -2 * point
+            pyro.factor("log_density", WithGradient.apply(u, value - peak, gradient))
+
+        with (
+            torch.random.fork_rng(devices=[]),
+            pyro.get_param_store().scope(),
+            pyro.validation_enabled(False),
+        ):
+            torch.default_generator.manual_seed(context.stream(0))
+            guide = AutoLowRankMultivariateNormal(
+                model, init_to_value(values={"u": origin}), _FIRST_SCALE, rank=self.rank
+            )
+            decay = _FINAL_RATE_SHARE ** (1 / steps)
+            optimizer = pyro.optim.ClippedAdam({"lr": self.learning_rate, "lrd": decay})
+            svi = pyro.infer.SVI(model, guide, optimizer, pyro.infer.Trace_ELBO())
+            bar = trange(
+                steps, desc="SVI", unit=" steps", leave=False, disable=not context.progress
+            )
+            losses = np.array([svi.step() for _ in bar])
+            with torch.no_grad():
+                fitted = guide.get_posterior()
+                u = fitted.sample((self._count(density),))
+                log_q = fitted.log_prob(u)
+
+        positions = torch.stack([whitening.position(point) for point in u])
+        details = {"converged": _has_levelled_off(losses, density.dim), "steps": steps}
+        return approximate_draws(evaluate, positions, log_q, details, context)
+
+    def gradients_needed(self, density: LogDensity) -> float:
+        return self._steps(density) + (2 * density.dim + 1000 if density.dim <= DENSE_UP_TO else 60)
+
+    def bytes_needed(self, density: LogDensity) -> float:
+        return 8.0 * (8 * self._count(density) + 12 * self.rank) * density.dim
+
+    def _steps(self, density: LogDensity) -> int:
+        return self.steps or (4000 if density.dim <= DENSE_UP_TO else 1000)
+
+    def _count(self, density: LogDensity) -> int:
+        return self.draws or (2000 if density.dim <= DENSE_UP_TO else 400)
+
+
+def _has_levelled_off(losses: np.ndarray, dim: int) -> bool:
+    """Whether the last tenth gained on the one before by no more than noise and 0.005 an unknown."""
+    *_, earlier, last = np.array_split(losses, 10)
+    noise = math.sqrt(last.var() * 2 / len(last))
+    return bool(earlier.mean() - last.mean() < 3 * noise + 0.005 * dim)

@@ -1,0 +1,1 @@
+"""Showing a posterior: figures, the HTML page, the terminal and W&B."""

@@ -1,0 +1,107 @@
+"""``report.html``: one page that needs no network, and its figures as files."""
+
+import base64
+import math
+from collections.abc import Callable
+from functools import cache, partial
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import jinja2
+from matplotlib.figure import Figure
+
+from bgrasp_pyg.atomic import write_text
+from bgrasp_pyg.reporting import series_figures, weight_figures
+from bgrasp_pyg.reporting.graph_drawing import GraphDrawing
+from bgrasp_pyg.reporting.style import figure_style, save
+from bgrasp_pyg.reporting.terminal import describe_method, describe_recovery
+from bgrasp_pyg.results.posterior import Posterior
+from bgrasp_pyg.results.predictive import STATISTICS
+from bgrasp_pyg.spreadsheet import write_csv
+
+MOST_ROWS = 3000
+_FIGURES: dict[str, Callable[[Posterior, GraphDrawing], Figure | None]] = {
+    "weights": weight_figures.weights,
+    "information": weight_figures.information,
+    "recovery": weight_figures.recovery,
+    "traces": weight_figures.traces,
+    "signal": series_figures.signal,
+    "forcing": series_figures.forcing,
+}
+
+
+def write_report(
+    posterior: Posterior, folder: str | PathLike[str], forecast_steps: int = 8
+) -> list[str]:
+    """Writes ``report.html``, ``figures/`` and, for a series, ``forecast.csv``.
+
+    Returns:
+        A sentence for each part that failed. The page is written without it, and says so.
+    """
+    folder, failures, forecast = Path(folder), [], None
+    if forecast_steps and not posterior.problem.is_stationary:
+        try:
+            forecast = posterior.forecast(forecast_steps)
+            write_csv(forecast, folder / "forecast.csv")
+        except Exception as error:
+            failures.append(f"The forecast could not be made: {error}")
+
+    drawing = cache(lambda: GraphDrawing(posterior.problem))
+    makers = {
+        name: partial(lambda draw: draw(posterior, drawing()), draw)
+        for name, draw in _FIGURES.items()
+    }
+    makers["fit"] = partial(series_figures.fit, posterior, forecast)
+    images = {}
+    for name, make in makers.items():
+        path = folder / "figures" / f"{name}.png"
+        try:
+            path.unlink(missing_ok=True)
+            with figure_style():
+                if (figure := make()) is not None:
+                    save(figure, path)
+                    images[name] = base64.b64encode(path.read_bytes()).decode()
+        except Exception as error:
+            failures.append(f"The figure {name!r} could not be drawn: {error}")
+    write_text(folder / "report.html", _render(posterior, images, failures, forecast is not None))
+    return failures
+
+
+def _render(
+    posterior: Posterior, images: dict[str, str], failures: list[str], has_forecast: bool
+) -> str:
+    loader = jinja2.FileSystemLoader(Path(__file__).parent)
+    environment = jinja2.Environment(
+        loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters["number"] = _number
+    summary, edges = posterior.summary(), posterior.edges().dropna(axis=1, how="all")
+    edges = edges.drop(columns=["log_mean", "log_sd"], errors="ignore")
+    strongest = edges.nlargest(MOST_ROWS, "mean" if "mean" in edges else "map")
+    parameters = posterior.scalars().dropna(axis=1, how="all").reset_index()
+    scalar_count = len(posterior.inferred_scalars)
+    return environment.get_template("report.html").render(
+        summary=summary,
+        text=posterior.problem.text,
+        method=describe_method(posterior),
+        recovery=describe_recovery(summary["recovery"]),
+        warnings=[w for w in summary["warnings"] if w not in summary["verdict"].values()]
+        + failures,
+        images=images,
+        edges=strongest,
+        scalars=parameters[:scalar_count],
+        node_parameters=parameters[scalar_count : scalar_count + MOST_ROWS],
+        statistics=STATISTICS,
+        has_forecast=has_forecast,
+        is_stationary=posterior.problem.is_stationary,
+    )
+
+
+def _number(value: Any, column: str = "") -> str:
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return ""
+    if not isinstance(value, float):
+        return str(value)
+    fixed = {"r_hat": ".3f", "contraction": ".2f", "ess_bulk": ",.0f"}
+    return format(value, fixed.get(column, ",.0f" if 1e3 <= abs(value) < 1e7 else ".3g"))

@@ -1,0 +1,119 @@
+"""Figures of the readings, the states and the forcing."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure
+
+from bgrasp_pyg.reporting.graph_drawing import GraphDrawing, weight_norm
+from bgrasp_pyg.reporting.style import BLUE, DIVERGING, GREY, ORANGE, SEQUENTIAL, label
+from bgrasp_pyg.results.posterior import Posterior
+
+_FIT_PANELS = 6
+_MOST_TIMES_SHOWN = 160
+_Z_90 = 1.645
+
+
+def signal(posterior: Posterior, drawing: GraphDrawing) -> Figure:
+    """What drives the process, the signal, and the true weights where they are known."""
+    problem = posterior.problem
+    drive = problem.source if problem.is_stationary else problem.initial_state
+    count = 1 + (drive is not None) + (problem.true_weight is not None)
+    figure = Figure(figsize=(4.7 * count if count > 1 else 11, 4))
+    panels = list(figure.subplots(1, count, squeeze=False)[0])
+    if drive is not None:
+        drawing.draw_nodes(
+            panels.pop(0), drive[0].numpy(), "Source" if problem.is_stationary else "First state"
+        )
+    values, title = (
+        (problem.y, "Readings")
+        if problem.true_state is None
+        else (problem.true_state, "Noise-free signal")
+    )
+    if problem.is_stationary and values.size(1) == problem.graph.num_nodes:
+        drawing.draw_nodes(panels.pop(0), values[0].numpy(), title)
+    else:
+        _heat_map(panels.pop(0), values.numpy()[problem.columns >= 0], title, cmap=SEQUENTIAL)
+    if problem.true_weight is not None:
+        truth = problem.true_weight.numpy()
+        drawing.draw_edges(panels.pop(0), truth, weight_norm(truth), "True weights", "weight")
+    return figure
+
+
+def forcing(posterior: Posterior, drawing: GraphDrawing) -> Figure | None:
+    problem = posterior.problem
+    if "forcing_mean" not in posterior.paths:
+        return None
+    rows = problem.timeline.dt[:, 0].numpy() > 0
+    centred = (
+        {} if problem.true_forcing is None else {"True forcing z": problem.true_forcing.numpy()}
+    )
+    centred["Posterior mean of z"] = posterior.paths["forcing_mean"]
+    sd = posterior.paths["forcing_sd"][rows]
+    count = len(centred) + bool(np.isfinite(sd).all())
+    figure = Figure(figsize=(4.7 * count, 3.6))
+    panels = list(figure.subplots(1, count, squeeze=False)[0])
+    for title, values in centred.items():
+        limit = float(np.quantile(np.abs(values[rows]), 0.995)) or 1.0
+        _heat_map(panels.pop(0), values[rows], title, cmap=DIVERGING, vmin=-limit, vmax=limit)
+    if panels:
+        _heat_map(panels[0], sd, "Posterior sd of z", cmap=SEQUENTIAL)
+    return figure
+
+
+def fit(posterior: Posterior, forecast: pd.DataFrame | None) -> Figure | None:
+    """Readings against the smoothed states; for a series, the last stretch and its forecast."""
+    problem = posterior.problem
+    y, mean, sd = problem.y.numpy(), posterior.paths["fitted_mean"], posterior.paths["fitted_sd"]
+    if problem.is_stationary:
+        figure = Figure(figsize=(6, 4.3))
+        axes = figure.subplots()
+        axes.axline((np.nanmean(y), np.nanmean(y)), slope=1, color=GREY, linewidth=0.8)
+        axes.errorbar(
+            y.ravel(),
+            mean.ravel(),
+            _Z_90 * np.nan_to_num(sd.ravel()),
+            fmt="o",
+            color=BLUE,
+            markersize=3,
+        )
+        axes.set(title="Fitted state, with 90% intervals", xlabel="reading", ylabel="fitted")
+        return figure
+
+    rows = np.flatnonzero((problem.series == problem.series[-1]) & (problem.columns >= 0))[
+        -_MOST_TIMES_SHOWN:
+    ]
+    times = (problem.times if problem.dates is None else problem.dates)[rows]
+    names = problem.channel_names
+    by_spread = np.argsort(-mean[rows].std(0))
+    chosen = by_spread[np.unique(np.linspace(0, len(names) - 1, _FIT_PANELS).round().astype(int))]
+    held = posterior.info.get("holdout", {}).get("first_times", [np.inf])[-1] <= problem.times[rows]
+    figure = Figure(figsize=(12, 2.1 * -(-len(chosen) // 2) + 0.5))
+    for place, channel in enumerate(chosen):
+        axes = figure.add_subplot(-(-len(chosen) // 2), 2, place + 1)
+        axes.set_title(label(names[channel]), size=9.5)
+        if held.any():
+            axes.axvspan(times[held][0], times[-1], color="#f0f0f0", label="held out of the fit")
+        centre, half = mean[rows, channel], _Z_90 * sd[rows, channel]
+        axes.fill_between(times, centre - half, centre + half, color=BLUE, alpha=0.25, linewidth=0)
+        axes.plot(times, centre, color=BLUE, linewidth=1, label="smoothed, 90% band")
+        axes.plot(times, y[rows, channel], ".", color="black", markersize=2.5, label="readings")
+        if forecast is not None:
+            own = forecast[forecast["node"] == names[channel]]
+            ahead = own["date" if "date" in own else "time"].to_numpy()
+            axes.fill_between(ahead, own["low"], own["high"], color=ORANGE, alpha=0.3, linewidth=0)
+            axes.plot(ahead, own["mean"], color=ORANGE, label="forecast, 90% band")
+        if problem.dates is not None:
+            axes.xaxis.set_major_locator(locator := AutoDateLocator(maxticks=8))
+            axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    return figure
+
+
+def _heat_map(axes: Axes, values: np.ndarray, title: str, **colours: Any) -> None:
+    image = axes.imshow(values.T, aspect="auto", origin="lower", interpolation="nearest", **colours)
+    axes.set(title=title, xlabel="time step", ylabel="node")
+    axes.figure.colorbar(image, ax=axes, pad=0.02)

@@ -1,0 +1,121 @@
+"""Logging to Weights & Biases. Nothing that fails here can stop a fit."""
+
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import wandb
+from lightning.pytorch.loggers import WandbLogger
+
+from bgrasp_pyg.checks import check_choice
+from bgrasp_pyg.results.posterior import RESULT_FILES, Posterior
+
+_MOST_HISTOGRAMS = 200
+_MOST_TABLE_ROWS = 10_000
+_SUMMARY_KEYS = ("converged", "max_r_hat", "min_ess_bulk", "divergences", "edges_informed")
+
+
+class Tracker:
+    """One W&B run: `start` before the fit, `log` after it, and always `finish`.
+
+    Attributes:
+        failures: A sentence for each thing that could not be logged.
+    """
+
+    def __init__(
+        self,
+        mode: str = "offline",
+        project: str = "bgrasp",
+        entity: str | None = None,
+        group: str | None = None,
+        tags: Sequence[str] = (),
+    ) -> None:
+        check_choice("logger.mode", mode, ("offline", "online", "disabled"))
+        self.options = {
+            "mode": mode,
+            "project": project,
+            "entity": entity,
+            "group": group,
+            "tags": list(tags),
+        }
+        self.failures: list[str] = []
+        self.run: Any = None
+
+    def start(self, folder: Path, name: str, config: Mapping[str, Any]) -> WandbLogger | bool:
+        """What to pass as the trainer's ``logger``: False if W&B would not start."""
+        os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
+        # Staged files stay beside the run, so that the folder can be synced from elsewhere.
+        for variable in ("WANDB_DATA_DIR", "WANDB_CACHE_DIR"):
+            os.environ.setdefault(variable, str((folder / "wandb").resolve()))
+        with self.guarded("start"):
+            settings = wandb.Settings(silent=True, console="off")
+            options: dict[str, Any] = {**self.options, "config": dict(config), "settings": settings}
+            self.run = wandb.init(name=name, dir=folder, reinit="create_new", **options)
+            return _GuardedLogger(self)
+        return False
+
+    def log(self, posterior: Posterior, folder: Path) -> None:
+        if self.run is None:
+            return
+        with self.guarded("log the result"):
+            artifact = wandb.Artifact(f"posterior-{self.run.id}", type="posterior")
+            for name in (*RESULT_FILES, "report.html"):
+                if (folder / name).exists():
+                    artifact.add_file(str(folder / name))
+            self.run.log_artifact(artifact)
+        with self.guarded("log the tables and figures"):
+            summary, edges = posterior.summary(), posterior.edges()
+            strongest = edges["map"].nlargest(_MOST_TABLE_ROWS).index
+            media: dict[str, Any] = {
+                "edges": wandb.Table(dataframe=edges.loc[strongest.sort_values()])
+            }
+            media |= {
+                f"figures/{path.stem}": wandb.Image(str(path))
+                for path in (folder / "figures").glob("*.png")
+            }
+            if posterior.has_uncertainty:
+                names, weights = posterior.problem.graph.edge_names(), posterior.samples("weight")
+                draws = {
+                    f"weight/{names[edge]}": weights[:, edge]
+                    for edge in strongest[:_MOST_HISTOGRAMS]
+                }
+                draws |= {name: posterior.samples(name) for name in posterior.inferred_scalars}
+                media |= {
+                    f"posterior/{name}": wandb.Histogram(values.tolist())
+                    for name, values in draws.items()
+                }
+            self.run.log(media)
+            scores = {
+                k: v for k, v in (summary.get("holdout") or {}).items() if isinstance(v, float)
+            }
+            self.run.summary.update(
+                {key: summary[key] for key in _SUMMARY_KEYS} | (summary["recovery"] or {})
+            )
+            self.run.summary.update({f"holdout/{name}": score for name, score in scores.items()})
+
+    def finish(self, succeeded: bool = True) -> None:
+        if self.run is not None:
+            with self.guarded("finish"):
+                self.run.finish(exit_code=0 if succeeded else 1)
+            self.run = None
+
+    @contextmanager
+    def guarded(self, action: str) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            failure = f"W&B failed to {action} ({' '.join(str(error).split())}); the results on disk are not affected."
+            if failure not in self.failures:
+                self.failures.append(failure)
+
+
+class _GuardedLogger(WandbLogger):
+    def __init__(self, tracker: Tracker) -> None:
+        super().__init__(experiment=tracker.run)
+        self._tracker = tracker
+
+    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
+        with self._tracker.guarded("log the MAP curve"):
+            super().log_metrics(metrics, step)

@@ -1,0 +1,145 @@
+"""Figures of the edge weights. Each gives ``None`` where it does not apply."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+
+from bgrasp_pyg.reporting.graph_drawing import GraphDrawing, weight_norm
+from bgrasp_pyg.reporting.style import BLUE, GREEN, GREY, ORANGE, PURPLE, label, plain_log_ticks
+from bgrasp_pyg.results.posterior import Posterior
+
+_STRONGEST = 15
+_MOST_INTERVALS = 300
+
+
+def weights(posterior: Posterior, drawing: GraphDrawing) -> Figure:
+    """The paper's three panels: the MAP, the posterior mean and the strongest edges."""
+    edges = posterior.edges()
+    columns = {"map": f"MAP ({posterior.info['map']['kind']})"}
+    if posterior.has_uncertainty:
+        columns["mean"] = "Posterior mean"
+    figure = Figure(figsize=(4.7 * (len(columns) + 1), 4.3))
+    *maps, ranking = figure.subplots(1, len(columns) + 1, width_ratios=[1] * len(columns) + [0.62])
+    norm = weight_norm(*(edges[column].to_numpy() for column in columns))
+    for axes, (column, title) in zip(maps, columns.items(), strict=True):
+        drawing.draw_edges(axes, edges[column].to_numpy(), norm, title, "weight")
+    _strongest(ranking, edges.nlargest(_STRONGEST, list(columns)[-1]), posterior.has_uncertainty)
+    figure.legend(*ranking.get_legend_handles_labels(), loc="outside lower right", ncols=4)
+    return figure
+
+
+def _strongest(axes: Axes, edges: pd.DataFrame, has_intervals: bool) -> None:
+    rows = np.arange(len(edges))
+    if has_intervals:
+        axes.hlines(
+            rows,
+            edges["hdi_low"],
+            edges["hdi_high"],
+            color=BLUE,
+            alpha=0.45,
+            linewidth=3,
+            label="95% HDI",
+        )
+        axes.plot(edges["mean"], rows, "o", color=BLUE, markersize=5, label="mean")
+    axes.plot(edges["map"], rows, "|", color=ORANGE, markersize=10, markeredgewidth=2, label="MAP")
+    if "truth" in edges:
+        axes.plot(edges["truth"], rows, "x", color="black", markersize=5, label="truth")
+    axes.set_yticks(
+        rows,
+        [label(f"{a} - {b}") for a, b in zip(edges["source"], edges["target"], strict=True)],
+        size=8.5,
+    )
+    axes.set(title="Strongest edges", xlabel="weight", xlim=(0, None), ylim=(len(rows) - 0.4, -0.6))
+
+
+def information(posterior: Posterior, drawing: GraphDrawing) -> Figure | None:
+    contraction = posterior.edges()["contraction"].to_numpy()
+    if np.isnan(contraction).any():
+        return None
+    figure = Figure(figsize=(11, 4.3))
+    left, right = figure.subplots(1, 2, width_ratios=[1.3, 1])
+    drawing.draw_edges(
+        left, contraction, Normalize(0, 1), "What the data say about each edge", "contraction"
+    )
+    right.hist(
+        contraction, bins=np.arange(min(np.floor(contraction.min() * 20), 0), 21) / 20, color=BLUE
+    )
+    right.set(title="0: only the prior. 1: fully determined", xlabel="contraction", ylabel="edges")
+    return figure
+
+
+def recovery(posterior: Posterior, drawing: GraphDrawing) -> Figure | None:
+    """The MAP and the mean against the truth, with HDIs."""
+    edges = posterior.edges()
+    if "truth" not in edges or not (edges["truth"] > 0).all():
+        return None
+    figure = Figure(figsize=(12, 4.3))
+    by_edge, scatter = figure.subplots(1, 2, width_ratios=[2, 1])
+    shown = edges if drawing.is_profile else edges.sort_values("truth")
+    shown = shown.iloc[:: -(-len(shown) // _MOST_INTERVALS)]
+    places = np.arange(len(shown))
+    if posterior.has_uncertainty:
+        by_edge.vlines(
+            places,
+            shown["hdi_low"],
+            shown["hdi_high"],
+            color=BLUE,
+            alpha=0.3,
+            linewidth=2.5,
+            label="95% HDI",
+        )
+        by_edge.plot(places, shown["mean"], "o", color=BLUE, markersize=3, label="mean")
+    by_edge.plot(places, shown["map"], "_", color=ORANGE, markeredgewidth=1.8, label="MAP")
+    by_edge.plot(places, shown["truth"], "x", color="black", markersize=4, label="truth")
+    order = "along the path" if drawing.is_profile else "by true weight"
+    by_edge.set(
+        title="Estimates and the truth", xlabel=f"edge, {order}", ylabel="weight", yscale="log"
+    )
+    plain_log_ticks(by_edge.yaxis, *by_edge.get_ylim())
+    figure.legend(*by_edge.get_legend_handles_labels(), loc="outside lower left", ncols=4)
+
+    column = "mean" if posterior.has_uncertainty else "map"
+    norm = weight_norm(edges["truth"].to_numpy(), edges[column].to_numpy())
+    limits = (float(norm.vmin or 0) / 1.2, float(norm.vmax or 0) * 1.2)
+    scatter.plot(limits, limits, color=GREY, linewidth=0.8)
+    size = 4 if len(edges) <= _MOST_INTERVALS else 1
+    scatter.loglog(edges["truth"], edges[column], "o", color=BLUE, markersize=size, alpha=0.7)
+    scatter.set(
+        xlabel="true weight",
+        ylabel={"mean": "posterior mean", "map": "MAP"}[column],
+        xlim=limits,
+        ylim=limits,
+    )
+    for axis in (scatter.xaxis, scatter.yaxis):
+        plain_log_ticks(axis, limits[0], limits[1] * 10)
+    return figure
+
+
+def traces(posterior: Posterior, drawing: GraphDrawing) -> Figure | None:
+    """The edges that mix worst, the strongest edges, and the first scalars."""
+    if not posterior.is_markov_chain:
+        return None
+    edges, names = posterior.edges(), posterior.problem.graph.edge_names()
+    scalars = posterior.inferred_scalars[:4]
+    worst = edges["ess_bulk"].fillna(0).nsmallest(2).index
+    chosen = list(dict.fromkeys([*worst, *edges["mean"].nlargest(6).index]))[
+        : 8 - len(scalars) if scalars else 6
+    ]
+    panels = {
+        f"{label(names[e])} (ESS {edges['ess_bulk'][e]:,.0f})": posterior.draws["weight"][..., e]
+        for e in chosen
+    }
+    panels |= {name: posterior.draws[name] for name in scalars}
+    rows = -(-len(panels) // 2)
+    figure = Figure(figsize=(12, 1.5 * rows + 0.4))
+    for place, (title, draws) in enumerate(panels.items()):
+        axes = figure.add_subplot(rows, 2, place + 1)
+        for chain, values in enumerate(draws):
+            axes.plot(
+                values, color=(BLUE, ORANGE, GREEN, PURPLE)[chain % 4], linewidth=0.4, alpha=0.75
+            )
+        axes.set_title(title, size=9.5)
+    figure.supxlabel("draw; one colour per chain", size=9.5)
+    return figure

@@ -1,0 +1,169 @@
+"""``posterior.nc``: an `Estimate` in ArviZ's layout. docs/results.md describes the format."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+import xarray as xr
+
+from bgrasp_pyg.atomic import atomic_path
+from bgrasp_pyg.dynamics.reactions import ReactionFunction
+from bgrasp_pyg.errors import BgraspError, StorageError
+from bgrasp_pyg.model.graph import Graph
+from bgrasp_pyg.model.model import Model
+from bgrasp_pyg.model.problem import Problem
+from bgrasp_pyg.results.estimate import Estimate, absent_reaction
+
+FORMAT_VERSION = 1
+
+_PARAMETER_DIMS = {
+    "weight": ("edge",),
+    "x": ("edge",),
+    "baseline": ("channel",),
+    "noise_factor": ("channel",),
+}
+_GRAPH_DIMS = {
+    "edges": ("end", "edge"),
+    "edge_index": ("end", "input_edge"),
+    "edge_of": ("input_edge",),
+    "share": ("input_edge",),
+    "prior_weight": ("edge",),
+    "pos": ("node", "axis"),
+}
+_PROBLEM_DIMS = {
+    "initial_state": ("series", "node"),
+    "source": ("time", "node"),
+    "observation_operator": ("channel", "node"),
+    "noise_std": ("channel",),
+    "noise_cov": ("channel", "other_channel"),
+    "true_weight": ("edge",),
+    "true_state": ("time", "node"),
+    "true_forcing": ("time", "node"),
+}
+_PATH_DIMS = {
+    "final_state": ("sample", "series", "node"),
+    "final_draw": ("sample",),
+    "fitted_mean": ("time", "channel"),
+    "fitted_sd": ("time", "channel"),
+}
+
+
+def to_tree(estimate: Estimate) -> xr.DataTree:
+    problem, graph = estimate.problem, estimate.problem.graph
+    chains, draws, _ = estimate.draws["weight"].shape
+    # Channels are the nodes themselves unless there is an observation operator.
+    renamed = {"channel": "node"} if problem.observation_operator is None else {}
+    labels = {
+        "chain": np.arange(chains),
+        "draw": np.arange(draws),
+        "edge": np.array(graph.edge_names(), dtype=str),
+        "node": np.array(graph.node_names, dtype=str),
+        "channel": np.array(problem.channel_names, dtype=str),
+        "time": problem.times,
+    }
+
+    def group(variables: dict[str, tuple[tuple[str, ...], Any]]) -> xr.Dataset:
+        dataset = xr.Dataset(
+            {
+                name: ([renamed.get(dim, dim) for dim in dims], np.asarray(values))
+                for name, (dims, values) in variables.items()
+                if values is not None
+            }
+        )
+        dataset = dataset.assign_coords({dim: labels[dim] for dim in labels if dim in dataset.dims})
+        if "time" in dataset.dims and problem.dates is not None:
+            dataset = dataset.assign_coords(date=("time", problem.dates.astype(str)))
+        return dataset
+
+    def parameters(values: dict[str, np.ndarray], *leading: str) -> xr.Dataset:
+        return group({n: ((*leading, *_PARAMETER_DIMS.get(n, ())), v) for n, v in values.items()})
+
+    constants = {name: (dims, getattr(graph, name)) for name, dims in _GRAPH_DIMS.items()}
+    constants |= {name: (dims, getattr(problem, name)) for name, dims in _PROBLEM_DIMS.items()}
+    constants |= {
+        "series_of": (("time",), problem.series),
+        "column_of": (("time",), problem.columns),
+    }
+    groups = {
+        "posterior": parameters(estimate.draws, "chain", "draw"),
+        "sample_stats": parameters(estimate.sample_stats, "chain", "draw"),
+        "observed_data": group({"y": (("time", "channel"), problem.y)}),
+        "constant_data": group(constants).assign_coords(node=labels["node"]),
+        "map": parameters(estimate.mode),
+        "paths": group(
+            {n: (_PATH_DIMS.get(n, ("time", "node")), v) for n, v in estimate.paths.items()}
+        ),
+    }
+    described = {"model": estimate.model.to_dict(), "info": estimate.info}
+    described |= {"text": problem.text, "notes": problem.notes}
+    attributes = {"format_version": FORMAT_VERSION, "bgrasp_pyg": json.dumps(described)}
+    filled = {name: dataset for name, dataset in groups.items() if dataset.data_vars}
+    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **filled})
+
+
+def write(estimate: Estimate, path: Path) -> None:
+    tree = to_tree(estimate)
+    checksums = {
+        f"/{name}": {
+            v: {"fletcher32": True} for v, values in group.data_vars.items() if values.size > 1
+        }
+        for name, group in tree.children.items()
+    }
+    with atomic_path(path) as scratch:
+        tree.to_netcdf(scratch, engine="h5netcdf", encoding=checksums)
+
+
+def read(path: Path, reaction: ReactionFunction | None = None) -> Estimate:
+    if not path.is_file():
+        raise StorageError(f"There is no {path}; give the folder that a run or save() wrote.")
+    try:
+        with xr.open_datatree(path, engine="h5netcdf") as opened:
+            version = opened.attrs.get("format_version")
+            if version is None:
+                raise StorageError(f"{path} is not a bgrasp_pyg result; give a run's posterior.nc.")
+            if version > FORMAT_VERSION:
+                raise StorageError(
+                    f"{path} has format version {version}, and this release reads up to "
+                    f"{FORMAT_VERSION}; upgrade bgrasp_pyg."
+                )
+            return _from_tree(opened.load(), reaction)
+    except BgraspError:
+        raise
+    except Exception as error:  # HDF5 reports damage under many types.
+        raise StorageError(
+            f"{path} is damaged ({type(error).__name__}); restore it from a copy, or run the fit "
+            "again."
+        ) from error
+
+
+def _from_tree(tree: xr.DataTree, reaction: ReactionFunction | None) -> Estimate:
+    described = json.loads(tree.attrs["bgrasp_pyg"])
+
+    def arrays(name: str) -> dict[str, np.ndarray]:
+        variables = tree[name].data_vars if name in tree.children else {}
+        return {str(key): np.array(values) for key, values in variables.items()}
+
+    def tensors(names: dict[str, Any]) -> dict[str, Any]:
+        return {name: torch.from_numpy(constants[name]) for name in names if name in constants}
+
+    constants, observed = arrays("constant_data"), tree["observed_data"]
+    dates = (
+        np.array(observed["date"]).astype("datetime64[ms]") if "date" in observed.coords else None
+    )
+    problem = Problem(
+        Graph([str(name) for name in tree["constant_data"]["node"].values], **tensors(_GRAPH_DIMS)),
+        torch.from_numpy(np.array(observed["y"])),
+        np.array(observed["time"]),
+        constants["series_of"],
+        constants["column_of"],
+        dates,
+        **tensors(_PROBLEM_DIMS),
+        text=described["text"],
+        notes=described["notes"],
+    )
+    if described["model"]["reaction"] == "custom":
+        described["model"]["reaction"] = reaction or absent_reaction
+    groups = (arrays("posterior"), arrays("map"), arrays("sample_stats"), arrays("paths"))
+    return Estimate(problem, Model(**described["model"]), *groups, described["info"])

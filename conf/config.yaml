@@ -1,0 +1,41 @@
+defaults:
+  - _self_
+  - data: demo
+  - model: default
+  - inference: nuts
+  - trainer: default
+  - logger: wandb
+  - experiment: null
+  - override hydra/help: bgrasp
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+# Names the default output folder and the W&B run.
+name: ${hydra:runtime.choices.data}
+seed: 0
+# The share at the end of each series to score instead of fit.
+holdout: 0
+# auto, collapsed or latent
+likelihood: auto
+# auto, dense or sparse; and the number of vectors in the sparse log-determinant
+solver: auto
+probes: 64
+# Steps to forecast, for the report and forecast.csv.
+forecast: 8
+
+# By default a new folder, outputs/<name>.
+output_dir: null
+resume: false
+overwrite: false
+report: true
+progress: true
+# The GPUs that a sweep's jobs share on one machine: auto, or a list such as [0,2].
+gpus: auto
+
+hydra:
+  output_subdir: null
+  run:
+    dir: .
+  job:
+    name: bgrasp
+    chdir: false

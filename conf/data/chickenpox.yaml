@@ -1,0 +1,3 @@
+_target_: bgrasp_pyg.datasets.Chickenpox
+root: null
+url: null

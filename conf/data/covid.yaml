@@ -1,0 +1,7 @@
+_target_: bgrasp_pyg.datasets.Covid
+# paper or new_cases
+series: paper
+root: null
+url: null
+dayfirst: null
+encoding: null

@@ -1,0 +1,3 @@
+# Any importable function or class that gives a PyG Data or dataset, a PyG Temporal signal or a
+# NetworkX graph. Add its arguments with a plus, as in +data.root=datasets.
+_target_: ???

@@ -1,0 +1,18 @@
+app_name: bgrasp
+header: ""
+footer: ""
+template: |
+  bgrasp infers a graph's edge weights, with uncertainty, from readings on its nodes.
+
+    bgrasp                      a simulated demo on the US graph
+    bgrasp experiment=covid     the paper's COVID-19 experiment
+    bgrasp data=files data.edges=edges.csv data.series=series.csv holdout=0.25
+    bgrasp -m experiment=covid,covid_linear seed=0,1,2 hydra/launcher=joblib
+    bgrasp-gather FOLDER        a sweep's results as one table and figure
+
+  Choose from these groups with group=option:
+
+  $APP_CONFIG_GROUPS
+  Change any of these settings with key=value, as in inference.draws=500:
+
+  $CONFIG

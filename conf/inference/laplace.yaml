@@ -1,0 +1,2 @@
+_target_: bgrasp_pyg.Laplace
+draws: null

@@ -1,0 +1,5 @@
+defaults:
+  - paper
+
+reaction: linearized
+beta: 1
