@@ -4,19 +4,17 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.linalg.lapack import dpotrf, dtrtri
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from bgrasp_pyg.compiled import compiled
-from bgrasp_pyg.dynamics.newton import MAX_HALVINGS, MAX_ITERATIONS, STEP_FAILURE, TOLERANCE
+from bgrasp_pyg.dynamics.loop_kernels import IMPLICIT, MULTIPLY, SEMI_IMPLICIT, backward, forward
+from bgrasp_pyg.dynamics.newton import STEP_FAILURE
 from bgrasp_pyg.dynamics.reactions import PolynomialReaction
 from bgrasp_pyg.dynamics.timeline import Timeline
 from bgrasp_pyg.errors import ConvergenceError
 
-MULTIPLY, SEMI_IMPLICIT, IMPLICIT = range(3)
 _MODES = {"semi_implicit": SEMI_IMPLICIT, "implicit": IMPLICIT}
-# Iterating with one fixed inverse beats Newton while each round gains this factor.
-_CHORD_RATE = 0.3
 
 
 def compiled_loop(
@@ -51,232 +49,74 @@ class _Loop(torch.autograd.Function):
         mode: int,
         bounds: tuple[float, float],
     ) -> Tensor:
-        steps, terms = np.array(timeline.steps), polynomial.detach().numpy()
-        applied = inverses = np.ascontiguousarray(matrices.detach().numpy())
-        try:
-            if mode == IMPLICIT:
-                applied = applied - (steps * terms[1])[:, None, None] * np.eye(applied.shape[1])
-            if mode != MULTIPLY:
-                inverses = np.ascontiguousarray(np.linalg.inv(applied))
-            kept = np.ascontiguousarray(keep.numpy())
-            shared = (mode, applied, inverses, terms, steps, timeline.index.numpy(), kept)
-            given = np.ascontiguousarray(inputs.detach().numpy())
-            states, unclamped, solved = _forward(*shared, given, *map(float, bounds))
-        except np.linalg.LinAlgError:
-            solved = False
-        if not solved:
-            raise ConvergenceError(STEP_FAILURE)
-        ctx.shared, ctx.unclamped, ctx.timeline = shared, unclamped, timeline
-        result = torch.from_numpy(states)
-        ctx.save_for_backward(result)
-        return result
+        arrays = (
+            np.ascontiguousarray(part.detach().numpy())
+            for part in (matrices, polynomial, inputs, keep)
+        )
+        ctx.path = NumpyPath(mode, timeline, bounds, *arrays)
+        return torch.from_numpy(ctx.path.states).clone()
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        mode, applied, *_, keep = ctx.shared
-        states, unclamped = ctx.saved_tensors[0].numpy(), ctx.unclamped
-        adjoint = _backward(*ctx.shared, states, unclamped, np.ascontiguousarray(grad.numpy()))
-
-        grad_matrices = np.empty_like(applied)
-        for k, group in enumerate(ctx.timeline.groups):
-            rows = group.numpy()
-            if mode == MULTIPLY:
-                grad_matrices[k] = states[rows - 1].T @ (keep[rows] * adjoint[rows])
-            else:
-                grad_matrices[k] = -(unclamped[rows].T @ adjoint[rows])
-
-        grad_polynomial = None
-        if ctx.needs_input_grad[1]:
-            weight = ctx.timeline.dt.numpy() * adjoint * (1 if mode == IMPLICIT else keep)
-            point = unclamped if mode == IMPLICIT else np.roll(states, 1, 0)
-            sums = [(weight * point**power).sum() for power in range(3)]
-            grad_polynomial = torch.from_numpy(np.array(sums))
-        grads = torch.from_numpy(grad_matrices), grad_polynomial, torch.from_numpy(adjoint)
-        return *grads, None, None, None, None
+        path = ctx.path
+        adjoint = path.adjoint(np.ascontiguousarray(grad.numpy()))
+        by_polynomial = (
+            path.polynomial_gradient(adjoint) if ctx.needs_input_grad[1] else np.zeros(3)
+        )
+        gradients = (path.matrix_gradients(adjoint), by_polynomial, adjoint)
+        return *map(torch.from_numpy, gradients), None, None, None, None
 
 
-@compiled
-def _forward(
-    mode: int,
-    matrices: np.ndarray,
-    inverses: np.ndarray,
-    terms: np.ndarray,
-    steps: np.ndarray,
-    index: np.ndarray,
-    keep: np.ndarray,
-    inputs: np.ndarray,
-    low: float,
-    high: float,
-) -> tuple[np.ndarray, np.ndarray, bool]:
-    rows, size = inputs.shape
-    states, unclamped = np.empty((rows, size)), np.empty((rows, size))
-    rhs, work = np.empty(size), np.empty(size)
-    for t in range(rows):
-        k, state = index[t], unclamped[t]
-        if k == len(steps):
-            for i in range(size):
-                states[t, i] = state[i] = inputs[t, i]
-            continue
-        dt, before = steps[k], states[t - 1]
-        if mode == IMPLICIT:
-            for i in range(size):
-                rhs[i] = keep[t, i] * before[i] + inputs[t, i] + dt * terms[0]
-            curvature = dt * terms[2]
-            if not _chord(inverses[k], curvature, rhs, state, work) and not _newton(
-                matrices[k], curvature, rhs, before, state
-            ):
-                return states, unclamped, False
-        else:
-            carried = before
-            if mode == MULTIPLY:
-                carried = np.dot(matrices[k], before, work)
-            target = state if mode == MULTIPLY else rhs
-            for i in range(size):
-                reaction = terms[0] + (terms[1] + terms[2] * before[i]) * before[i]
-                target[i] = keep[t, i] * (carried[i] + dt * reaction) + inputs[t, i]
-            if mode == SEMI_IMPLICIT:
-                np.dot(inverses[k], rhs, state)
-        for i in range(size):
-            states[t, i] = low if state[i] < low else high if state[i] > high else state[i]
-    return states, unclamped, True
+class NumpyPath:
+    """One run of the loop, and the gradients that follow from its adjoint."""
+
+    def __init__(
+        self,
+        mode: int,
+        timeline: Timeline,
+        bounds: tuple[float, float],
+        matrices: np.ndarray,
+        terms: np.ndarray,
+        inputs: np.ndarray,
+        keep: np.ndarray,
+    ) -> None:
+        self.mode, self.timeline, self.keep = mode, timeline, keep
+        steps, inverses = np.array(timeline.steps), matrices
+        try:
+            if mode == IMPLICIT:
+                matrices = matrices - (steps * terms[1])[:, None, None] * np.eye(inputs.shape[1])
+            if mode != MULTIPLY:
+                inverses = np.array([_symmetric_inverse(matrix) for matrix in matrices])
+            self._shared = (mode, matrices, inverses, terms, steps, timeline.index.numpy(), keep)
+            self.states, self.unclamped, solved = forward(
+                *self._shared, inputs, *map(float, bounds)
+            )
+        except np.linalg.LinAlgError:
+            solved = False
+        if not solved:
+            raise ConvergenceError(STEP_FAILURE)
+
+    def adjoint(self, by_states: np.ndarray) -> np.ndarray:
+        """From the gradient in the states to that in the inputs."""
+        return backward(*self._shared, self.states, self.unclamped, by_states)
+
+    def matrix_gradients(self, adjoint: np.ndarray) -> np.ndarray:
+        groups = [group.numpy() for group in self.timeline.groups]
+        if self.mode == MULTIPLY:
+            return np.array([self.states[r - 1].T @ (self.keep[r] * adjoint[r]) for r in groups])
+        return np.array([-(self.unclamped[rows].T @ adjoint[rows]) for rows in groups])
+
+    def polynomial_gradient(self, adjoint: np.ndarray) -> np.ndarray:
+        weight, point = self.timeline.dt.numpy() * adjoint, self.unclamped
+        if self.mode != IMPLICIT:
+            weight, point = weight * self.keep, np.roll(self.states, 1, 0)
+        return np.array([(weight * point**power).sum() for power in range(3)])
 
 
-@compiled
-def _chord(
-    inverse: np.ndarray, curvature: float, rhs: np.ndarray, state: np.ndarray, work: np.ndarray
-) -> bool:
-    """Iterates ``F = inverse @ (rhs + curvature F^2)``; False if that converges slowly."""
-    goal, last = 0.0, np.inf
-    for i in range(len(rhs)):
-        work[i] = rhs[i] + curvature * rhs[i] ** 2
-        goal += (TOLERANCE * rhs[i]) ** 2
-    while True:
-        np.dot(inverse, work, state)
-        error = 0.0
-        for i in range(len(rhs)):
-            updated = rhs[i] + curvature * state[i] ** 2
-            error += (updated - work[i]) ** 2
-            work[i] = updated
-        if not error < _CHORD_RATE**2 * last:
-            return False
-        if error <= goal:
-            return True
-        last = error
-
-
-@compiled
-def _residual(
-    matrix: np.ndarray, curvature: float, rhs: np.ndarray, state: np.ndarray, out: np.ndarray
-) -> float:
-    np.dot(matrix, state, out)
-    for i in range(len(rhs)):
-        out[i] -= curvature * state[i] ** 2 + rhs[i]
-    return np.sqrt(np.dot(out, out))
-
-
-@compiled
-def _solve_jacobian(
-    matrix: np.ndarray, curvature: float, state: np.ndarray, rhs: np.ndarray
-) -> np.ndarray:
-    jacobian = matrix.copy()
-    for i in range(len(rhs)):
-        jacobian[i, i] -= 2 * curvature * state[i]
-    return np.linalg.solve(jacobian, rhs)
-
-
-@compiled
-def _newton(
-    matrix: np.ndarray, curvature: float, rhs: np.ndarray, start: np.ndarray, state: np.ndarray
-) -> bool:
-    error, trial = np.empty(len(rhs)), np.empty(len(rhs))
-    for i in range(len(rhs)):
-        state[i] = start[i]
-    size = _residual(matrix, curvature, rhs, state, error)
-    goal = TOLERANCE * (np.sqrt(np.dot(rhs, rhs)) + size)
-    for _ in range(MAX_ITERATIONS):
-        if size <= goal or not np.isfinite(size):
-            break
-        step, new_size = _solve_jacobian(matrix, curvature, state, error), size
-        for halvings in range(MAX_HALVINGS):
-            for i in range(len(rhs)):
-                trial[i] = state[i] - step[i] * 0.5**halvings
-            new_size = _residual(matrix, curvature, rhs, trial, error)
-            if new_size < size:
-                break
-        if not new_size < size:
-            return False
-        size = new_size
-        for i in range(len(rhs)):
-            state[i] = trial[i]
-    return size <= goal < np.inf
-
-
-@compiled
-def _backward(
-    mode: int,
-    matrices: np.ndarray,
-    inverses: np.ndarray,
-    terms: np.ndarray,
-    steps: np.ndarray,
-    index: np.ndarray,
-    keep: np.ndarray,
-    states: np.ndarray,
-    unclamped: np.ndarray,
-    grad: np.ndarray,
-) -> np.ndarray:
-    """The gradient with respect to each row's input."""
-    rows, size = states.shape
-    adjoint, carried = np.empty((rows, size)), np.zeros(size)
-    total, work = np.empty(size), np.empty(size)
-    for t in range(rows - 1, -1, -1):
-        k, current = index[t], adjoint[t]
-        for i in range(size):
-            total[i] = grad[t, i] + carried[i] if states[t, i] == unclamped[t, i] else 0.0
-            current[i], carried[i] = total[i], 0.0
-        if k == len(steps):
-            continue
-        dt = steps[k]
-        if mode == SEMI_IMPLICIT:
-            np.dot(inverses[k], total, current)
-        elif mode == IMPLICIT:
-            curvature = dt * terms[2]
-            _adjoint_solve(matrices[k], inverses[k], curvature, unclamped[t], total, current, work)
-        for i in range(size):
-            work[i] = carried[i] = keep[t, i] * current[i]
-        if mode == MULTIPLY:
-            np.dot(matrices[k], work, carried)
-        if mode != IMPLICIT:
-            for i in range(size):
-                carried[i] += dt * (terms[1] + 2 * terms[2] * states[t - 1, i]) * work[i]
-    return adjoint
-
-
-@compiled
-def _adjoint_solve(
-    matrix: np.ndarray,
-    inverse: np.ndarray,
-    curvature: float,
-    state: np.ndarray,
-    rhs: np.ndarray,
-    out: np.ndarray,
-    work: np.ndarray,
-) -> None:
-    goal, last = TOLERANCE**2 * np.dot(rhs, rhs), np.inf
-    for i in range(len(rhs)):
-        work[i] = rhs[i] * (1 + 2 * curvature * state[i])
-    while True:
-        np.dot(inverse, work, out)
-        error = 0.0
-        for i in range(len(rhs)):
-            updated = rhs[i] + 2 * curvature * state[i] * out[i]
-            error += (updated - work[i]) ** 2
-            work[i] = updated
-        if error <= goal or not np.isfinite(error):
-            return
-        if error > _CHORD_RATE**2 * last:
-            break
-        last = error
-    solution = _solve_jacobian(matrix, curvature, state, rhs)
-    for i in range(len(rhs)):
-        out[i] = solution[i]
+def _symmetric_inverse(matrix: np.ndarray) -> np.ndarray:
+    factor, is_indefinite = dpotrf(matrix)
+    if is_indefinite:
+        return np.ascontiguousarray(np.linalg.inv(matrix))
+    root = dtrtri(factor, overwrite_c=True)[0]
+    return root @ root.T

@@ -7,6 +7,7 @@ from torch import Tensor
 from bgrasp_pyg.dynamics.stepper import Stepper
 from bgrasp_pyg.likelihood.base import Likelihood, Record
 from bgrasp_pyg.likelihood.guide import Guide
+from bgrasp_pyg.likelihood.latent_numpy import NumpyLatent
 from bgrasp_pyg.likelihood.misfit import Misfit
 from bgrasp_pyg.model.parameters import Layout, Parameters
 from bgrasp_pyg.model.problem import Problem
@@ -17,10 +18,11 @@ class Latent(Likelihood):
 
     Args:
         guide: The coordinates of the forcing; by default `Guide.of` at the prior's centre.
-        compiled: As in `Stepper`.
+        compiled: As in `Stepper`. Left open, the paper's models also skip autograd.
     """
 
     form, solver = "latent", "dense"
+    _numpy: NumpyLatent | None = None
 
     def __init__(
         self,
@@ -43,6 +45,18 @@ class Latent(Likelihood):
         states, forcing = self._path(parameters, extra)
         forcing = forcing.flatten()
         return self.misfit.log_prob(parameters, states) - forcing.dot(forcing) / 2
+
+    def _value_and_grad(self, position: Tensor) -> tuple[float, Tensor]:
+        if not (
+            position.is_cpu
+            and self.compiled is None
+            and NumpyLatent.covers(self.problem, self.layout)
+        ):
+            return super()._value_and_grad(position)
+        if self._numpy is None:
+            self._numpy = NumpyLatent(self.problem, self.layout, self.guide, self.misfit.constant)
+        value, gradient = self._numpy.value_and_grad(position.numpy())
+        return value, torch.from_numpy(gradient)
 
     def record(self, position: Tensor, rng: np.random.Generator) -> Record:
         parameters = self.layout.unpack(position)

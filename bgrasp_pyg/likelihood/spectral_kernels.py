@@ -19,33 +19,6 @@ _ROWS_PER_LOG = 8
 
 
 @compiled
-def assemble(
-    x: np.ndarray,
-    factor: np.ndarray,
-    w_mean: float,
-    w_scale: float,
-    spread: float,
-    edges: np.ndarray,
-    size: int,
-    normalized: bool,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    units, weights, degree = np.empty(len(x)), np.empty(len(x)), np.zeros(size)
-    for e in range(len(x)):
-        units[e] = factor[e] * math.exp(spread * x[e])
-        weights[e] = w_mean + w_scale * units[e]
-        degree[edges[0, e]] += weights[e]
-        degree[edges[1, e]] += weights[e]
-    laplacian = np.zeros((size, size))
-    for e in range(len(x)):
-        i, j = edges[0, e], edges[1, e]
-        scale = math.sqrt(degree[i] * degree[j]) if normalized else 1.0
-        laplacian[i, j] = laplacian[j, i] = -weights[e] / scale
-    for i in range(size):
-        laplacian[i, i] = 1.0 if normalized and degree[i] > 0 else degree[i]
-    return units, weights, laplacian
-
-
-@compiled
 def _mean_decay(x: float) -> tuple[float, float]:
     """``(1 - exp(-x)) / x`` and its derivative."""
     if abs(x) < 1e-4:
@@ -126,18 +99,16 @@ def rotate(
     level = np.dot(baseline, vectors) if len(baseline) else np.zeros(size)
     mean = np.dot(first_mean, vectors)
     for t in range(rows):
-        k, noisy, row, out = index[t], is_noisy[t], y[t], residual[t]
-        if len(baseline):
-            for i in range(size):
-                row[i] -= noisy * level[i]
+        k, noisy, o = index[t], is_noisy[t], min(t, len(offsets) - 1)
+        for i in range(len(baseline)):
+            y[t, i] -= noisy * level[i]
         if k == table.shape[1] - 1:
             for i in range(size):
-                out[i] = noisy * (row[i] - mean[i])
+                residual[t, i] = noisy * (y[t, i] - mean[i])
         else:
-            decay, gain, before = table[DECAY, k], table[GAIN, k], y[t - 1]
-            offset = offsets[min(t, len(offsets) - 1)]
             for i in range(size):
-                out[i] = row[i] - decay[i] * before[i] - gain[i] * offset[i]
+                carried = table[DECAY, k, i] * y[t - 1, i] + table[GAIN, k, i] * offsets[o, i]
+                residual[t, i] = y[t, i] - carried
     return y, offsets, residual
 
 
@@ -148,21 +119,15 @@ def innovations(
     """The forward half of an LDL' solve: one-step errors, and their inverse variances."""
     rows, size = residual.shape
     errors, inverse_pivots = np.empty((rows, size)), np.empty((rows, size))
-    last_error, last_inverse, last_noise = np.zeros(size), np.zeros(size), 0.0
+    last_error, last_inverse = np.zeros(size), np.zeros(size)
     for t in range(rows):
-        decay, variance = table[DECAY, index[t]], table[VARIANCE, index[t]]
-        given, error, inverse, own_noise = (
-            residual[t],
-            errors[t],
-            inverse_pivots[t],
-            noise * is_noisy[t],
-        )
+        k, own_noise, last_noise = index[t], noise * is_noisy[t], noise * is_noisy[t - 1]
         for i in range(size):
-            coupling = decay[i] * last_noise
-            multiplier = coupling * last_inverse[i]
-            inverse[i] = 1 / (variance[i] + own_noise + coupling * (decay[i] - multiplier))
-            error[i] = given[i] + multiplier * last_error[i]
-        last_error, last_inverse, last_noise = error, inverse, own_noise
+            decay = table[DECAY, k, i]
+            multiplier = decay * last_noise * last_inverse[i]
+            pivot = table[VARIANCE, k, i] + own_noise + decay * last_noise * (decay - multiplier)
+            inverse_pivots[t, i] = last_inverse[i] = 1 / pivot
+            errors[t, i] = last_error[i] = residual[t, i] + multiplier * last_error[i]
     return errors, inverse_pivots
 
 
@@ -175,17 +140,14 @@ def solve(
     rows, size = dual.shape
     # Logarithms are dear, so the pivots are multiplied first, in units that cannot overflow.
     unit = table[VARIANCE, 0, 0] + noise
-    products, total = np.ones(size), 0.0
-    later, later_decay = np.zeros(size), table[DECAY, 0]
+    products, carried, total = np.ones(size), np.zeros(size), size * math.log(unit) * is_noisy.sum()
     for t in range(rows - 1, -1, -1):
-        row, inverse, own_noise = dual[t], inverse_pivots[t], noise * is_noisy[t]
+        k, own_noise = index[t], noise * is_noisy[t]
         for i in range(size):
-            row[i] = (row[i] + own_noise * later_decay[i] * later[i]) * inverse[i]
-        if is_noisy[t]:
-            total += size * math.log(unit)
-            for i in range(size):
-                products[i] *= unit * inverse[i]
-        later, later_decay = row, table[DECAY, index[t]]
+            dual[t, i] = value = (dual[t, i] + own_noise * carried[i]) * inverse_pivots[t, i]
+            carried[i] = table[DECAY, k, i] * value
+        for i in range(size if is_noisy[t] else 0):
+            products[i] *= unit * inverse_pivots[t, i]
         if t % _ROWS_PER_LOG == 0:
             for i in range(size):
                 if t == 0 or not 1e-100 < products[i] < 1e100:
@@ -202,12 +164,11 @@ def _add_weighted(
     heights, slopes, floor = table[part, k], table[part + BY_EIGENVALUE, k], _CLOSE * values[-1]
     half = 0.5 if part == VARIANCE else 1.0
     for i in range(len(values)):
-        row, given, value, height, slope = total[i], outer[i], values[i], heights[i], slopes[i]
+        value, height, slope = values[i], heights[i], slopes[i]
         for j in range(len(values)):
-            gap = value - values[j]
+            gap, rise, mean_slope = value - values[j], height - heights[j], (slope + slopes[j]) / 2
             close = abs(gap) <= _CLOSE * (value + values[j] + floor)
-            rise = slope + slopes[j] if close else height - heights[j]
-            row[j] += half * given[j] * rise / (2.0 if close else gap)
+            total[i, j] += half * outer[i, j] * (mean_slope if close else rise / gap)
 
 
 @compiled
@@ -221,6 +182,7 @@ def gradients(
     y: np.ndarray,
     offsets: np.ndarray,
     values: np.ndarray,
+    vectors: np.ndarray,
     steps: np.ndarray,
     rank: np.ndarray,
     group_ends: np.ndarray,
@@ -232,61 +194,52 @@ def gradients(
     gain and variance are all powers of one matrix, and ``folded`` makes one product of three.
 
     Returns:
-        Minus the gradient in y; the gradient in L, in the eigenbasis; those in each mode's rate
+        Minus the gradient in y, in the eigenbasis; the gradient in L; those in each mode's rate
         and log forcing intensity; and that in the noise variance.
     """
     rows, size = dual.shape
     misfit, by_noise = np.empty((rows, size)), np.zeros(size)
     by_step = np.zeros((3, len(steps) + 1, size))
-    band, later, later_k = np.zeros(size), np.zeros(size), len(steps)
+    by_decay, by_gain, by_variance = by_step[DECAY], by_step[GAIN], by_step[VARIANCE]
+    band, carried, later = np.zeros(size), np.zeros(size), len(steps)
     for t in range(rows - 1, -1, -1):
-        k, noisy, own, inverse, out = index[t], is_noisy[t], dual[t], inverse_pivots[t], misfit[t]
-        decay, by_decay, by_variance = (
-            table[DECAY, later_k],
-            by_step[DECAY, later_k],
-            by_step[VARIANCE, k],
-        )
-        own_noise = noise * noisy
+        k, noisy, own_noise = index[t], is_noisy[t], noise * is_noisy[t]
         for i in range(size):
-            out[i] = own[i] - decay[i] * later[i]
+            misfit[t, i] = dual[t, i] - carried[i]
+            carried[i] = table[DECAY, k, i] * dual[t, i]
         for i in range(size):
-            multiplier = own_noise * decay[i] * inverse[i]
-            beside = multiplier * band[i]
-            diagonal = inverse[i] + multiplier * beside
-            by_decay[i] += own_noise * (beside - decay[i] * band[i])
-            trace = diagonal + decay[i] * (decay[i] * band[i] - 2 * beside)
-            by_noise[i] += noisy * (out[i] * out[i] - trace)
-            band[i] = diagonal
+            decay, inverse, next_diagonal = table[DECAY, later, i], inverse_pivots[t, i], band[i]
+            multiplier = own_noise * decay * inverse
+            beside = multiplier * next_diagonal
+            band[i] = diagonal = inverse + multiplier * beside
+            by_decay[later, i] += own_noise * (beside - decay * next_diagonal)
+            trace = diagonal + decay * (decay * next_diagonal - 2 * beside)
+            by_noise[i] += noisy * (misfit[t, i] ** 2 - trace)
         for i in range(size):
-            by_variance[i] += (own[i] * own[i] - band[i]) / 2
-        later, later_k = own, k
+            by_variance[k, i] += (dual[t, i] ** 2 - band[i]) / 2
+        later = k
 
-    moves = group_ends[-1]
+    moves, has_offsets = group_ends[-1], len(offsets) > 1 or offsets[0].any()
     is_sorted = len(steps) == 1 and moves == rows - 1
     duals = dual[1:] if is_sorted else np.empty((moves, size))
     smoothed = np.empty((moves, size))
-    pushes = np.empty((moves if (len(offsets) > 1 or offsets[0].any()) and not folded else 0, size))
+    pushes = np.empty((moves if has_offsets and not folded else 0, size))
     for t in range(1, rows):
-        k = index[t]
-        if k == len(steps):
-            continue
-        own, before, error, last_noise = dual[t], y[t - 1], misfit[t - 1], noise * is_noisy[t - 1]
-        offset, out = offsets[min(t, len(offsets) - 1)], smoothed[rank[t]]
-        by_decay, by_gain = by_step[DECAY, k], by_step[GAIN, k]
-        for i in range(size):
-            out[i] = before[i] - last_noise * error[i]
-        for i in range(size):
-            by_decay[i] += own[i] * out[i]
-            by_gain[i] += own[i] * offset[i]
-        if folded:
-            decay, dt = table[DECAY, k], steps[k]
-            intensity = table[VARIANCE, k, 0] / decay[0] ** 2
+        k, r, o, last_noise = index[t], rank[t], min(t, len(offsets) - 1), noise * is_noisy[t - 1]
+        if k < len(steps):
             for i in range(size):
-                out[i] += dt * offset[i] + intensity * decay[i] * own[i]
-        for i in range(0 if is_sorted else size):
-            duals[rank[t], i] = own[i]
-        for i in range(size if len(pushes) else 0):
-            pushes[rank[t], i] = offset[i]
+                smoothed[r, i] = before = y[t - 1, i] - last_noise * misfit[t - 1, i]
+                by_decay[k, i] += dual[t, i] * before
+            for i in range(size if has_offsets else 0):
+                by_gain[k, i] += dual[t, i] * offsets[o, i]
+            dt = steps[k]
+            intensity = table[VARIANCE, k, 0] / table[DECAY, k, 0] ** 2 if folded else 0.0
+            for i in range(size if folded else 0):
+                smoothed[r, i] += dt * offsets[o, i] + intensity * table[DECAY, k, i] * dual[t, i]
+            for i in range(0 if is_sorted else size):
+                duals[r, i] = dual[t, i]
+            for i in range(size if len(pushes) else 0):
+                pushes[r, i] = offsets[o, i]
 
     rotated, start = np.zeros((size, size)), 0
     for k in range(len(steps)):
@@ -308,7 +261,8 @@ def gradients(
             for part in range(3):
                 by_rate[i] += by_step[part, k, i] * table[part + BY_RATE, k, i]
                 rotated[i, i] += by_step[part, k, i] * table[part + BY_EIGENVALUE, k, i]
-    return misfit, rotated, by_rate, by_log_intensity, by_noise_variance
+    by_laplacian = np.dot(np.dot(vectors, rotated), vectors.T)
+    return misfit, by_laplacian, by_rate, by_log_intensity, by_noise_variance
 
 
 @compiled
@@ -323,31 +277,3 @@ def rotate_cells(
             total += left[i] * right[i]
         cells[cell] = total
     return cells
-
-
-@compiled
-def weight_gradient(
-    rotated: np.ndarray,
-    vectors: np.ndarray,
-    edges: np.ndarray,
-    weights: np.ndarray,
-    normalized: bool,
-) -> np.ndarray:
-    """From the gradient in L, given in the eigenbasis, to that in the weights."""
-    full = np.dot(np.dot(vectors, rotated), vectors.T)
-    gradient, degree, by_degree = np.empty(len(weights)), np.zeros(len(full)), np.zeros(len(full))
-    for e in range(len(weights)):
-        degree[edges[0, e]] += weights[e]
-        degree[edges[1, e]] += weights[e]
-    for e in range(len(weights)):
-        i, j = edges[0, e], edges[1, e]
-        gradient[e] = -(full[i, j] + full[j, i])
-        if normalized:
-            gradient[e] /= math.sqrt(degree[i] * degree[j])
-            by_degree[i] -= gradient[e] * weights[e] / (2 * degree[i])
-            by_degree[j] -= gradient[e] * weights[e] / (2 * degree[j])
-        else:
-            by_degree[i], by_degree[j] = full[i, i], full[j, j]
-    for e in range(len(weights)):
-        gradient[e] += by_degree[edges[0, e]] + by_degree[edges[1, e]]
-    return gradient

@@ -16,6 +16,7 @@ from bgrasp_pyg.errors import NumericalError
 from bgrasp_pyg.likelihood import spectral_kernels as kernels
 from bgrasp_pyg.likelihood.base import LOG_TWO_PI
 from bgrasp_pyg.likelihood.isotropic import Isotropic
+from bgrasp_pyg.likelihood.laplacian_kernels import as_array, assemble, weight_gradient
 from bgrasp_pyg.nn.power import as_float
 
 
@@ -42,24 +43,24 @@ class NumpySpectral:
         timeline = problem.timeline
         self.layout, self.blocks = layout, likelihood.blocks
         self.size = problem.graph.num_nodes
-        self.edges = _array(problem.graph.edges)
+        self.edges = as_array(problem.graph.edges)
         self.edge_factor = np.ones(problem.graph.num_edges)
         if layout.edge_factor is not None:
-            self.edge_factor = _array(layout.edge_factor)
+            self.edge_factor = as_array(layout.edge_factor)
         self.normalized = layout.model.normalization == "sym"
         self.scheme = SCHEMES.index(layout.model.effective_scheme)
         self.white = layout.model.forcing == "white"
         self.slope = as_float(slope)
-        self.offsets = np.empty((0, self.size)) if offsets is None else _array(offsets)
+        self.offsets = np.empty((0, self.size)) if offsets is None else as_array(offsets)
 
-        self.steps, self.index = np.array(timeline.steps), _array(timeline.index)
+        self.steps, self.index = np.array(timeline.steps), as_array(timeline.index)
         self.rank = np.argsort(np.argsort(self.index, kind="stable"))
         self.group_ends = np.cumsum([len(group) for group in timeline.groups])
-        self.grid, self.is_noisy = _array(likelihood.grid), _array(likelihood.is_noisy[:, 0])
-        self.gap_rows, self.gap_nodes = np.divmod(_array(likelihood.gap_cells), self.size)
-        self.gap_sd = _array(likelihood.gap_sd)
-        self.level, self.baseline_sd = _array(layout.scales.level), _array(layout.baseline_sd)
-        self.first_mean = _array(layout.first_mean)
+        self.grid, self.is_noisy = as_array(likelihood.grid), as_array(likelihood.is_noisy[:, 0])
+        self.gap_rows, self.gap_nodes = np.divmod(as_array(likelihood.gap_cells), self.size)
+        self.gap_sd = as_array(likelihood.gap_sd)
+        self.level, self.baseline_sd = as_array(layout.scales.level), as_array(layout.baseline_sd)
+        self.first_mean = as_array(layout.first_mean)
         self.first_variance = 1.0 if problem.initial_state is not None else layout.first_sd**2
         self.constant = LOG_TWO_PI * self.is_noisy.sum() * self.size
 
@@ -68,21 +69,20 @@ class NumpySpectral:
         scalars, noise_std = modes.scalars, modes.scalars["noise_std"]
         chain = (modes.table, self.index, self.is_noisy, noise_std**2)
         dual, inverse_pivots, twice_loss = kernels.solve(modes.residual, *chain)
-        misfit, rotated, by_rate, by_log_intensity, by_noise_variance = kernels.gradients(
+        misfit, by_laplacian, by_rate, by_log_intensity, by_noise_variance = kernels.gradients(
             dual,
             inverse_pivots,
             *chain,
             modes.y,
             modes.offsets,
             modes.values,
+            modes.vectors,
             self.steps,
             self.rank,
             self.group_ends,
             self.white and self.scheme == kernels.IMPLICIT,
         )
-        by_weight = kernels.weight_gradient(
-            rotated, modes.vectors, self.edges, modes.weights, self.normalized
-        )
+        by_weight = weight_gradient(by_laplacian, self.edges, modes.weights, self.normalized)
 
         head = position[: self.layout.dim]
         gradient = -position
@@ -140,7 +140,7 @@ class NumpySpectral:
             scalars[name], slopes[name] = scalars[name] * factor, slopes[name] * factor
         x = position[blocks["x"]] if "x" in blocks else np.zeros_like(self.edge_factor)
         weight_map = (scalars["w_mean"], scalars["w_scale"], scalars["spread"])
-        unit_weights, weights, laplacian = kernels.assemble(
+        unit_weights, weights, laplacian = assemble(
             x, self.edge_factor, *weight_map, self.edges, self.size, self.normalized
         )
         values, vectors, failed = dsyevd(laplacian.T, overwrite_a=True, lower=True)
@@ -186,7 +186,3 @@ class NumpySpectral:
             gradients["forcing_kappa"] = -2 * alpha * kappa * (by_log_intensity @ (1 / base))
             gradients["forcing_alpha"] = -(by_log_intensity @ np.log(base))
         return gradients
-
-
-def _array(values: Tensor) -> np.ndarray:
-    return np.ascontiguousarray(values.detach().cpu().numpy())

@@ -9,9 +9,13 @@ from bgrasp_pyg.likelihood.guide import Guide
 from bgrasp_pyg.likelihood.latent import Latent
 from bgrasp_pyg.likelihood.spectral import Spectral
 from bgrasp_pyg.likelihood.surrogate import log_determinant_ratio
+from bgrasp_pyg.model.model import Model
+from bgrasp_pyg.model.parameters import Layout
+from bgrasp_pyg.model.problem import Problem
 from bgrasp_pyg.model.readings import expected_readings, noise_covariance
 from tests.likelihood.cases import CASES, build
 from tests.likelihood.joint_gaussian import step_matrices
+from tests.reference import reference_data, tensor
 
 SHORT_CASES = [name for name in CASES if name != "noise_per_node"]
 
@@ -94,3 +98,18 @@ def test_log_determinant_series_and_its_fallback(size):
     matrix, diagonals = torch.eye(5).double() * 1.5 - 0.1, size * torch.randn(30, 5).double()
     exact = ((matrix - torch.diag_embed(diagonals)).logdet() - matrix.logdet()).sum()
     assert log_determinant_ratio(matrix, diagonals) == pytest.approx(float(exact), abs=1e-7)
+
+
+@pytest.mark.parametrize("clamp", [False, (0.2, 0.4)])
+@pytest.mark.parametrize("alpha", [2, 4])
+@pytest.mark.parametrize("normalization", [None, "sym"])
+def test_the_written_out_gradient_matches_autograd(normalization, alpha, clamp):
+    data = reference_data("y_with_gaps")
+    data.t, data.noise_std = tensor([0.05, 0.1, 0.2, 0.23]), 0.1 + 0.1 * torch.rand(6)
+    fixed = {"kappa": 0.8, "w_mean": 0.1, "w_scale": 0.7, "spread": 1.2, "forcing_scale": 0.6}
+    model = Model(normalization=normalization, alpha=alpha, clamp=clamp, reaction="sis", **fixed)
+    problem = Problem.of(data)
+    fast, slow = (Latent(problem, Layout(problem, model), compiled=c) for c in (None, False))
+    position = torch.randn(fast.dim).double()
+    assert_close(fast.value_and_grad(position), slow.value_and_grad(position), atol=1e-8, rtol=1e-8)
+    assert fast._numpy is not None and slow._numpy is None

@@ -1,0 +1,66 @@
+"""From x to the dense Laplacian and back, in numba."""
+
+import math
+
+import numpy as np
+from torch import Tensor
+
+from bgrasp_pyg.compiled import compiled
+
+
+def as_array(values: Tensor) -> np.ndarray:
+    return np.ascontiguousarray(values.detach().cpu().numpy())
+
+
+@compiled
+def assemble(
+    x: np.ndarray,
+    factor: np.ndarray,
+    w_mean: float,
+    w_scale: float,
+    spread: float,
+    edges: np.ndarray,
+    size: int,
+    normalized: bool,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The weights without ``w_mean`` and ``w_scale``, the weights, and the dense Laplacian."""
+    units, weights, degree = np.empty(len(x)), np.empty(len(x)), np.zeros(size)
+    for e in range(len(x)):
+        units[e] = factor[e] * math.exp(spread * x[e])
+        weights[e] = w_mean + w_scale * units[e]
+        degree[edges[0, e]] += weights[e]
+        degree[edges[1, e]] += weights[e]
+    laplacian = np.zeros((size, size))
+    for e in range(len(x)):
+        i, j = edges[0, e], edges[1, e]
+        scale = math.sqrt(degree[i] * degree[j]) if normalized else 1.0
+        laplacian[i, j] = laplacian[j, i] = -weights[e] / scale
+    for i in range(size):
+        laplacian[i, i] = 1.0 if normalized and degree[i] > 0 else degree[i]
+    return units, weights, laplacian
+
+
+@compiled
+def weight_gradient(
+    full: np.ndarray,
+    edges: np.ndarray,
+    weights: np.ndarray,
+    normalized: bool,
+) -> np.ndarray:
+    """From the gradient in L to that in the weights."""
+    gradient, degree, by_degree = np.empty(len(weights)), np.zeros(len(full)), np.zeros(len(full))
+    for e in range(len(weights)):
+        degree[edges[0, e]] += weights[e]
+        degree[edges[1, e]] += weights[e]
+    for e in range(len(weights)):
+        i, j = edges[0, e], edges[1, e]
+        gradient[e] = -(full[i, j] + full[j, i])
+        if normalized:
+            gradient[e] /= math.sqrt(degree[i] * degree[j])
+            by_degree[i] -= gradient[e] * weights[e] / (2 * degree[i])
+            by_degree[j] -= gradient[e] * weights[e] / (2 * degree[j])
+        else:
+            by_degree[i], by_degree[j] = full[i, i], full[j, j]
+    for e in range(len(weights)):
+        gradient[e] += by_degree[edges[0, e]] + by_degree[edges[1, e]]
+    return gradient
