@@ -126,12 +126,14 @@ def _is_already_done(folder: Path, settings: Settings, data: Any) -> bool:
         if changed:
             raise StorageError(
                 f"Cannot resume {folder}: its {' and '.join(changed)} changed (see "
-                f"{folders.SETTINGS_FILE} there). Restore that, or start afresh without resume=true."
+                f"{folders.SETTINGS_FILE} there). Restore that, or start afresh without "
+                "resume=true."
             )
         return not is_unfinished
     if is_unfinished and not settings["overwrite"]:
         raise StorageError(
-            f"{folder} holds an unfinished run; set resume=true, overwrite=true or another output_dir."
+            f"{folder} holds an unfinished run; set resume=true, overwrite=true or another "
+            "output_dir."
         )
     if results and not settings["overwrite"]:
         raise StorageError(f"{results[0]} exists; set overwrite=true or another output_dir.")

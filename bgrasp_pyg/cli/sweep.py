@@ -42,7 +42,8 @@ class Plan:
         jobs = read_jobs(self.folder)
         failed = [job for job in jobs if job["status"] != "done"]
         print(
-            f"{len(jobs) - len(failed)} of {len(jobs)} jobs finished. To compare them: bgrasp-gather {self.folder}"
+            f"{len(jobs) - len(failed)} of {len(jobs)} jobs finished. To compare them: "
+            f"bgrasp-gather {self.folder}"
         )
         if failed:
             raise SystemExit(1)
@@ -71,7 +72,8 @@ def plan(arguments: list[str]) -> Plan | None:
         folder = Path(text).expanduser()
         if read_jobs(folder) and not (resume or plain.get("overwrite") is True):
             raise StorageError(
-                f"{folder} holds an earlier sweep; set resume=true, overwrite=true or another output_dir."
+                f"{folder} holds an earlier sweep; set resume=true, overwrite=true or another "
+                "output_dir."
             )
     else:
         deciding = [o.input_line for o in overrides if not o.key_or_group.startswith(_NOT_DECIDING)]

@@ -35,7 +35,7 @@ class Covid(DownloadedDataset):
         series: ``"paper"`` is cumulative cases per head. Its first week is the known first state,
             its weeks span five units of time, and its noise follows the paper's rule.
             ``"new_cases"`` is the square root of new cases per 100,000 in each whole week.
-        dayfirst, encoding: For a re-saved file that is ambiguous; see `read`.
+        dayfirst, decimal, encoding: For a re-saved file that is ambiguous; see `read`.
     """
 
     url = "https://raw.githubusercontent.com/nytimes/covid-19-data/master/us-states.csv"
@@ -48,12 +48,13 @@ class Covid(DownloadedDataset):
         transform: Callable[[Data], Data] | None = None,
         url: str | None = None,
         dayfirst: bool | None = None,
+        decimal: str | None = None,
         encoding: str | None = None,
     ) -> None:
         check_choice("series", series, ("paper", "new_cases"))
         self.series = series
         columns = {"time": "date", "node": "state", "value": "cases"}
-        self.options = Options(columns=columns, dayfirst=dayfirst, encoding=encoding)
+        self.options = Options(columns, encoding, decimal, dayfirst)
         super().__init__(root, transform, url)
 
     def daily_cases(self, path: Path) -> pd.DataFrame:
@@ -65,7 +66,7 @@ class Covid(DownloadedDataset):
         found = Matcher(grid.nodes)
         if absent := [state for state in states if found.index(state) is None]:
             raise DataError(f"{path} has no row for {absent[0]}; restore the original file.")
-        columns = [found.index(state) for state in states]
+        columns = np.array([found.index(state) for state in states])
         return pd.DataFrame(grid.values[columns].T, pd.DatetimeIndex(grid.dates), states)
 
     def read(self, path: Path) -> Data:

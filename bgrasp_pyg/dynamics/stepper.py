@@ -57,7 +57,8 @@ class Stepper:
             states = self._torch_loop(inputs, keep)
         if not states.detach().sum().isfinite():
             raise NumericalError(
-                'The path overflowed; use a shorter time step, a smaller beta, or scheme="implicit".'
+                "The path overflowed; use a shorter time step, a smaller beta, or "
+                'scheme="implicit".'
             )
         return states
 

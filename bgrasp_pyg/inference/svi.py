@@ -96,7 +96,7 @@ class SVI(Method):
 
 
 def _has_levelled_off(losses: np.ndarray, dim: int) -> bool:
-    """Whether the last tenth gained on the one before by no more than noise and 0.005 an unknown."""
+    """Whether the last tenth beat the one before by less than noise plus 0.005 an unknown."""
     *_, earlier, last = np.array_split(losses, 10)
     noise = math.sqrt(last.var() * 2 / len(last))
     return bool(earlier.mean() - last.mean() < 3 * noise + 0.005 * dim)

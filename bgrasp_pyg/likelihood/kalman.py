@@ -21,7 +21,7 @@ _DRAWS_FOR_GAP_GUESS = 40
 
 
 class StateSpace(NamedTuple):
-    """``F_t = decay[k] F_(t-1) + mean_t + N(0, variance[k])`` with ``k = index[t]``, and
+    """``F_t = decay[k] F_(t-1) + mean_t + N(0, variance[k])`` with ``k = step_index[t]``, and
     ``y_t = operator F_t + N(0, noise)``. The last k starts a series, and its decay is zero."""
 
     decay: Tensor
@@ -30,7 +30,7 @@ class StateSpace(NamedTuple):
     noise: Tensor
     y: Tensor
     operator: Tensor
-    index: Tensor
+    step_index: Tensor
 
 
 class Kalman(Collapsed):
@@ -58,7 +58,7 @@ class Kalman(Collapsed):
             values, vectors = torch.linalg.eigh(system.variance)
             roots = vectors * values.clamp_min(0).sqrt()[:, None]
             normal = torch.from_numpy(rng.standard_normal(tuple(system.mean.shape))).to(position)
-            kicks = (roots[system.index] @ normal[..., None])[..., 0]
+            kicks = (roots[system.step_index] @ normal[..., None])[..., 0]
             normal = torch.from_numpy(rng.standard_normal(tuple(system.y.shape))).to(position)
             noise = measurement_noise(self.problem, parameters, normal)
             system = system._replace(mean=system.mean + kicks, y=system.y - noise)
@@ -122,7 +122,7 @@ def filter_in_torch(system: StateSpace) -> Tensor:
     """The textbook filter, differentiated by autograd."""
     state, covariance = torch.zeros_like(system.mean[0]), torch.zeros_like(system.decay[0])
     total = state.new_zeros(())
-    for k, mean, reading in zip(system.index.tolist(), system.mean, system.y, strict=True):
+    for k, mean, reading in zip(system.step_index.tolist(), system.mean, system.y, strict=True):
         state = system.decay[k] @ state + mean
         covariance = system.decay[k] @ covariance @ system.decay[k].T + system.variance[k]
         seen = ~reading.isnan()

@@ -153,7 +153,7 @@ def _means(
     y: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The filtered means, S^-1 times each innovation, and the innovations' squared sizes."""
-    filtered, weighted, squares = np.empty(mean.shape), np.empty(y.shape), np.empty(len(y))
+    filtered, weighted, squares = np.empty_like(mean), np.empty_like(y), np.empty(len(y))
     state, error, update = np.zeros(mean.shape[1]), np.empty(y.shape[1]), np.empty(mean.shape[1])
     for t in range(len(y)):
         state = np.dot(decay[index[t]], state, filtered[t])
@@ -187,7 +187,7 @@ def _smooth(
     for t in range(len(filtered) - 1, -1, -1):
         np.dot(covariances[slots[t]], carried, smoothed[t])
         np.dot(carried, gains[slots[t]], misfit[t])
-        for i in range(misfit.shape[1]):
+        for i in range(len(operator)):
             misfit[t, i] = weighted[t, i] - misfit[t, i]
         np.dot(misfit[t], operator, by_mean[t])
         for i in range(len(carried)):

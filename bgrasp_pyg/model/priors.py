@@ -84,7 +84,7 @@ def as_prior(name: str, given: Mapping[str, Any] | distributions.Distribution) -
     if isinstance(given, distributions.Uniform):
         return Uniform(float(given.low), float(given.high))
     arguments = dict(given) if isinstance(given, Mapping) else {"prior": type(given).__name__}
-    family = arguments.pop("prior", None)
+    family = str(arguments.pop("prior", None))
     check_choice(f"The prior of {name}", family, _BY_NAME)
     try:
         return _BY_NAME[family](**arguments)

@@ -47,7 +47,7 @@ class GraphDrawing:
         lines.set_array(values[order])
         axes.add_collection(lines)
         if len(self.pos) <= 300:
-            axes.scatter(*self.pos.T, s=7, color="#222222", zorder=3)
+            axes.scatter(self.pos[:, 0], self.pos[:, 1], s=7, color="#222222", zorder=3)
         self._finish(axes, lines, unit)
 
     def draw_nodes(self, axes: Axes, values: np.ndarray, title: str) -> None:
@@ -62,7 +62,8 @@ class GraphDrawing:
         )
         size = min(70, 4000 / len(values))
         dots = axes.scatter(
-            *self.pos.T,
+            self.pos[:, 0],
+            self.pos[:, 1],
             c=values,
             s=size,
             cmap=SEQUENTIAL,

@@ -106,7 +106,10 @@ class Tracker:
         try:
             yield
         except Exception as error:
-            failure = f"W&B failed to {action} ({' '.join(str(error).split())}); the results on disk are not affected."
+            failure = (
+                f"W&B failed to {action} ({' '.join(str(error).split())}); the results on disk are "
+                "not affected."
+            )
             if failure not in self.failures:
                 self.failures.append(failure)
 

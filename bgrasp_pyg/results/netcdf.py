@@ -96,7 +96,7 @@ def to_tree(estimate: Estimate) -> xr.DataTree:
             {n: (_PATH_DIMS.get(n, ("time", "node")), v) for n, v in estimate.paths.items()}
         ),
     }
-    described = {"model": estimate.model.to_dict(), "info": estimate.info}
+    described: dict[str, Any] = {"model": estimate.model.to_dict(), "info": estimate.info}
     described |= {"text": problem.text, "notes": problem.notes}
     attributes = {"format_version": FORMAT_VERSION, "bgrasp_pyg": json.dumps(described)}
     filled = {name: dataset for name, dataset in groups.items() if dataset.data_vars}
@@ -153,7 +153,9 @@ def _from_tree(tree: xr.DataTree, reaction: ReactionFunction | None) -> Estimate
         np.array(observed["date"]).astype("datetime64[ms]") if "date" in observed.coords else None
     )
     problem = Problem(
-        Graph([str(name) for name in tree["constant_data"]["node"].values], **tensors(_GRAPH_DIMS)),
+        Graph(
+            [str(name) for name in np.array(tree["constant_data"]["node"])], **tensors(_GRAPH_DIMS)
+        ),
         torch.from_numpy(np.array(observed["y"])),
         np.array(observed["time"]),
         constants["series_of"],

@@ -54,7 +54,7 @@ def describe(estimate: Estimate, draws: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def path_table(estimate: Estimate, name: str) -> pd.DataFrame:
-    """The posterior mean and sd of ``state``, ``fitted`` or ``forcing``, a row per time and node."""
+    """The mean and sd of ``state``, ``fitted`` or ``forcing``, a row per time and node."""
     problem = estimate.problem
     rows = problem.columns >= 0
     if name == "forcing":

@@ -143,7 +143,10 @@ def _prediction(holdout: dict[str, Any] | None) -> tuple[bool | None, str, bool]
     margin, margin_text = gain("learned_vs_equal")
     unit = "nats per held-out reading"
     if learned > 0:
-        first = f"The graph helps prediction: learned weights score {learned_text} {unit} against no graph."
+        first = (
+            f"The graph helps prediction: learned weights score {learned_text} {unit} against no "
+            "graph."
+        )
     elif equal > 0:
         first = (
             f"The graph helps prediction only with equal weights: {equal_text} {unit} against no "

@@ -4,4 +4,5 @@ series: paper
 root: null
 url: null
 dayfirst: null
+decimal: null
 encoding: null

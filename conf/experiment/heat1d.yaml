@@ -12,3 +12,5 @@ data:
   dt: 0.01
   initial: bump
   noise: paper
+nuts:
+  target_accept: 0.92

@@ -54,9 +54,16 @@ def decode_unicode(raw: bytes, name: str) -> str | None:
         marked = "utf-16-be" if raw[:4000:2].count(0) > raw[1:4000:2].count(0) else "utf-16-le"
     try:
         text = raw.decode(marked or "utf-8").replace("\ufeff", "")
-    except UnicodeDecodeError:
+    except UnicodeDecodeError as error:
         if marked is None and b"\0" not in raw:
-            return None
+            readable = raw.decode("utf-8", errors="replace")
+            # Other code pages seldom form valid UTF-8 by chance, so this is damage.
+            if len(re.findall("[^\0-\x7f\ufffd]", readable)) < 3 * readable.count("\ufffd"):
+                return None
+            line = raw.count(b"\n", 0, error.start) + 1
+            raise DataError(
+                f"{name}, line {line}: a stray byte in UTF-8 text; retype that line."
+            ) from None
         text = "\0."
     text = text.rstrip("\0\x1a")
     if "\0" in text:

@@ -28,6 +28,8 @@ MISSING_MARKS = frozenset(
     | {"n.d.", "-", "--", "---", "\u2013", "\u2014", ".", "..", "...", "?", ":", "<na>", "\\n"}
     | {"#n/a", "#nv", "#value!", "#div/0!", "#num!", "#ref!", "#null!"}
 )
+_NEGATIVE = re.compile(r"\((\d.*)\)|(\d.*)-")
+_TO_ASCII = {0x2212: ord("-"), **{code: code - 0xFEE0 for code in range(0xFF0B, 0xFF1A)}}
 _SUSPECT_CODES = (-999, -9999, -99999)
 _SPACES = "' \u00a0\u202f\u2009\u2019"
 
@@ -79,7 +81,13 @@ def parse_numbers(table: Table, columns: Sequence[int], allow_missing: bool = Tr
 
 
 def _normalized(cell: object) -> str:
-    return str(cell).strip().casefold().replace("\u2212", "-").lstrip("'")
+    text = str(cell).strip().casefold().lstrip("'")
+    if not text.isascii():
+        text = text.translate(_TO_ASCII)
+    # Accountants write a negative number as (12) or 12-.
+    if text[-1:] in (")", "-") and (match := _NEGATIVE.fullmatch(text)):
+        return f"-{match[1] or match[2]}"
+    return text
 
 
 def _parse_text(table: Table, columns: list[int]) -> np.ndarray:
@@ -98,11 +106,13 @@ def _parse_text(table: Table, columns: list[int]) -> np.ndarray:
 
     def first(which: np.ndarray) -> str:
         row, column = divmod(int((codes == which.argmax()).argmax()), len(columns))
-        return f"{table.at(table.cells.index[row])}: {cells[row, column]!r} under {table.header[columns[column]]!r}"
+        place, header = table.at(table.cells.index[row]), table.header[columns[column]]
+        return f"{place}: {cells[row, column]!r} under {header!r}"
 
     if (neither := ~fits["."] & ~fits[","]).any():
         raise DataError(
-            f"{first(neither)} is not a number; correct it, or list it in missing=[...] if it marks a gap."
+            f"{first(neither)} is not a number; correct it, or list it in missing=[...] if it "
+            "marks a gap."
         )
     decimal = table.options.decimal
     if decimal is None and all(fit.all() for fit in fits.values()):
@@ -110,21 +120,27 @@ def _parse_text(table: Table, columns: list[int]) -> np.ndarray:
             mark: ~is_missing & np.array([mark in text for text in texts], dtype=bool)
             for mark in ".,"
         }
-        decimal = _usual_decimal(table.delimiter, has["."].any(), has[","].any())
+        # Whole numbers below 1,000 beside 1.234 and 56.789 look like counts, not measurements.
+        whole = [text for text, skip in zip(texts, is_missing | has["."], strict=True) if not skip]
+        like_counts = min(has["."].sum(), len(whole)) >= 3 and max(map(len, whole)) <= 3
+        decimal = _usual_decimal(table.delimiter, has["."].any(), has[","].any(), like_counts)
         if decimal is None:
             raise DataError(
                 f"{first(has['.'] | has[','])} could have a decimal mark or a thousands separator; "
                 "set decimal=point or decimal=comma."
             )
-        if has[","].any():
-            role = "decimal mark" if decimal == "," else "thousands separator"
-            table.options.notes.append(
-                f"{first(has[','])} was read with the comma as a {role}; set decimal to change that."
-            )
+        if decimal == "," or has[","].any():
+            for mark in (mark for mark in ".," if has[mark].any()):
+                role = "decimal mark" if mark == decimal else "thousands separator"
+                table.options.notes.append(
+                    f"{first(has[mark])} was read with {mark!r} as a {role}; set decimal to change "
+                    "that."
+                )
     decimal = decimal or max(fits, key=lambda mark: fits[mark].sum())
     if not fits[decimal].all():
         raise DataError(
-            f"{first(~fits[decimal])} does not have the decimal mark {decimal!r} of the rest; use one mark throughout."
+            f"{first(~fits[decimal])} does not have the decimal mark {decimal!r} of the rest; use "
+            "one mark throughout."
         )
 
     plain = str.maketrans({**dict.fromkeys(_SPACES + ".,"), decimal: "."})
@@ -135,8 +151,10 @@ def _parse_text(table: Table, columns: list[int]) -> np.ndarray:
     return np.array([*parsed, np.nan])[codes].reshape(cells.shape)
 
 
-def _usual_decimal(delimiter: str | None, has_points: bool, has_commas: bool) -> str | None:
+def _usual_decimal(
+    delimiter: str | None, has_points: bool, has_commas: bool, like_counts: bool
+) -> str | None:
     """For numbers like 1,234 and 1.234: what the delimiter says of the locale, if anything."""
     if delimiter == ";":
-        return "," if has_commas or not has_points else None
-    return "." if delimiter == "," or not has_commas else None
+        return "," if has_commas or like_counts or not has_points else None
+    return "." if not like_counts and (delimiter == "," or not has_commas) else None

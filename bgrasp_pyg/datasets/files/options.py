@@ -10,15 +10,39 @@ ROLES = {
     "source": ("source", "from", "src", "origin", "node1", "nodea", "start", "u", "i"),
     "target": ("target", "to", "dst", "destination", "dest", "node2", "nodeb", "end", "v", "j"),
     "weight": ("weight", "weights", "w", "edgeweight"),
-    "time": ("time", "date", "datetime", "timestamp", "t", "day", "week", "month", "year", "step", "snapshot"),
-    "node": ("node", "name", "nodename", "id", "nodeid", "state", "region", "county", "location", "site", "sensor"),
+    "time": (
+        "time",
+        "date",
+        "datetime",
+        "timestamp",
+        "t",
+        "day",
+        "week",
+        "month",
+        "year",
+        "step",
+        "snapshot",
+    ),
+    "node": (
+        "node",
+        "name",
+        "nodename",
+        "id",
+        "nodeid",
+        "state",
+        "region",
+        "county",
+        "location",
+        "site",
+        "sensor",
+    ),
     "value": ("value", "reading", "y", "measurement", "count", "cases"),
     "series": ("series", "run", "replicate", "trial"),
     "x": ("x", "lon", "lng", "long", "longitude", "easting"),
     "y": ("y", "lat", "latitude", "northing"),
     "population": ("population", "pop"),
     "noise_std": ("noisestd", "noise", "noisesd"),
-}  # fmt: skip
+}
 
 
 @dataclass

@@ -13,7 +13,7 @@ from bgrasp_pyg.datasets.files.encoding import decode_unicode, foreign_words
 from bgrasp_pyg.datasets.files.names import Matcher
 from bgrasp_pyg.datasets.files.options import Options
 from bgrasp_pyg.datasets.files.series import Grid, read_grid
-from bgrasp_pyg.datasets.files.structure import EdgeList, read_edges, read_nodes
+from bgrasp_pyg.datasets.files.structure import EdgeList, listed_nodes, node_attributes, read_edges
 from bgrasp_pyg.datasets.files.table import Source, Table, read_bytes, read_table, split_sheet
 from bgrasp_pyg.datasets.graphs import undirected
 from bgrasp_pyg.datasets.transforms import transform
@@ -73,8 +73,8 @@ def read(
     edge_list = read_edges(read_table(edges, options, "edges", words), _likely_names(tables[0]))
     grids = [read_grid(table, edge_list.nodes, snapshots=sources is not None) for table in tables]
     node_table = None if nodes is None else read_table(nodes, options, "nodes", words)
-    listed, attributes = read_nodes(node_table) if node_table else ([], {})
-    everyone = _match_nodes(edge_list, grids, Matcher(listed, match_case), options)
+    listed = listed_nodes(node_table) if node_table else Matcher()
+    everyone = _match_nodes(edge_list, grids, listed, options)
 
     data = undirected(edge_list.edges, len(everyone), node_names=everyone.names)
     if edge_list.weights is not None:
@@ -87,8 +87,9 @@ def read(
             read_table(sources, options, "sources", words), everyone, snapshots=True
         )
         data.source = _sources(source_grid, grids, everyone, options)
-    if node_table and attributes:
-        _set_node_attributes(data, node_table.name, Matcher(listed, match_case), attributes)
+    if node_table:
+        for name, values in node_attributes(node_table, everyone.names).items():
+            data[name] = torch.tensor(values)
     if gaps := int(data.y.isnan().sum()):
         options.notes.append(
             f"{gaps:,} of {data.y.numel():,} readings are missing, and count as unknown."
@@ -166,11 +167,13 @@ def _match_nodes(
                     else "correct the name"
                 )
                 raise DataError(
-                    f"{place}: node {name!r} {lack}; {fix}, or set unmatched=keep to take it as {role}."
+                    f"{place}: node {name!r} {lack}; {fix}, or set unmatched=keep to take it as "
+                    f"{role}."
                 )
         if lonely:
             options.notes.append(
-                f"Taken as {role}: {', '.join(name for name, _ in lonely[:10])}{', ...' * (len(lonely) > 10)}."
+                f"Taken as {role}: "
+                f"{', '.join(name for name, _ in lonely[:10])}{', ...' * (len(lonely) > 10)}."
             )
     for name in sorted(observed.names):
         everyone.add(name, count=0 if everyone.index(name) is not None else 1)
@@ -209,15 +212,3 @@ def _sources(source: Grid, grids: list[Grid], everyone: Matcher, options: Option
     if np.isnan(values).any():
         options.notes.append(f"{source.name}: nodes without a value have no source.")
     return torch.from_numpy(np.nan_to_num(values))
-
-
-def _set_node_attributes(
-    data: Data, name: str, listed: Matcher, attributes: dict[str, np.ndarray]
-) -> None:
-    rows = [listed.index(node) for node in data.node_names]
-    if None in rows:
-        raise DataError(
-            f"{name} has no row for node {data.node_names[rows.index(None)]!r}; add one."
-        )
-    for key, values in attributes.items():
-        data[key] = torch.from_numpy(values[[row or 0 for row in rows]])

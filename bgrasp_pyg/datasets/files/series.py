@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bgrasp_pyg.datasets.files.names import Matcher
-from bgrasp_pyg.datasets.files.numbers import parse_numbers
+from bgrasp_pyg.datasets.files.numbers import is_number, parse_numbers
 from bgrasp_pyg.datasets.files.table import Table
 from bgrasp_pyg.datasets.files.times import as_dates, parse_times
 from bgrasp_pyg.errors import DataError
@@ -103,6 +103,11 @@ def _read_wide(table: Table, graph_nodes: Matcher, snapshots: bool) -> Grid:
     if time is None and (unnamed := [c for c in others[:2] if c != series and c <= (series == 0)]):
         time = unnamed[0]
     readings = [c for c, name in enumerate(table.header) if c not in (time, series) and name]
+    remarks = {
+        c for c in readings if c in others and not any(map(is_number, table.text(c).unique()))
+    }
+    readings = [column for column in readings if column not in remarks]
+    table.note_unused({time, series, *readings})
     names = [table.header[column] for column in readings]
     if time is None and not snapshots:
         if np.ptp(table.cells.index) >= len(table.cells):
@@ -118,7 +123,8 @@ def _read_wide(table: Table, graph_nodes: Matcher, snapshots: bool) -> Grid:
     for count, name in enumerate(names):
         if seen.add(name) != count:
             raise DataError(
-                f"{table.at(table.header_line)}: node {name!r} appears twice; delete or rename one, "
+                f"{table.at(table.header_line)}: node {name!r} appears twice; delete or rename "
+                "one, "
                 "or set match_case=true if letter case tells them apart."
             )
 
@@ -174,7 +180,8 @@ def _merge_repeats(
         first = int((keys == keys[second]).argmax())
         if rule == "error":
             raise DataError(
-                f"{table.at(lines[second])} repeats the {what} of {table.unit} {lines[first]}; delete "
+                f"{table.at(lines[second])} repeats the {what} of {table.unit} {lines[first]}; "
+                "delete "
                 "one, add a series column, or set repeated=mean (or sum, first, last)."
             )
         table.options.notes.append(

@@ -101,28 +101,41 @@ def _one_row_per_pair(table: Table, rows: pd.DataFrame) -> pd.DataFrame:
     return rows[~repeats]
 
 
-def read_nodes(table: Table) -> tuple[list[str], dict[str, np.ndarray]]:
-    """The names, and whichever of ``pos``, ``population`` and ``noise_std`` the table has."""
-    name = table.required("node", 0)
-    names, seen = table.names(name), Matcher(match_case=table.options.match_case)
-    for count, (line, node) in enumerate(names.items()):
-        if seen.add(node) != count:
+def listed_nodes(table: Table) -> Matcher:
+    listed = Matcher(match_case=table.options.match_case)
+    for count, (line, node) in enumerate(table.names(table.required("node", 0)).items()):
+        if listed.add(node) != count:
             raise DataError(f"{table.at(line)}: node {node!r} is listed twice; delete one row.")
+    return listed
+
+
+def node_attributes(table: Table, nodes: list[str]) -> dict[str, np.ndarray]:
+    """Whichever of ``pos``, ``population`` and ``noise_std`` the table has, for ``nodes``."""
+    name, listed = table.required("node", 0), listed_nodes(table)
     columns = {
         role: table.required(role) if role in table.options.columns else table.column(role)
         for role in ("x", "y", "population", "noise_std")
     }
     table.note_unused((name, *columns.values()))
     found = {role: column for role, column in columns.items() if column is not None}
+    rows = [listed.index(node) for node in nodes]
+    if found and None in rows:
+        raise DataError(f"{table.name} has no row for node {nodes[rows.index(None)]!r}; add one.")
+    if extra := len(listed) - len(set(rows) - {None}):
+        table.options.notes.append(
+            f"{table.name}: did not use {extra:,} nodes that no other file has."
+        )
+    table = dataclasses.replace(table, cells=table.cells.iloc[[r for r in rows if r is not None]])
     numbers = parse_numbers(table, list(found.values()), allow_missing=False)
     attributes = dict(zip(found, numbers.T, strict=True))
     if ("x" in found) != ("y" in found):
         raise DataError(
-            f"{table.at(table.header_line)}: positions need both x and y, or lon and lat; add the other."
+            f"{table.at(table.header_line)}: positions need both x and y, or lon and lat; add the "
+            "other."
         )
     if "x" in found:
         x, y = attributes.pop("x"), attributes.pop("y")
         if header_key(table.header[found["y"]]).startswith("lat"):
             x = x * np.cos(np.radians(y.mean()))  # A degree of longitude shrinks toward the poles.
         attributes["pos"] = np.stack([x, y], axis=1)
-    return names.tolist(), attributes
+    return attributes

@@ -10,7 +10,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -21,7 +21,7 @@ from bgrasp_pyg.datasets.files.options import ROLES, Options
 from bgrasp_pyg.errors import DataError
 from bgrasp_pyg.limits import check_file_size, check_memory
 
-Source = str | PathLike[str] | pd.DataFrame
+Source: TypeAlias = str | PathLike[str] | pd.DataFrame
 _DELIMITERS = ("\t", ";", "|", ",")
 _LINES_TO_SNIFF = 200
 _ROWS_ABOVE_HEADER = 30
@@ -30,7 +30,7 @@ _MEMORY_PER_BYTE = 15
 
 @dataclass
 class Table:
-    """``cells`` has numbered columns, of text unless the source has types; its index is the line."""
+    """``cells`` has numbered columns, text unless the source has types. Its index is the line."""
 
     name: str
     header: list[str]
@@ -53,7 +53,8 @@ class Table:
             ]
             if len(found) > 1:
                 raise DataError(
-                    f"{self.at(self.header_line)}: two columns are called {self.header[found[0]]!r}; rename one."
+                    f"{self.at(self.header_line)}: two columns are called "
+                    f"{self.header[found[0]]!r}; rename one."
                 )
             if found:
                 return found[0]
@@ -183,7 +184,8 @@ def _read_sheet(raw: bytes, path: Path, sheet: str | None, options: Options) -> 
         raise DataError(f"{path} has no sheet {sheet!r}; it has {', '.join(map(repr, sheets))}.")
     if sheet is None and len(tables) > 1:
         raise DataError(
-            f"{path} has tables in {', '.join(map(repr, tables))}; choose one, as in {path}#{tables[0]}."
+            f"{path} has tables in {', '.join(map(repr, tables))}; choose one, as in "
+            f"{path}#{tables[0]}."
         )
     cells = sheets[sheet or tables[0]].map(_cell_text)
     return cells.set_axis(cells.index + 1)
@@ -271,7 +273,8 @@ def _find_header(
     if orphans := [column for column in kept[1:] if not header[column]]:
         line = body.index[(body[orphans[0]] != "").argmax()]
         raise DataError(
-            f"{name}, {unit} {line}: {body.at[line, orphans[0]]!r} has no header above it; name its "
+            f"{name}, {unit} {line}: {body.at[line, orphans[0]]!r} has no header above it; name "
+            "its "
             "column, or put quotes around cells that contain the separator."
         )
     names = [tidy(cell) for cell in header[kept]]

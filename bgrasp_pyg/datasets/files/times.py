@@ -15,6 +15,7 @@ _ISO_WEEK = re.compile(r"(\d{4})-?W(\d\d)", re.IGNORECASE)
 _YEAR_FIRST_CJK = re.compile("(\\d{4})\u5e74(\\d+)\u6708(\\d+)\u65e5")
 _COMPACT = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d")
 _HAS_YEAR = re.compile(r"\d{4}|^\d{1,2}[- ][a-z]{3,}[- ]\d\d\b", re.IGNORECASE)
+_EXCEL_DAYS_TO_1970 = 25569
 _EPOCH = np.datetime64("1970-01-01", "ms")
 
 
@@ -26,7 +27,11 @@ def parse_times(table: Table, column: int) -> tuple[np.ndarray, bool]:
     if is_numeric.mean() > 0.5 and not all(_COMPACT.fullmatch(text) for text in distinct):
         if not is_numeric.all():
             raise _not_a_time(table, texts, distinct[is_numeric.argmin()])
-        return parse_numbers(table, [column], allow_missing=False)[:, 0], False
+        numbers = parse_numbers(table, [column], allow_missing=False)[:, 0]
+        if "date" in table.header[column].casefold() and ((numbers > 2e4) & (numbers < 8e4)).all():
+            table.options.notes.append(f"{table.name}: read the dates as Excel's day numbers.")
+            return numbers - _EXCEL_DAYS_TO_1970, True
+        return numbers, False
 
     dayfirst = _day_comes_first(table, texts, list(distinct))
     spelled = pd.Series([_year_first(text, dayfirst) for text in distinct], dtype=object)

@@ -1,0 +1,1 @@
+"""The figures of docs/performance.md. Run it with nothing else on the machine."""

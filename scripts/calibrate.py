@@ -1,0 +1,110 @@
+"""Simulation-based calibration: python -m scripts.calibrate
+
+Each data set is drawn from the prior and fitted. If the posterior is right, the truth's rank
+among its draws is uniform (Talts et al., 2018).
+"""
+
+import argparse
+import sys
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import stats
+
+import bgrasp_pyg as bg
+from bgrasp_pyg.datasets.graphs import undirected
+from bgrasp_pyg.fitting.assembly import correct, named_arrays
+from bgrasp_pyg.fitting.engine import Engine
+from bgrasp_pyg.inference.method import Context
+from bgrasp_pyg.likelihood.selection import make_likelihood
+from bgrasp_pyg.machine import available_cores, limited_threads
+from bgrasp_pyg.model.parameters import Layout
+from bgrasp_pyg.model.problem import Problem
+from bgrasp_pyg.results.diagnostics import hdi
+from scripts.measure import pool, show
+
+EDGES = [[0, 1, 2, 3, 0, 1], [1, 2, 3, 4, 4, 3]]
+RANKED_DRAWS, BINS = 49, 10
+SIGNIFICANCE = 0.01
+_SHARED: dict[str, Any] = {"w_scale": 1.0, "reaction": "sis", "beta": 0.3}
+_SERIES = {"steps": 20, "dt": 0.1, "initial_state": [0.9, 0.1, 0.6, 0.0, 0.3]}
+CASES: dict[str, tuple[bg.Model, dict[str, Any]]] = {
+    "collapsed": (
+        bg.Model(
+            kappa=bg.LogNormal(1, 0.2),
+            forcing_scale=0.2,
+            noise_std=bg.LogNormal(0.05, 0.3),
+            **_SHARED,
+        ),
+        _SERIES,
+    ),
+    "latent": (bg.Model(kappa=1, forcing_scale=0.2, noise_std=0.1, clamp=True, **_SHARED), _SERIES),
+    "stationary": (
+        bg.Model(kappa=1, noise_std=0.05, **_SHARED),
+        {"source": [[2, 0], [0, 0], [0, 2], [0, 0], [0, 0]]},
+    ),
+}
+
+
+def calibrate_one(case: str, warmup: int, draws: int, seed: int) -> np.ndarray:
+    """For each unknown: the truth's rank, and whether the central interval and the HDI hold it."""
+    model, design = CASES[case]
+    data = bg.simulate(undirected(EDGES, 5), model, seed=seed, **design)
+    problem = Problem.of(data)
+    density = make_likelihood(problem, Layout(problem, model))
+    assert density.form == case and problem.true_weight is not None
+    with limited_threads(1), torch.random.fork_rng(devices=[]):
+        outcome = Engine(bg.NUTS(chains=1, warmup=warmup, draws=draws), Context(seed)).run(density)
+    named = named_arrays(density.layout, correct(outcome.draws).positions[0])
+    scalars = list(density.layout.priors)
+    samples = np.column_stack([named["weight"], *(named[name] for name in scalars)])
+    truth = np.append(problem.true_weight.numpy(), [data.true_scalars[name] for name in scalars])
+
+    thinned = samples[np.linspace(0, draws - 1, RANKED_DRAWS).round().astype(int)]
+    intervals = (np.quantile(samples, [0.025, 0.975], axis=0, method="weibull"), hdi(samples))
+    inside = [(low <= truth) & (truth <= high) for low, high in intervals]
+    return np.stack([(thinned < truth).sum(0), *inside], axis=1)
+
+
+def summarize(results: np.ndarray) -> dict[str, Any]:
+    """``results`` is ``[data sets, unknowns, 3]``."""
+    ranks = results[..., 0].astype(int)
+    # Each unknown is tested, so the least p-value is multiplied by their number.
+    counts = [np.bincount(r * BINS // (RANKED_DRAWS + 1), minlength=BINS) for r in ranks.T]
+    uniformity = min(1.0, len(counts) * min(stats.chisquare(c).pvalue for c in counts))
+    # Too narrow or too wide a posterior shows first in how far the ranks lie from the middle.
+    scores = stats.norm.ppf((np.arange(RANKED_DRAWS + 1) + 0.5) / (RANKED_DRAWS + 1)) ** 2
+    excess = scores[ranks].mean(1) / scores.mean() - 1
+    width = float(stats.ttest_1samp(excess, 0).pvalue)
+    return {
+        "data sets": len(ranks),
+        "uniformity p": uniformity,
+        "squared score": 1 + excess.mean(),
+        "width p": width,
+        "95% interval covers": results[..., 1].mean(),
+        "95% HDI covers": results[..., 2].mean(),
+        "uniform": bool(min(uniformity, width) > SIGNIFICANCE / 2),
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description="Simulation-based calibration.")
+    parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
+    parser.add_argument("--data-sets", type=int, default=200)
+    parser.add_argument("--warmup", type=int, default=100)
+    parser.add_argument("--draws", type=int, default=600)
+    options = parser.parse_args()
+    passed = True
+    with pool(available_cores()) as executor:
+        for case in options.cases:
+            one = partial(calibrate_one, case, options.warmup, options.draws)
+            row = summarize(np.stack(list(executor.map(one, range(options.data_sets)))))
+            show(case, [row])
+            passed &= row["uniform"] and 0.93 <= row["95% interval covers"] <= 0.97
+    sys.exit(0 if passed else "Calibration failed.")
+
+
+if __name__ == "__main__":
+    main()
