@@ -16,3 +16,17 @@ def seeded():
     import torch
 
     torch.manual_seed(0)
+
+
+@pytest.fixture(scope="session")
+def posterior():
+    """A short default fit with awkward node names, dates, gaps and a holdout. Read only."""
+    import numpy as np
+
+    from tests.problems import AWKWARD_NAMES, diffusion, quiet_fit, short_nuts
+
+    data = diffusion()
+    data.node_names, data.title = AWKWARD_NAMES, "<b>A title</b>"
+    data.dates = (np.datetime64("2024-01-01") + np.arange(200)).astype(str).tolist()
+    data.y[2, 50] = np.nan
+    return quiet_fit(data, inference=short_nuts(), holdout=0.2)

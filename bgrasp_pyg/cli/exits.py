@@ -7,7 +7,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from bgrasp_pyg.errors import BgraspError
+from omegaconf import OmegaConf
+
+from bgrasp_pyg.errors import BgraspError, SettingError
 
 _RESUME = "Run the same command with resume=true to go on."
 
@@ -45,6 +47,12 @@ def one_line(error: BaseException) -> str:
     if type(error).__module__.startswith(("hydra", "omegaconf")):
         return text
     return f"{type(error).__name__}: {text} (set HYDRA_FULL_ERROR=1 for the traceback)"
+
+
+def check_complete(settings: dict[str, Any]) -> None:
+    """Raises if a setting that has no default was not given."""
+    if missing := sorted(OmegaConf.missing_keys(settings)):
+        raise SettingError(f"Give a value for {' and '.join(missing)}, as in {missing[0]}=...")
 
 
 def _terminate(*_: Any) -> None:

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from bgrasp_pyg.atomic import write_text
 from bgrasp_pyg.cli.claims import claim, visible_gpus
-from bgrasp_pyg.cli.exits import plain_exits
+from bgrasp_pyg.cli.exits import check_complete, plain_exits
 from bgrasp_pyg.cli.sweep import JOB_FILE
 
 
@@ -20,6 +20,7 @@ def main() -> None:
     settings, home = order["settings"], Path(order["home"])
     job = json.loads((home / JOB_FILE).read_text())
     with plain_exits(), ExitStack() as claims:
+        check_complete(settings)
         if order["claims"]:
             # Some launchers start every job at once, so the jobs queue here.
             claims.enter_context(

@@ -12,10 +12,10 @@ from bgrasp_pyg.inference.checkpoints import Checkpoint
 from bgrasp_pyg.inference.curvature import block_scales
 from bgrasp_pyg.inference.density import Evaluator, LogDensity
 from bgrasp_pyg.inference.method import Context, Draws, Method, record_independent_draws
-from bgrasp_pyg.inference.recorder import RECORDS_PER_FIT
 
 ITERATIONS_PER_EPOCH = 10
 _LARGE_DIM = 2000
+_RECORDS = 200
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class MAP(Method):
     name = "map"
 
     def run(self, density: LogDensity, mode: Tensor, context: Context) -> Draws:
-        repeated = mode.expand(RECORDS_PER_FIT, -1)
+        repeated = mode.expand(_RECORDS, -1)
         evaluate = Evaluator(density, context.device)
         recorder = record_independent_draws(evaluate, repeated, context.stream(0))
         return Draws(mode[None, None, : density.num_parameters], recorder)

@@ -15,7 +15,7 @@ from bgrasp_pyg.inference.recorder import RECORDS_PER_FIT, Recorder
 from bgrasp_pyg.inference.whitening import DENSE_UP_TO
 
 # Past this many recorded cells in all, fewer draws of the path are taken.
-_CELL_BUDGET = 2e7
+_CELL_BUDGET = 1e7
 _FEWEST_RECORDS = 10
 _FEWEST_RATIOS = 30
 

@@ -15,7 +15,7 @@ from bgrasp_pyg.model.readings import is_isotropic
 
 FORMS = ("auto", "collapsed", "latent")
 SOLVERS = ("auto", "dense", "sparse")
-SPARSE_ABOVE_NODES = 800
+SPARSE_ABOVE_NODES = 600
 # The largest rows x N^3 for which gaps get the filter: about a second a gradient.
 _FILTER_BUDGET = 2e9
 

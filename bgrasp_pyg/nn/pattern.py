@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 
 from bgrasp_pyg.errors import GraphError
+from bgrasp_pyg.movable import Movable
 from bgrasp_pyg.nn.validation import check_edge_index
 
 
 @dataclass(frozen=True)
-class Pattern:
+class Pattern(Movable):
     """Row-sorted entries of a symmetric matrix: every edge once per direction, and the diagonal.
 
     Attributes:
@@ -33,22 +34,46 @@ class Pattern:
     def of(cls, edge_index: Tensor, num_nodes: int) -> "Pattern":
         check_edge_index(edge_index, num_nodes)
         source, target = edge_index.long()
-        nodes = torch.arange(num_nodes, device=edge_index.device)
-        keys = torch.cat([source * num_nodes + target, nodes * (num_nodes + 1)])
-        keys, slot = torch.unique(keys, return_inverse=True)
-        row = keys // max(num_nodes, 1)
-        col = keys - row * num_nodes
+        keys = torch.add(target, source, alpha=num_nodes)
+        is_coalesced = bool((keys[1:] > keys[:-1]).all() and (source != target).all())
+        if is_coalesced:  # As PyG's datasets are: only the diagonal has to be slotted in.
+            row, col, slot, diagonal = _insert_diagonal(source, target, keys, num_nodes)
+        else:
+            row, col, slot, diagonal = _sort_entries(keys, num_nodes)
+        del keys
 
         # A stable sort by column lists the transpose's entries in row order.
         transposed_row, mirror = torch.sort(col.int(), stable=True)
-        if not (torch.equal(transposed_row, row.int()) and torch.equal(row[mirror], col)):
-            lonely = int((~torch.isin(col * num_nodes + row, keys)).nonzero()[0])
+        short_row = row.int()
+        if not (
+            torch.equal(transposed_row, short_row)
+            and torch.equal(short_row.index_select(0, mirror), col.int())
+        ):
+            lonely = int((~torch.isin(col * num_nodes + row, row * num_nodes + col)).nonzero()[0])
             i, j = int(row[lonely]), int(col[lonely])
             raise GraphError(
                 f"edge_index holds ({i}, {j}) but not ({j}, {i}); list each edge in both "
                 "directions, for example with torch_geometric.utils.to_undirected."
             )
-        counts = torch.bincount(row, minlength=num_nodes)
-        rowptr = torch.cat([counts.new_zeros(1), counts.cumsum(0)])
-        edge_slot, diagonal = slot.split([source.numel(), num_nodes])
-        return cls(num_nodes, row, col, rowptr, edge_slot, diagonal, mirror)
+        rowptr = torch.searchsorted(row, torch.arange(num_nodes + 1, device=row.device))
+        return cls(num_nodes, row, col, rowptr, slot, diagonal, mirror)
+
+
+def _sort_entries(keys: Tensor, num_nodes: int) -> tuple[Tensor, ...]:
+    on_diagonal = torch.arange(num_nodes, device=keys.device) * (num_nodes + 1)
+    entries, slots = torch.unique(torch.cat([keys, on_diagonal]), return_inverse=True)
+    row = entries // max(num_nodes, 1)
+    return row, entries - row * num_nodes, *slots.split([len(keys), num_nodes])
+
+
+def _insert_diagonal(
+    source: Tensor, target: Tensor, keys: Tensor, num_nodes: int
+) -> tuple[Tensor, ...]:
+    nodes = torch.arange(num_nodes, device=keys.device)
+    diagonal = torch.searchsorted(keys, nodes * (num_nodes + 1)).add_(nodes)
+    slot = torch.arange(len(keys), device=keys.device).add_(source).add_(target > source)
+    row, col = (
+        nodes.new_empty(len(keys) + num_nodes).scatter_(0, slot, end).scatter_(0, diagonal, nodes)
+        for end in (source, target)
+    )
+    return row, col, slot, diagonal

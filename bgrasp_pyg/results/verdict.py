@@ -12,6 +12,7 @@ MAX_R_HAT = 1.01
 MIN_ESS = 400
 MAX_PARETO_K = 0.7
 INFORMED_CONTRACTION = 0.5
+_BARELY_INFORMED = 0.15
 MAX_ERROR_PER_UNKNOWN = 0.3
 MAX_SPARSE_ERROR = 0.2
 # Smaller gains in log score, per reading, change no forecast that anyone would notice.
@@ -115,7 +116,7 @@ def _information(edges: pd.DataFrame) -> tuple[int | None, str]:
         f"{informed:,} of {len(edges):,} edges lost at least half their prior variance (median "
         f"contraction {round(contraction.median(), 2) + 0:.2f})"
     )
-    if informed < 0.05 * len(edges):
+    if informed < 0.05 * len(edges) and contraction.median() < _BARELY_INFORMED:
         return informed, (
             f"The data barely inform the weights: {count}. The estimates and their ranking mostly "
             "reflect the prior and the graph's shape."
@@ -123,7 +124,8 @@ def _information(edges: pd.DataFrame) -> tuple[int | None, str]:
     if informed < len(edges) / 2:
         return (
             informed,
-            f"The data inform some of the weights: {count}. The rest mostly reflect the prior.",
+            f"The data inform the weights only in part: {count}. The rest mostly reflect the "
+            "prior.",
         )
     return informed, f"The data inform the weights: {count}."
 

@@ -14,5 +14,5 @@ model:
   clamp: true
 nuts:
   warmup: 200
-  draws: 1000
+  draws: 1500
   target_accept: 0.7

@@ -6,6 +6,7 @@ import torch
 from torch.testing import assert_close
 from torch_geometric.data import Batch, Data
 from torch_geometric.nn import Sequential
+from torch_geometric.utils import sort_edge_index
 
 from bgrasp_pyg.errors import BgraspError, ConvergenceError, GraphError, SettingError
 from bgrasp_pyg.nn import WhittleMatern, whittle_matern
@@ -76,6 +77,7 @@ def test_relabelling_nodes_and_edges_changes_nothing(seed, method):
     layer = WhittleMatern(0.8, 3.0, "sym", method)
     relabelled = layer(x[label.argsort()], label[edge_index][:, order], weight[order])
     assert_close(relabelled[label], layer(x, edge_index, weight))
+    assert_close(relabelled[label], layer(x, *sort_edge_index(edge_index, weight)))
 
 
 @pytest.mark.parametrize("method", METHODS)

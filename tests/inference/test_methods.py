@@ -1,0 +1,142 @@
+import numpy as np
+import pyro
+import pytest
+import torch
+from torch.testing import assert_close
+
+import bgrasp_pyg as bg
+from bgrasp_pyg.errors import SettingError
+from bgrasp_pyg.inference import laplace, whitening
+from bgrasp_pyg.inference.callback import PosteriorCallback
+from bgrasp_pyg.inference.kernel import SITE, WhitenedNUTS
+from bgrasp_pyg.inference.map import MapModule
+from bgrasp_pyg.inference.method import Context
+from bgrasp_pyg.inference.recorder import Recorder
+from bgrasp_pyg.inference.trainer import make_trainer, run_trainer
+from bgrasp_pyg.likelihood.spectral import Spectral
+from bgrasp_pyg.model.parameters import Layout
+from bgrasp_pyg.model.problem import Problem
+from bgrasp_pyg.results.diagnostics import ess_bulk
+from tests.inference.gaussian import Gaussian
+from tests.problems import diffusion, short_nuts
+
+
+def scores_of(density, method):
+    callback = PosteriorCallback(method)
+    run_trainer(make_trainer({"callbacks": [callback]}), MapModule(density))
+    return ((callback.draws.positions - density.mean) / density.sd).numpy(), callback.draws
+
+
+def test_lightning_reaches_the_optimum_of_plain_lbfgs():
+    problem = Problem.of(diffusion())
+    density = Spectral(problem, Layout(problem, bg.Model()))
+    module = MapModule(density)
+    run_trainer(make_trainer(), module)
+
+    plain = torch.zeros(density.dim, dtype=torch.float64, requires_grad=True)
+    optimizer = torch.optim.LBFGS(
+        [plain], max_iter=1000, tolerance_change=1e-13, line_search_fn="strong_wolfe"
+    )
+
+    def closure():
+        value, gradient = density.value_and_grad(plain.detach())
+        plain.grad = -gradient
+        return -value
+
+    optimizer.step(closure)
+    assert module.converged
+    assert_close(module.position, plain.detach(), atol=1e-4, rtol=0)
+
+
+def test_the_line_search_backs_away_from_failures():
+    density = Gaussian(wall=0.02)
+    module = MapModule(density, start=density.mean - 3)
+    run_trainer(make_trainer(), module)
+    assert np.isfinite(module.losses).all() and module.losses[-1] < 0.1 * module.losses[0]
+
+
+def test_the_kernel_draws_what_pyros_own_draws():
+    def potential_fn(point):
+        return (point[SITE] ** 2 / 2 + point[SITE].cos() / 2).sum()
+
+    def potential(u):
+        return float(potential_fn({SITE: u})), u - u.sin() / 2
+
+    chains = []
+    for kernel in (
+        WhitenedNUTS(potential),
+        pyro.infer.NUTS(potential_fn=potential_fn, adapt_mass_matrix=False),
+    ):
+        torch.manual_seed(0)
+        kernel.initial_params = point = {SITE: torch.randn(5).double()}
+        kernel.setup(15)
+        chains.append([(point := kernel.sample(point))[SITE] for _ in range(40)])
+    assert_close(*chains, atol=1e-7, rtol=0)
+
+
+@pytest.mark.parametrize("dense_up_to", [1500, 0])
+def test_nuts_has_the_right_moments(monkeypatch, dense_up_to):
+    monkeypatch.setattr(whitening, "DENSE_UP_TO", dense_up_to)
+    scores, draws = scores_of(Gaussian(), short_nuts(draws=800))
+    assert not draws.stats["diverging"].any()
+    assert np.all(abs(scores.mean((0, 1))) < 4.5 / np.sqrt(ess_bulk(scores)))
+    assert np.all(abs((scores**2).mean((0, 1)) - 1) < 4.5 * np.sqrt(2 / ess_bulk(scores**2)))
+
+
+def test_a_failing_density_counts_as_a_divergence():
+    density = Gaussian(wall=0.1)
+    draws = short_nuts().run(density, density.mean, Context())
+    assert draws.stats["diverging"].any() and (draws.positions[..., 0] <= 0.1).all()
+
+
+def test_no_two_seeds_or_chains_share_a_stream():
+    density, state = Gaussian(), torch.get_rng_state()
+    runs = [short_nuts(5, warmup=0).run(density, density.mean, Context(seed)) for seed in (0, 1)]
+    assert len({tuple(chain[-1].tolist()) for run in runs for chain in run.positions}) == 4
+    assert torch.equal(torch.get_rng_state(), state)
+
+
+@pytest.mark.parametrize("dense_up_to", [1500, 0])
+def test_laplace_is_exact_on_a_gaussian(monkeypatch, dense_up_to):
+    monkeypatch.setattr(laplace, "DENSE_UP_TO", dense_up_to)
+    density = Gaussian(dim=30)
+    scores, draws = scores_of(density, bg.Laplace(draws=1600))
+    correlation = (density.covariance / density.sd.outer(density.sd)).numpy()
+    assert np.cov(scores[0].T) == pytest.approx(correlation, abs=4.5 * np.sqrt(2 / 800))
+    assert draws.details["converged"] and draws.log_ratios.std() < 0.1
+
+
+@pytest.mark.parametrize("dense_up_to", [1500, 0])
+def test_svi_is_close_on_a_gaussian(monkeypatch, dense_up_to):
+    monkeypatch.setattr(whitening, "DENSE_UP_TO", dense_up_to)
+    scores, draws = scores_of(Gaussian(), bg.SVI(steps=2000))
+    assert scores.mean((0, 1)) == pytest.approx(0, abs=0.15)
+    assert scores.std((0, 1)) == pytest.approx(1, abs=0.15)
+    assert not pyro.get_param_store().keys() and draws.log_ratios.std() < 0.5
+
+
+def test_the_recorder_gives_weighted_moments_across_saves_and_merges():
+    rng = np.random.default_rng(0)
+    values, log_weights = 1e6 + rng.standard_normal((40, 3)), 500 + rng.standard_normal(40)
+    halves = [Recorder(), Recorder()]
+    for draw in range(40):
+        halves[draw % 2].add(draw, {"state": values[draw], "log_weight": log_weights[draw]})
+    whole = Recorder.from_state_dict(halves[0].state_dict())
+    whole.merge(halves[1])
+    weights = np.exp(log_weights - 500)
+    mean = np.average(values, 0, weights)
+    assert whole.means["state"] == pytest.approx(mean, rel=1e-13)
+    assert whole.variances["state"] == pytest.approx(np.average((values - mean) ** 2, 0, weights))
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"accelerator": "mps"}, "float64"),
+        ({"accelerator": "abacus"}, "abacus"),
+        ({"speed": 2}, "speed"),
+    ],
+)
+def test_impossible_trainers(settings, message):
+    with pytest.raises(SettingError, match=message):
+        make_trainer(settings)

@@ -1,0 +1,44 @@
+import ast
+from pathlib import Path
+
+import pytest
+
+import bgrasp_pyg
+
+PACKAGE = Path(bgrasp_pyg.__file__).parent
+LAYERS = [
+    "nn",
+    "dynamics",
+    "model",
+    "likelihood",
+    "inference",
+    "results",
+    "datasets",
+    "fitting",
+    "reporting",
+    "cli",
+]
+
+
+def imported_by(layer):
+    for file in (PACKAGE / layer).rglob("*.py"):
+        for node in ast.walk(ast.parse(file.read_text())):
+            if isinstance(node, ast.ImportFrom):
+                yield node.module.split(".")
+            elif isinstance(node, ast.Import):
+                yield from (alias.name.split(".") for alias in node.names)
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_run_one_way(layer):
+    modules = list(imported_by(layer))
+    used = {parts[1] for parts in modules if parts[0] == "bgrasp_pyg" and len(parts) > 1} & set(
+        LAYERS
+    )
+    assert used <= ({layer} if layer == "inference" else set(LAYERS[: LAYERS.index(layer) + 1]))
+    assert layer == "cli" or not {"hydra", "omegaconf"} & {parts[0] for parts in modules}
+
+
+def test_every_public_name_loads():
+    assert sorted(bgrasp_pyg.__all__) == sorted(bgrasp_pyg._HOMES)
+    assert all(callable(getattr(bgrasp_pyg, name)) for name in bgrasp_pyg.__all__)
