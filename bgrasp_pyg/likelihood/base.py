@@ -70,7 +70,8 @@ class Likelihood(Movable, ABC):
             value, gradient = self._value_and_grad(position)
         except (torch.linalg.LinAlgError, np.linalg.LinAlgError, OverflowError) as error:
             raise NumericalError(f"The log density failed ({error}); narrow the priors.") from error
-        if not math.isfinite(value + gradient.dot(gradient).item()):
+        entries: Any = gradient.numpy() if gradient.is_cpu else gradient  # Quicker in NumPy.
+        if not math.isfinite(value + float(entries.dot(entries))):
             raise NumericalError(
                 "The log density is not finite; check that the fixed scalars suit the data's "
                 'units, or leave them at "auto".'

@@ -143,11 +143,12 @@ def solve(
     products, carried, total = np.ones(size), np.zeros(size), size * math.log(unit) * is_noisy.sum()
     for t in range(rows - 1, -1, -1):
         k, own_noise = index[t], noise * is_noisy[t]
+        # A known first state has pivot 1 and is no reading, so it must not bring in a unit.
+        scale = unit if is_noisy[t] else 1.0
         for i in range(size):
             dual[t, i] = value = (dual[t, i] + own_noise * carried[i]) * inverse_pivots[t, i]
             carried[i] = table[DECAY, k, i] * value
-        for i in range(size if is_noisy[t] else 0):
-            products[i] *= unit * inverse_pivots[t, i]
+            products[i] *= scale * inverse_pivots[t, i]
         if t % _ROWS_PER_LOG == 0:
             for i in range(size):
                 if t == 0 or not 1e-100 < products[i] < 1e100:
@@ -158,17 +159,55 @@ def solve(
 
 @compiled
 def _add_weighted(
-    total: np.ndarray, values: np.ndarray, table: np.ndarray, part: int, k: int, outer: np.ndarray
+    total: np.ndarray,
+    by_step: np.ndarray,
+    values: np.ndarray,
+    table: np.ndarray,
+    part: int,
+    k: int,
+    outer: np.ndarray,
 ) -> None:
-    """Adds ``outer`` times the divided differences of one quantity."""
+    """Adds ``outer`` times one quantity's divided differences, and its diagonal to ``by_step``."""
     heights, slopes, floor = table[part, k], table[part + BY_EIGENVALUE, k], _CLOSE * values[-1]
     half = 0.5 if part == VARIANCE else 1.0
     for i in range(len(values)):
         value, height, slope = values[i], heights[i], slopes[i]
+        by_step[part, k, i] += half * outer[i, i]
         for j in range(len(values)):
             gap, rise, mean_slope = value - values[j], height - heights[j], (slope + slopes[j]) / 2
             close = abs(gap) <= _CLOSE * (value + values[j] + floor)
             total[i, j] += half * outer[i, j] * (mean_slope if close else rise / gap)
+
+
+@compiled
+def _log_determinant_gradients(
+    inverse_pivots: np.ndarray,
+    table: np.ndarray,
+    index: np.ndarray,
+    is_noisy: np.ndarray,
+    noise: float,
+) -> tuple[np.ndarray, float]:
+    """Those of ``-log det C / 2`` in the step table and the noise variance, from C^-1's bands."""
+    rows, size = inverse_pivots.shape
+    by_step, band, by_noise = np.zeros((3, table.shape[1], size)), np.zeros(size), np.zeros(size)
+    by_decay, by_variance = np.zeros(size), np.zeros(size)
+    later = table.shape[1] - 1
+    for t in range(rows - 1, -1, -1):
+        k, noisy, own_noise = index[t], is_noisy[t], noise * is_noisy[t]
+        for i in range(size):
+            decay, inverse, next_diagonal = table[DECAY, later, i], inverse_pivots[t, i], band[i]
+            multiplier = own_noise * decay * inverse
+            beside = multiplier * next_diagonal
+            band[i] = diagonal = inverse + multiplier * beside
+            by_decay[i] += own_noise * (beside - decay * next_diagonal)
+            by_variance[i] += next_diagonal
+            by_noise[i] += noisy * (diagonal + decay * (decay * next_diagonal - 2 * beside))
+        for i in range(size if k != later else 0):
+            by_step[DECAY, later, i] += by_decay[i]
+            by_step[VARIANCE, later, i] -= by_variance[i] / 2
+            by_decay[i] = by_variance[i] = 0.0
+        later = k
+    return by_step, -by_noise.sum() / 2
 
 
 @compiled
@@ -187,6 +226,7 @@ def gradients(
     rank: np.ndarray,
     group_ends: np.ndarray,
     folded: bool,
+    with_scalars: bool,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, float]:
     """Fisher's identity: the gradients follow from the smoothed mean and the bands of C^-1.
 
@@ -195,69 +235,63 @@ def gradients(
 
     Returns:
         Minus the gradient in y, in the eigenbasis; the gradient in L; those in each mode's rate
-        and log forcing intensity; and that in the noise variance.
+        and log forcing intensity; and that in the noise variance. The last two are whole only
+        ``with_scalars``.
     """
     rows, size = dual.shape
-    misfit, by_noise = np.empty((rows, size)), np.zeros(size)
-    by_step = np.zeros((3, len(steps) + 1, size))
-    by_decay, by_gain, by_variance = by_step[DECAY], by_step[GAIN], by_step[VARIANCE]
-    band, carried, later = np.zeros(size), np.zeros(size), len(steps)
-    for t in range(rows - 1, -1, -1):
-        k, noisy, own_noise = index[t], is_noisy[t], noise * is_noisy[t]
-        for i in range(size):
-            misfit[t, i] = dual[t, i] - carried[i]
-            carried[i] = table[DECAY, k, i] * dual[t, i]
-        for i in range(size):
-            decay, inverse, next_diagonal = table[DECAY, later, i], inverse_pivots[t, i], band[i]
-            multiplier = own_noise * decay * inverse
-            beside = multiplier * next_diagonal
-            band[i] = diagonal = inverse + multiplier * beside
-            by_decay[later, i] += own_noise * (beside - decay * next_diagonal)
-            trace = diagonal + decay * (decay * next_diagonal - 2 * beside)
-            by_noise[i] += noisy * (misfit[t, i] ** 2 - trace)
-        for i in range(size):
-            by_variance[k, i] += (dual[t, i] ** 2 - band[i]) / 2
-        later = k
-
     moves, has_offsets = group_ends[-1], len(offsets) > 1 or offsets[0].any()
     is_sorted = len(steps) == 1 and moves == rows - 1
     duals = dual[1:] if is_sorted else np.empty((moves, size))
-    smoothed = np.empty((moves, size))
+    misfit, smoothed = np.empty((rows, size)), np.empty((moves, size))
     pushes = np.empty((moves if has_offsets and not folded else 0, size))
+    for i in range(size):
+        misfit[rows - 1, i] = dual[rows - 1, i]
     for t in range(1, rows):
         k, r, o, last_noise = index[t], rank[t], min(t, len(offsets) - 1), noise * is_noisy[t - 1]
-        if k < len(steps):
+        if k == len(steps):
             for i in range(size):
-                smoothed[r, i] = before = y[t - 1, i] - last_noise * misfit[t - 1, i]
-                by_decay[k, i] += dual[t, i] * before
-            for i in range(size if has_offsets else 0):
-                by_gain[k, i] += dual[t, i] * offsets[o, i]
-            dt = steps[k]
-            intensity = table[VARIANCE, k, 0] / table[DECAY, k, 0] ** 2 if folded else 0.0
-            for i in range(size if folded else 0):
-                smoothed[r, i] += dt * offsets[o, i] + intensity * table[DECAY, k, i] * dual[t, i]
-            for i in range(0 if is_sorted else size):
-                duals[r, i] = dual[t, i]
-            for i in range(size if len(pushes) else 0):
-                pushes[r, i] = offsets[o, i]
+                misfit[t - 1, i] = dual[t - 1, i]
+            continue
+        dt = steps[k] if folded else 0.0
+        intensity = table[VARIANCE, k, 0] / table[DECAY, k, 0] ** 2 if folded else 0.0
+        for i in range(size):
+            carried = table[DECAY, k, i] * dual[t, i]
+            misfit[t - 1, i] = error = dual[t - 1, i] - carried
+            before = y[t - 1, i] - last_noise * error
+            smoothed[r, i] = before + dt * offsets[o, i] + intensity * carried
+        for i in range(0 if is_sorted else size):
+            duals[r, i] = dual[t, i]
+        for i in range(size if len(pushes) else 0):
+            pushes[r, i] = offsets[o, i]
 
-    rotated, start = np.zeros((size, size)), 0
+    by_step, by_noise_variance = _log_determinant_gradients(
+        inverse_pivots, table, index, is_noisy, noise
+    )
+    rotated, by_log_intensity, start = np.zeros((size, size)), np.zeros(size), 0
     for k in range(len(steps)):
         end = group_ends[k]
-        left = duals[start:end].T
-        _add_weighted(rotated, values, table, DECAY, k, np.dot(left, smoothed[start:end]))
+        own = duals[start:end]
+        for i in range(size):
+            by_log_intensity[i] += by_step[VARIANCE, k, i] * table[VARIANCE, k, i]
+        _add_weighted(rotated, by_step, values, table, DECAY, k, np.dot(own.T, smoothed[start:end]))
         if not folded:
-            _add_weighted(rotated, values, table, VARIANCE, k, np.dot(left, duals[start:end]))
+            _add_weighted(rotated, by_step, values, table, VARIANCE, k, np.dot(own.T, own))
         if len(pushes):
-            _add_weighted(rotated, values, table, GAIN, k, np.dot(left, pushes[start:end]))
+            _add_weighted(
+                rotated, by_step, values, table, GAIN, k, np.dot(own.T, pushes[start:end])
+            )
+        for r in range(len(own) if with_scalars else 0):
+            for i in range(size):
+                by_log_intensity[i] += table[VARIANCE, k, i] * own[r, i] ** 2 / 2
         start = end
+    for t in range(rows if with_scalars else 0):
+        for i in range(size):
+            by_noise_variance += is_noisy[t] * misfit[t, i] ** 2 / 2
 
-    by_rate, by_log_intensity, by_noise_variance = np.zeros(size), np.zeros(size), 0.0
+    by_rate = np.zeros(size)
     for i in range(size):
         rotated[i, i] = 0.0
-        by_noise_variance += by_noise[i] / 2
         for k in range(len(steps)):
-            by_log_intensity[i] += by_step[VARIANCE, k, i] * table[VARIANCE, k, i]
             for part in range(3):
                 by_rate[i] += by_step[part, k, i] * table[part + BY_RATE, k, i]
                 rotated[i, i] += by_step[part, k, i] * table[part + BY_EIGENVALUE, k, i]

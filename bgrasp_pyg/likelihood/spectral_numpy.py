@@ -81,6 +81,7 @@ class NumpySpectral:
             self.rank,
             self.group_ends,
             self.white and self.scheme == kernels.IMPLICIT,
+            bool(modes.prior_slopes),
         )
         by_weight = weight_gradient(by_laplacian, self.edges, modes.weights, self.normalized)
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import matplotlib
 from matplotlib.axis import Axis
+from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
@@ -16,7 +17,9 @@ from bgrasp_pyg.atomic import atomic_path
 
 # From Okabe and Ito's palette, which is safe for colour-blind readers.
 BLUE, ORANGE, GREEN, PURPLE, GREY = "#0072B2", "#E69F00", "#009E73", "#CC79A7", "#666666"
-SEQUENTIAL, DIVERGING = "viridis_r", "PuOr_r"
+# Viridis without its palest yellow, in which a thin line would vanish.
+SEQUENTIAL = ListedColormap(matplotlib.colormaps["viridis"](range(225, -1, -1)))
+DIVERGING = "PuOr_r"
 _LONGEST_LABEL = 38
 _SETTINGS: dict[Any, Any] = {
     # A name such as $x_1$ is text, not a formula.

@@ -20,8 +20,8 @@ def weights(posterior: Posterior, drawing: GraphDrawing) -> Figure:
     columns = {"map": f"MAP ({posterior.info['map']['kind']})"}
     if posterior.has_uncertainty:
         columns["mean"] = "Posterior mean"
-    figure = Figure(figsize=(4.7 * (len(columns) + 1), 4.3))
-    *maps, ranking = figure.subplots(1, len(columns) + 1, width_ratios=[1] * len(columns) + [0.62])
+    figure = Figure(figsize=(5.2 * len(columns) + 4.4, 4.5))
+    *maps, ranking = figure.subplots(1, len(columns) + 1, width_ratios=[1] * len(columns) + [0.5])
     norm = weight_norm(*(edges[column].to_numpy() for column in columns))
     for axes, (column, title) in zip(maps, columns.items(), strict=True):
         drawing.draw_edges(axes, edges[column].to_numpy(), norm, title, "weight")

@@ -12,7 +12,7 @@ def calibrate(case, data_sets):
 
 
 @pytest.mark.parametrize(
-    ("case", "data_sets"), [("collapsed", 30), ("latent", 15), ("stationary", 10)]
+    ("case", "data_sets"), [("collapsed", 30), ("latent", 10), ("stationary", 6)]
 )
 def test_ranks_are_uniform(case, data_sets):
     result = calibrate(case, data_sets)

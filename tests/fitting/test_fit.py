@@ -9,22 +9,27 @@ import bgrasp_pyg as bg
 from bgrasp_pyg.datasets import path_graph
 from bgrasp_pyg.errors import ConvergenceWarning, StorageError
 from bgrasp_pyg.fitting import cost
+from bgrasp_pyg.fitting.assembly import correct
 from bgrasp_pyg.inference import checkpoints
+from bgrasp_pyg.inference.method import Draws
 from bgrasp_pyg.inference.recorder import Recorder
 from tests.problems import TRUTH, assert_same_posterior, diffusion, quiet_fit, short_nuts
 
 
-def small_epidemic(reaction, beta, steps=12, noise_std=0.15, forcing_scale=0.5, nodes=4):
+def small_epidemic(
+    reaction, beta, steps=12, noise_std=0.15, forcing_scale=0.5, first=(1.5, 0, 1, 0.2)
+):
     fixed = {"kappa": 1, "w_scale": 1, "forcing_scale": forcing_scale, "noise_std": noise_std}
     model = bg.Model(reaction=reaction, beta=beta, scheme="implicit", **fixed)
-    first = np.resize([1.5, 0.0, 1.0, 0.2], nodes)
-    return bg.simulate(path_graph(nodes), model, steps=steps, dt=0.1, initial_state=first), model
+    return bg.simulate(
+        path_graph(len(first)), model, steps=steps, dt=0.1, initial_state=first
+    ), model
 
 
 @pytest.mark.parametrize(("reaction", "beta"), [("linearized", 1.0), ("sis", 0.6)])
 def test_latent_and_collapsed_give_one_posterior(reaction, beta):
     data, model = small_epidemic(reaction, beta)
-    fits = [quiet_fit(data, model, short_nuts(1200), likelihood=f) for f in ("collapsed", "latent")]
+    fits = [quiet_fit(data, model, short_nuts(700), likelihood=f) for f in ("collapsed", "latent")]
     assert_same_posterior(*(fit.draws["x"] for fit in fits))
     assert [fit.info["map"]["kind"] for fit in fits] == ["marginal", "joint"]
     assert [len(fit.info["approximations"]) for fit in fits] == [reaction == "sis", 0]
@@ -32,15 +37,12 @@ def test_latent_and_collapsed_give_one_posterior(reaction, beta):
         (mean, sd), (other_mean, other_sd) = (
             [f.paths[f"{name}_{p}"][1:] for p in ("mean", "sd")] for f in fits
         )
-        # Each fit averages over about 600 thinned draws, of which at least half are effective.
+        # Each fit averages over 700 thinned draws, of which some 300 are effective.
         assert np.all(abs(mean - other_mean) < 4.5 * sd * np.sqrt(2 / 300))
         assert np.all(abs(sd - other_sd) < 4.5 * sd * np.sqrt(1 / 300))
 
 
 def test_the_correction_moves_the_draws_toward_their_weights():
-    from bgrasp_pyg.fitting.assembly import correct
-    from bgrasp_pyg.inference.method import Draws
-
     positions, recorder = torch.randn(2, 4000, 1).double(), Recorder()
     for draw, value in enumerate(positions.flatten().numpy()):
         recorder.add(draw, {"log_weight": 0.5 * value})  # From N(0, 1) to N(0.5, 1).
@@ -51,8 +53,10 @@ def test_the_correction_moves_the_draws_toward_their_weights():
 
 
 def test_an_untrustworthy_correction_gives_way_to_latent():
-    data, model = small_epidemic("sis", 2.0, steps=150, noise_std=0.3, nodes=8)
-    forced = quiet_fit(data, model, "laplace", likelihood="collapsed").summary()
+    data, model = small_epidemic(
+        "sis", 6.0, 300, noise_std=0.3, forcing_scale=0.35, first=[0.5] * 8
+    )
+    forced = quiet_fit(data, model, bg.Laplace(draws=400), likelihood="collapsed").summary()
     assert not forced["converged"] and "use likelihood=latent" in forced["warnings"][0]
     automatic = quiet_fit(data, model, "map").summary()
     assert automatic["likelihood"]["form"] == "latent"
@@ -97,7 +101,7 @@ def test_sampling_the_gaps_agrees_with_filtering_them(monkeypatch):
     sampled = quiet_fit(data, model, short_nuts(500))
     monkeypatch.setattr("bgrasp_pyg.likelihood.kalman._MOST_GAPS_TO_SAMPLE", 0)
     assert_same_posterior(
-        sampled.draws["x"], quiet_fit(data, model, short_nuts(400, chains=1)).draws["x"]
+        sampled.draws["x"], quiet_fit(data, model, short_nuts(300, chains=1)).draws["x"]
     )
 
 

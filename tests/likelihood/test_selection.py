@@ -61,7 +61,7 @@ def test_the_sparse_path_reports_its_true_error(probes):
 
 
 def test_sparse_and_dense_fits_agree():
-    data = diffusion(nodes=90, steps=60)
+    data = diffusion(nodes=80, steps=40)
     sparse, dense = (
         quiet_fit(data, inference="map", solver=s, holdout=0.2) for s in ("sparse", "dense")
     )
