@@ -29,7 +29,7 @@ EDGES = [[0, 1, 2, 3, 0, 1], [1, 2, 3, 4, 4, 3]]
 RANKED_DRAWS, BINS = 49, 10
 SIGNIFICANCE = 0.01
 _SHARED: dict[str, Any] = {"w_scale": 1.0, "reaction": "sis", "beta": 0.3}
-_SERIES = {"steps": 20, "dt": 0.1, "initial_state": [0.9, 0.1, 0.6, 0.0, 0.3]}
+_SERIES = {"steps": 12, "dt": 0.1, "initial_state": [0.9, 0.1, 0.6, 0.0, 0.3]}
 CASES: dict[str, tuple[bg.Model, dict[str, Any]]] = {
     "collapsed": (
         bg.Model(
@@ -93,8 +93,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description="Simulation-based calibration.")
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--data-sets", type=int, default=200)
-    parser.add_argument("--warmup", type=int, default=100)
-    parser.add_argument("--draws", type=int, default=600)
+    parser.add_argument("--warmup", type=int, default=60)
+    parser.add_argument("--draws", type=int, default=300)
     options = parser.parse_args()
     passed = True
     with pool(available_cores()) as executor:

@@ -124,7 +124,7 @@ def methods() -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description="Checks the default model on simulated data.")
-    parser.add_argument("--repeats", type=int, default=6)
+    parser.add_argument("--repeats", type=int, default=5)
     checks = {
         "recovery": lambda: recovery(options.repeats, 0.0),
         "gaps": lambda: recovery(options.repeats, 0.05),

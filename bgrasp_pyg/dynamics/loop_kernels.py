@@ -37,7 +37,7 @@ def forward(
             for i in range(size):
                 rhs[i] = keep[t, i] * before[i] + inputs[t, i] + dt * terms[0]
             curvature = dt * terms[2]
-            if not _chord(inverses[k], curvature, rhs, state, work) and not _newton(
+            if not _chord(inverses[k], curvature, rhs, state, work) and not newton(
                 matrices[k], curvature, rhs, before, state
             ):
                 return states, unclamped, False
@@ -90,7 +90,7 @@ def _residual(
 
 
 @compiled
-def _solve_jacobian(
+def solve_jacobian(
     matrix: np.ndarray, curvature: float, state: np.ndarray, rhs: np.ndarray
 ) -> np.ndarray:
     jacobian = matrix.copy()
@@ -100,9 +100,10 @@ def _solve_jacobian(
 
 
 @compiled
-def _newton(
+def newton(
     matrix: np.ndarray, curvature: float, rhs: np.ndarray, start: np.ndarray, state: np.ndarray
 ) -> bool:
+    """Solves ``matrix @ F - curvature F^2 = rhs`` into ``state``; False if it cannot."""
     error, trial = np.empty(len(rhs)), np.empty(len(rhs))
     for i in range(len(rhs)):
         state[i] = start[i]
@@ -111,7 +112,7 @@ def _newton(
     for _ in range(MAX_ITERATIONS):
         if size <= goal or not np.isfinite(size):
             break
-        step, new_size = _solve_jacobian(matrix, curvature, state, error), size
+        step, new_size = solve_jacobian(matrix, curvature, state, error), size
         for halvings in range(MAX_HALVINGS):
             for i in range(len(rhs)):
                 trial[i] = state[i] - step[i] * 0.5**halvings
@@ -191,6 +192,6 @@ def _adjoint_solve(
         if error > _CHORD_RATE**2 * last:
             break
         last = error
-    solution = _solve_jacobian(matrix, curvature, state, rhs)
+    solution = solve_jacobian(matrix, curvature, state, rhs)
     for i in range(len(rhs)):
         out[i] = solution[i]

@@ -1,5 +1,6 @@
 """The process dF = -K F dt + beta R(F) dt + Gamma dW, for one value of every parameter."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
@@ -94,6 +95,15 @@ class Process:
             damping = 1 / (1 + dt * rate)
             decay = damping * (1 + dt * slope)
         return LinearStep(decay, dt * damping, dt * intensity * damping**2)
+
+    def step_matrices(
+        self, steps: Sequence[float], slope: Scalar, part: str, power: float = 1
+    ) -> Tensor:
+        """``[steps, N, N]``: one ``part`` of `linear_step` as matrices, raised to ``power``."""
+        dt = self.weights.new_tensor(steps)[:, None]
+        return self.spectrum.function(
+            lambda values: getattr(self.linear_step(values, dt, slope), part) ** power, len(steps)
+        )
 
     def check_stable(self, dt: float, slope: Scalar, largest: float | None = None) -> None:
         """See `check_step`. ``largest`` is L's largest eigenvalue, if already known."""

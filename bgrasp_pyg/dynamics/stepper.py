@@ -4,8 +4,7 @@ Every scheme has the form ``implicit_side(F_t) = explicit_side(F_(t-1)) + kick_t
 the clamp if there is one. The kick is ``sqrt(dt) Gamma z_t`` in the Euler schemes.
 """
 
-from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -72,7 +71,7 @@ class Stepper:
         if scheme == "implicit":
             return before
         if scheme == "exact":
-            return self._by_step(self._matrices, before) + self._exact_offsets
+            return self.timeline.multiply(self._matrices, before) + self._exact_offsets
         drift = self.reaction(before)
         if scheme == "explicit":
             drift = drift - before @ self.process.operator
@@ -97,12 +96,7 @@ class Stepper:
     def _scaled_by_kick_sd(self, rows: Tensor, power: int) -> Tensor:
         process, dt = self.process, self.timeline.dt
         if process.scheme == "exact":
-            factors = self._per_step(
-                lambda values, dt: (
-                    process.linear_step(values, dt, self.slope).variance ** (power / 2)
-                )
-            )
-            return self._by_step(factors, rows)
+            return self.timeline.multiply(self._exact("variance", power / 2), rows)
         root = (dt ** (power / 2)).index_fill(0, self.timeline.starts, 0)
         if process.has_white_forcing:
             return rows * (root * process.forcing_scale**power)
@@ -114,9 +108,7 @@ class Stepper:
         """For each distinct step, the matrix that the scheme multiplies by or solves with."""
         process = self.process
         if process.scheme == "exact":
-            return self._per_step(
-                lambda values, dt: process.linear_step(values, dt, self.slope).decay
-            )
+            return self._exact("decay")
         steps = process.weights.new_tensor(self.timeline.steps).view(-1, 1, 1)
         sign = 1 if self.solves else -1
         return torch.addcmul(process.identity, steps, process.operator, value=sign)
@@ -127,20 +119,10 @@ class Stepper:
         constant = process.reaction(
             process.weights.new_zeros(len(self.timeline), process.num_nodes)
         )
-        gains = self._per_step(lambda values, dt: process.linear_step(values, dt, self.slope).gain)
-        return self._by_step(gains, constant)
+        return self.timeline.multiply(self._exact("gain"), constant)
 
-    def _per_step(self, function: Callable[..., Tensor]) -> Tensor:
-        spectrum = self.process.spectrum
-        return torch.stack(
-            [spectrum.function(partial(function, dt=dt)) for dt in self.timeline.steps]
-        )
-
-    def _by_step(self, matrices: Tensor, rows: Tensor) -> Tensor:
-        result = torch.zeros_like(rows)
-        for matrix, group in zip(matrices, self.timeline.groups, strict=True):
-            result = result.index_copy(0, group, rows[group] @ matrix)
-        return result
+    def _exact(self, part: str, power: float = 1) -> Tensor:
+        return self.process.step_matrices(self.timeline.steps, self.slope, part, power)
 
     def _torch_loop(self, inputs: Tensor, keep: Tensor) -> Tensor:
         scheme, steps = self.process.scheme, self.timeline.steps

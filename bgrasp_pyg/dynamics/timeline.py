@@ -8,6 +8,9 @@ from torch import Tensor
 
 from bgrasp_pyg.movable import Movable
 
+# Up to this many, a product per step beats gathering a matrix per row.
+_FEW_STEPS = 12
+
 
 @dataclass(frozen=True)
 class Timeline(Movable):
@@ -42,6 +45,16 @@ class Timeline(Movable):
 
     def __len__(self) -> int:
         return len(self.index)
+
+    def multiply(self, matrices: Tensor, rows: Tensor) -> Tensor:
+        """Each row times its own step's matrix; zero in the rows that start a series."""
+        if len(self.steps) > _FEW_STEPS:
+            chosen = matrices[self.index.clamp(max=len(self.steps) - 1)]
+            return (rows[:, None] @ chosen)[:, 0].index_fill(0, self.starts, 0)
+        result = torch.zeros_like(rows)
+        for matrix, group in zip(matrices, self.groups, strict=True):
+            result = result.index_copy(0, group, rows[group] @ matrix)
+        return result
 
     @property
     def ends(self) -> Tensor:

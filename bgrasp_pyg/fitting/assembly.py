@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.stats import iqr
 from torch import Tensor
 
 from bgrasp_pyg.fitting.engine import Outcome
@@ -98,10 +99,15 @@ def approximations(outcome: Outcome, corrected: Corrected, method: str) -> list[
     found = outcome.density.approximations(outcome.mode)
     if corrected.check:
         found.append(corrected.check)
+    if method == "map" and "missing" in outcome.density.blocks:
+        share = float(outcome.density.problem.gaps.double().mean())
+        found.append({"name": "gaps_optimized", "missing_share": share})
     if (ratios := outcome.draws.log_ratios) is not None:
         finite = ratios[np.isfinite(ratios)]
         # A shift of d sds in each of n unknowns gives the log ratio a variance of n d^2.
-        error = float(np.sqrt(finite.var() / outcome.density.dim)) if len(finite) > 1 else np.inf
+        # Its quartiles give the sd of the bulk; Pareto k speaks for the tails.
+        sd = float(iqr(finite, scale="normal")) if len(finite) > len(ratios) / 2 else np.inf
+        error = sd / outcome.density.dim**0.5
         entry = {"name": method, "error_per_unknown": error, "pareto_k": pareto_smooth(ratios)[1]}
         found.append({**entry, "impossible_draws": 1 - len(finite) / len(ratios)})
     return found

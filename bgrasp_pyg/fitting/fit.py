@@ -170,6 +170,7 @@ def _assemble(
         "likelihood": {"form": density.form, "solver": density.solver},
         "map": {
             "kind": density.map_kind,
+            "held": outcome.held,
             "converged": outcome.map_converged,
             "losses": outcome.losses,
         },

@@ -121,8 +121,7 @@ class Holdout:
     ) -> tuple[Recorder, np.ndarray]:
         """Paths through all the data at the fitted parameters, so forecasts start at its end."""
         density = self._whole(self.problem, layout)
-        if density.needs_weights:
-            density = relinearized(density, positions.mean(0))
+        density = relinearized(density, positions.mean(0))
         chosen = np.linspace(0, len(positions) - 1, RECORDS_PER_FIT).round().astype(int)
         recorder = record_independent_draws(
             Evaluator(density), positions[chosen], seed, weighted=False

@@ -1,5 +1,6 @@
 """The posterior's mode by L-BFGS, as a Lightning module."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -42,6 +43,7 @@ class MapModule(lightning.LightningModule):
         tolerance: The gain in log density, per unknown, below which it stops. A gain of d leaves
             an error of about sqrt(2 d) posterior sds. By default 1e-9, and 1e-5 past 2,000
             unknowns.
+        held: Blocks of the density that stay at ``start``.
 
     Attributes:
         losses: Minus the log density after each epoch.
@@ -53,6 +55,7 @@ class MapModule(lightning.LightningModule):
         start: Tensor | None = None,
         tolerance: float | None = None,
         checkpoint: Checkpoint | None = None,
+        held: Sequence[str] = (),
     ) -> None:
         super().__init__()
         self.automatic_optimization = False
@@ -62,7 +65,7 @@ class MapModule(lightning.LightningModule):
         self.scales = torch.ones_like(self.start)
         self.offset = torch.nn.Parameter(torch.zeros_like(self.start))
         self.losses: list[float] = []
-        self.converged = False
+        self.converged, self.held = False, held
         self._saved = self.progress_file.load()
         self._last: tuple[Tensor, float, Tensor] | None = None
 
@@ -89,6 +92,8 @@ class MapModule(lightning.LightningModule):
         if self._saved is None:
             # The scalars are thousands of times stiffer than one edge, which would stall L-BFGS.
             self.scales = block_scales(self.evaluate, self.start)
+            for name in self.held:
+                self.scales[self.density.blocks[name]] = 0
             self.losses = [-self.evaluate(self.start)[0]]
         else:
             self.scales, self.losses = self._saved["scales"], self._saved["losses"]

@@ -67,11 +67,18 @@ class Likelihood(Movable, ABC):
     def value_and_grad(self, position: Tensor) -> tuple[float, Tensor]:
         """Raises `NumericalError` rather than return a number that is not finite."""
         try:
-            value, gradient = self._value_and_grad(position)
-        except (torch.linalg.LinAlgError, np.linalg.LinAlgError, OverflowError) as error:
+            with np.errstate(all="ignore"):
+                value, gradient = self._value_and_grad(position)
+                entries: Any = gradient.numpy() if gradient.is_cpu else gradient
+                is_finite = math.isfinite(value + float(entries.dot(entries)))
+        except (
+            torch.linalg.LinAlgError,
+            np.linalg.LinAlgError,
+            OverflowError,
+            ZeroDivisionError,
+        ) as error:
             raise NumericalError(f"The log density failed ({error}); narrow the priors.") from error
-        entries: Any = gradient.numpy() if gradient.is_cpu else gradient  # Quicker in NumPy.
-        if not math.isfinite(value + float(entries.dot(entries))):
+        if not is_finite:
             raise NumericalError(
                 "The log density is not finite; check that the fixed scalars suit the data's "
                 'units, or leave them at "auto".'

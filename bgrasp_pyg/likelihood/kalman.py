@@ -89,13 +89,7 @@ class Kalman(Collapsed):
         slope, offsets = self.linear_reaction(process)
         process.check_stable(max(timeline.steps), slope)
 
-        def part(values: Tensor, dt: float, name: str) -> Tensor:
-            return getattr(process.linear_step(values, dt, slope), name)
-
-        def matrices(name: str) -> list[Tensor]:
-            function = process.spectrum.function
-            return [function(partial(part, dt=dt, name=name)) for dt in timeline.steps]
-
+        matrices = partial(process.step_matrices, timeline.steps, slope)
         identity, first = process.identity, problem.initial_state
         first_variance = self.layout.first_sd**2 if first is None else 0.0
         if first is None:
@@ -104,12 +98,11 @@ class Kalman(Collapsed):
             0, timeline.starts, first
         )
         if offsets is not None:
-            for gain, group in zip(matrices("gain"), timeline.groups, strict=True):
-                mean = mean.index_copy(0, group, offsets.expand_as(mean)[group] @ gain)
+            mean = mean + timeline.multiply(matrices("gain"), offsets.expand_as(mean))
         operator = problem.observation_operator
         return StateSpace(
-            torch.stack([*matrices("decay"), 0 * identity]),
-            torch.stack([*matrices("variance"), first_variance * identity]),
+            torch.cat([matrices("decay"), 0 * identity[None]]),
+            torch.cat([matrices("variance"), first_variance * identity[None]]),
             mean,
             noise_covariance(problem, parameters),
             problem.y if parameters.baseline is None else problem.y - parameters.baseline,

@@ -54,7 +54,7 @@ class Latent(Likelihood):
         ):
             return super()._value_and_grad(position)
         if self._numpy is None:
-            self._numpy = NumpyLatent(self.problem, self.layout, self.guide, self.misfit.constant)
+            self._numpy = NumpyLatent(self.problem, self.layout, self.guide)
         value, gradient = self._numpy.value_and_grad(position.numpy())
         return value, torch.from_numpy(gradient)
 

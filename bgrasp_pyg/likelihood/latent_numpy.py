@@ -8,71 +8,45 @@ import numpy as np
 from bgrasp_pyg.compiled import compiled
 from bgrasp_pyg.dynamics.compiled_loop import NumpyPath
 from bgrasp_pyg.dynamics.loop_kernels import IMPLICIT
-from bgrasp_pyg.dynamics.reactions import PolynomialReaction
 from bgrasp_pyg.likelihood.guide import Guide
-from bgrasp_pyg.likelihood.laplacian_kernels import as_array, assemble, weight_gradient
+from bgrasp_pyg.likelihood.laplacian_kernels import as_array
+from bgrasp_pyg.likelihood.model_numpy import NumpyModel
 from bgrasp_pyg.model.parameters import Layout
 from bgrasp_pyg.model.problem import Problem
-from bgrasp_pyg.model.readings import noise_levels
 
 
-class NumpyLatent:
+class NumpyLatent(NumpyModel):
     """Mirrors `Latent.log_prob` for the models that it `covers`."""
 
     @staticmethod
     def covers(problem: Problem, layout: Layout) -> bool:
-        """One series from a known state, implicit steps, white forcing, and only x unknown."""
-        model = layout.model
+        """One series from a known state, with implicit steps and white forcing."""
         return (
-            list(layout.blocks) == ["x"]
-            and (model.effective_scheme, model.forcing) == ("implicit", "white")
-            and model.alpha in (2, 4)
-            and not callable(model.reaction)
+            NumpyModel.covers(problem, layout)
+            and (layout.model.effective_scheme, layout.model.forcing) == ("implicit", "white")
             and problem.initial_state is not None
             and len(problem.initial_state) == 1
-            and problem.observation_operator is None
-            and problem.noise_cov is None
         )
 
-    def __init__(self, problem: Problem, layout: Layout, guide: Guide, constant: float) -> None:
-        parameters = layout.unpack(problem.y.new_zeros(layout.dim))
-        process, self.fixed, self.timeline = (
-            layout.process(parameters),
-            layout.fixed,
-            problem.timeline,
-        )
-        reaction = process.reaction
-        assert isinstance(reaction, PolynomialReaction) and problem.initial_state is not None
-        self.terms = np.array([reaction.constant, reaction.slope, reaction.curvature], dtype=float)
+    def __init__(self, problem: Problem, layout: Layout, guide: Guide) -> None:
+        super().__init__(problem, layout)
+        assert problem.initial_state is not None
+        process, self.timeline = self.process, problem.timeline
         self.bounds = process.clamp or (-np.inf, np.inf)
-        self.edges, self.normalized = as_array(problem.graph.edges), process.normalization == "sym"
-        factor = layout.edge_factor
-        self.edge_factor = np.ones(layout.dim) if factor is None else as_array(factor)
-        self.identity, self.first = np.eye(process.num_nodes), as_array(problem.initial_state[0])
+        self.first = as_array(problem.initial_state[0])
         self.steps = np.array(self.timeline.steps)[:, None, None]
 
         dt, target = self.timeline.dt, guide.target
-        self.gain, self.spread, self.keep = map(
-            as_array, (guide.gain, guide.spread, 1 - guide.gain)
-        )
-        self.aim_base, self.aim_slope = (
-            as_array(target - dt * reaction(target)),
-            as_array(dt * target),
-        )
+        self.gain, self.spread = as_array(guide.gain), as_array(guide.spread)
+        self.keep = 1 - self.gain
+        self.aim_base = as_array(target - dt * process.reaction(target))
+        self.aim_slope = as_array(dt * target)
         self.dt, self.kick_sd = as_array(dt), as_array(dt[:, 0].sqrt() * process.forcing_scale)
-        levels, seen = noise_levels(problem, parameters), ~problem.y.isnan()
-        self.y, self.precision = as_array(problem.y.nan_to_num()), as_array(seen / levels**2)
-        self.constant = constant - float((seen * levels.log()).sum())
 
     def value_and_grad(self, position: np.ndarray) -> tuple[float, np.ndarray]:
-        fixed, count, size = self.fixed, len(self.edge_factor), len(self.identity)
-        x, u = position[:count], position[count:].reshape(-1, size)
-        weight_map = (fixed["w_mean"], fixed["w_scale"], fixed["spread"])
-        units, weights, laplacian = assemble(
-            x, self.edge_factor, *weight_map, self.edges, size, self.normalized
-        )
-        shifted, squared = laplacian + fixed["kappa"] ** 2 * self.identity, fixed["alpha"] == 4
-        operator = shifted @ shifted if squared else shifted
+        count = len(self.edge_factor)
+        x, u = position[:count], position[count:].reshape(-1, len(self.identity))
+        operator, pull_back = self.operator(x)
 
         guide = (self.gain, self.spread, self.kick_sd)
         aim = self.aim_slope @ operator
@@ -88,11 +62,7 @@ class NumpyLatent:
         adjoint, gradient = path.adjoint(by_states), np.empty_like(position)
         by_aim = _input_gradients(adjoint, forcing, *guide, gradient[count:].reshape(u.shape))
         adjoint *= self.dt
-        by_operator = self.aim_slope.T @ by_aim - path.unclamped.T @ adjoint
-        if squared:
-            by_operator = shifted @ (by_operator + by_operator.T)
-        by_weight = weight_gradient(by_operator, self.edges, weights, self.normalized)
-        gradient[:count] = fixed["w_scale"] * fixed["spread"] * units * by_weight - x
+        gradient[:count] = pull_back(self.aim_slope.T @ by_aim - path.unclamped.T @ adjoint) - x
         return self.constant - float(squares + x @ x) / 2, gradient
 
 

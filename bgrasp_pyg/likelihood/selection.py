@@ -48,7 +48,7 @@ def memory_needed(kind: type[Likelihood], problem: Problem, probes: int = PROBES
     if kind is Stationary:
         matrices = 10 + 3 * rows
     else:
-        matrices = 10 + (0 if kind is Spectral else 12) * len(problem.timeline.steps)
+        matrices = 10 + (4 if kind is Spectral else 12) * len(problem.timeline.steps)
         matrices += 3 * rows if kind is Kalman else 0
     return 8.0 * (matrices * size**2 + 20 * rows * size)
 

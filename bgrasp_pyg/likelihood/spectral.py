@@ -4,7 +4,7 @@ Each mode is a scalar autoregression plus noise. Its residuals r_t = y_t - a y_(
 a tridiagonal covariance C, with q + s^2 (1 + a^2) on the diagonal and -a s^2 beside it.
 """
 
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -37,15 +37,10 @@ class Spectral(Isotropic):
         is_known = problem.initial_state is not None
         first_variance = 1.0 if is_known else self.layout.first_sd**2
 
-        def part(values: Tensor, dt: float, name: str) -> Tensor:
-            return getattr(process.linear_step(values, dt, slope), name)
+        matrices = cache(partial(process.step_matrices, timeline.steps, slope))
 
-        def by_step(name: str, rows: Tensor) -> Tensor:
-            result = torch.zeros_like(y)
-            for dt, group in zip(timeline.steps, timeline.groups, strict=True):
-                matrix = spectrum.function(partial(part, dt=dt, name=name))
-                result = result.index_copy(0, group, rows[group] @ matrix)
-            return result
+        def by_step(part: str, rows: Tensor) -> Tensor:
+            return timeline.multiply(matrices(part), rows)
 
         residual = y - by_step("decay", lagged(y))
         if offsets is not None:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from bgrasp_pyg.dynamics.process import Process
 from bgrasp_pyg.dynamics.reactions import Scalar, make_reaction
-from bgrasp_pyg.errors import GraphError, SettingError
+from bgrasp_pyg.errors import DataError, GraphError, SettingError
 from bgrasp_pyg.model.graph import Graph
 from bgrasp_pyg.model.model import SCALARS, Model
 from bgrasp_pyg.model.priors import LogNormal, Prior
@@ -147,6 +147,14 @@ class Layout(Movable):
                 return float(problem.noise_std.mean())
             if problem.noise_cov is not None:
                 return float(problem.noise_cov.diagonal().sqrt().mean())
+            if not (
+                problem.is_stationary
+                or ((problem.y - scales.level).abs() > 1e-14 * scales.level.abs()).any()
+            ):
+                raise DataError(
+                    "No node's readings ever change, so their noise cannot be inferred; check the "
+                    "series, or give noise_std a number."
+                )
             return LogNormal(0.25 * scales.change, 1.0)
         if name == "forcing_scale":
             return LogNormal(scales.change / math.sqrt(scales.time), 1.5)

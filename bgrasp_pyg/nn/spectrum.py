@@ -33,12 +33,15 @@ class Spectrum:
         rayleigh = ((self.matrix @ self.vectors) * self.vectors).sum(0)
         return self.values + (rayleigh - rayleigh.detach())
 
-    def function(self, function: Callable[[Tensor], Tensor]) -> Tensor:
-        """``f(L)`` for an elementwise ``f``, differentiable in L and in whatever ``f`` reads."""
-        values = function(self.values)
-        slopes = None
+    def function(self, function: Callable[[Tensor], Tensor], count: int | None = None) -> Tensor:
+        """``f(L)`` for an elementwise ``f``, differentiable in L and in whatever ``f`` reads.
+
+        With ``count``, ``f`` gets that many rows of eigenvalues and gives as many matrices.
+        """
+        points = self.values if count is None else self.values.expand(count, -1)
+        values, slopes = function(points), None
         if self.matrix.requires_grad and torch.is_grad_enabled():
-            points = self.values.clone().requires_grad_()
+            points = points.clone().requires_grad_()
             total = (function(points) + 0 * points).sum()
             (slopes,) = torch.autograd.grad(total, points, retain_graph=True)
         return _MatrixFunction.apply(self.matrix, values, slopes, self.values, self.vectors)
@@ -49,8 +52,8 @@ def divided_differences(points: Tensor, values: Tensor, slopes: Tensor) -> Tenso
     tolerance = torch.finfo(points.dtype).eps ** (1 / 3)
     gaps = points[:, None] - points
     close = gaps.abs() <= tolerance * (points[:, None] + points + tolerance * points[-1:])
-    quotients = (values[:, None] - values) / gaps.masked_fill(close, 1)
-    return torch.where(close, (slopes[:, None] + slopes) / 2, quotients)
+    quotients = (values[..., None] - values[..., None, :]) / gaps.masked_fill(close, 1)
+    return torch.where(close, (slopes[..., None] + slopes[..., None, :]) / 2, quotients)
 
 
 class _MatrixFunction(torch.autograd.Function):
@@ -64,7 +67,7 @@ class _MatrixFunction(torch.autograd.Function):
         vectors: Tensor,
     ) -> Tensor:
         ctx.save_for_backward(values, slopes, points, vectors)
-        return (vectors * values) @ vectors.T
+        return (vectors * values[..., None, :]) @ vectors.T
 
     @staticmethod
     @once_differentiable
@@ -73,6 +76,6 @@ class _MatrixFunction(torch.autograd.Function):
         rotated = vectors.T @ grad @ vectors
         grad_matrix = None
         if ctx.needs_input_grad[0]:
-            weighted = divided_differences(points, values, slopes) * (rotated + rotated.T) / 2
-            grad_matrix = vectors @ weighted @ vectors.T
-        return grad_matrix, rotated.diagonal(), None, None, None
+            weighted = divided_differences(points, values, slopes) * (rotated + rotated.mT) / 2
+            grad_matrix = vectors @ weighted.sum_to_size(vectors.shape) @ vectors.T
+        return grad_matrix, rotated.diagonal(dim1=-2, dim2=-1), None, None, None

@@ -13,6 +13,7 @@ MIN_ESS = 400
 MAX_PARETO_K = 0.7
 INFORMED_CONTRACTION = 0.5
 _BARELY_INFORMED = 0.15
+_FEW_GAPS = 0.02
 MAX_ERROR_PER_UNKNOWN = 0.3
 MAX_SPARSE_ERROR = 0.2
 # Smaller gains in log score, per reading, change no forecast that anyone would notice.
@@ -186,6 +187,12 @@ def _caveats(estimate: Estimate) -> list[str]:
             caveats.append(
                 f"The sparse path may shift estimates by up to {entry['gradient_error']:.1f} "
                 "posterior sds; raise probes, or use solver=dense."
+            )
+        if entry["name"] == "gaps_optimized" and entry["missing_share"] > _FEW_GAPS:
+            caveats.append(
+                f"The MAP optimises the missing {entry['missing_share']:.0%} of the readings "
+                "instead of integrating them out, which understates the noise; inference=svi does "
+                "not."
             )
     missed = [STATISTICS[name] for name, row in info.get("checks", {}).items() if _is_extreme(row)]
     if missed:

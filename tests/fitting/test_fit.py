@@ -42,6 +42,25 @@ def test_latent_and_collapsed_give_one_posterior(reaction, beta):
         assert np.all(abs(sd - other_sd) < 4.5 * sd * np.sqrt(1 / 300))
 
 
+def test_latent_and_collapsed_agree_on_inferred_scales():
+    data, model = small_epidemic("none", 1.0, steps=15, first=(1.5, 0, 1))
+    model = bg.Model(
+        **{
+            **model.to_dict(),
+            "noise_std": bg.LogNormal(0.15, 0.4),
+            "forcing_scale": bg.LogNormal(0.5, 0.4),
+        }
+    )
+    fits = [
+        quiet_fit(data, model, short_nuts(400, chains=1), likelihood=f)
+        for f in ("collapsed", "latent")
+    ]
+    names = fits[1].info["map"]["held"]
+    assert names == ["noise_std", "forcing_scale"] and fits[1].info["map"]["converged"]
+    np.testing.assert_allclose(*([fit.mode[name] for name in names] for fit in fits), rtol=1e-3)
+    assert_same_posterior(*(np.stack([fit.draws[n] for n in names], axis=2) for fit in fits))
+
+
 def test_the_correction_moves_the_draws_toward_their_weights():
     positions, recorder = torch.randn(2, 4000, 1).double(), Recorder()
     for draw, value in enumerate(positions.flatten().numpy()):

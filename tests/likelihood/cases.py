@@ -31,6 +31,7 @@ CASES = {
         {"reaction": "sis", "beta": LogNormal(1), "psi": Uniform(2, 3), "gamma": Uniform(0, 1)},
         (),
     ),
+    "irregular": ({"reaction": "linearized"}, ("uneven", "irregular")),
     "ring": ({**FIXED, "spread": 0.0}, ("ring",)),
     "gaps": ({}, ("gaps", "uneven", "two")),
     "noise_per_node": ({"noise_per_node": True}, ("levels", "long")),
@@ -42,11 +43,14 @@ def build(name):
     """The problem, its layout and a position away from the prior's centre."""
     settings, features = CASES[name]
     torch.manual_seed(1)
-    data, count = reference_graph(), 90 if "long" in features else 9
+    data, count = (
+        reference_graph(),
+        90 if "long" in features else 15 if "irregular" in features else 9,
+    )
     channels = 4 if "operator" in features else 6
     data.y = 0.3 + 0.1 * torch.randn(channels, count).double()
     steps = tensor(np.resize([0.05, 0.05, 0.1, 0.03] if "uneven" in features else [0.05], count))
-    data.t = steps.cumsum(0)
+    data.t = (steps + 0.02 * torch.rand(count) if "irregular" in features else steps).cumsum(0)
     if "two" in features:
         data.series = torch.arange(count) // 5
     if "known" in features:

@@ -40,6 +40,7 @@ def test_edges_keep_the_inputs_order_and_map_back_to_it():
         ({"y": None}, "need readings y"),
         ({"y": torch.full((3, 4), torch.inf)}, "y holds inf"),
         ({"y": torch.full((3, 4), torch.nan)}, "Every reading"),
+        ({"y": torch.ones(3, 4)}, "ever change"),
         ({"y": torch.ones(3)}, "one time per series"),
         ({"num_nodes": 4}, r"4 nodes but y has 3 rows"),
         ({"t": tensor([0, 1, 1, 2])}, "t holds 1 twice"),

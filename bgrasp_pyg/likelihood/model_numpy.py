@@ -1,0 +1,56 @@
+"""From x to K and back in NumPy, for the paper's kind of model."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from bgrasp_pyg.dynamics.reactions import PolynomialReaction
+from bgrasp_pyg.likelihood.laplacian_kernels import as_array, assemble, weight_gradient
+from bgrasp_pyg.likelihood.misfit import Misfit
+from bgrasp_pyg.model.parameters import Layout
+from bgrasp_pyg.model.problem import Problem
+from bgrasp_pyg.model.readings import noise_levels
+
+
+class NumpyModel:
+    """What `NumpyLatent` and `NumpyStationary` share. Only x is unknown."""
+
+    @staticmethod
+    def covers(problem: Problem, layout: Layout) -> bool:
+        """K is a product of matrices, the reaction is built in, and the noise is independent."""
+        return (
+            list(layout.blocks) == ["x"]
+            and layout.model.alpha in (2, 4)
+            and not callable(layout.model.reaction)
+            and problem.observation_operator is None
+            and problem.noise_cov is None
+        )
+
+    def __init__(self, problem: Problem, layout: Layout) -> None:
+        parameters = layout.unpack(problem.y.new_zeros(layout.dim))
+        self.process, self.fixed = layout.process(parameters), layout.fixed
+        reaction, factor = self.process.reaction, layout.edge_factor
+        assert isinstance(reaction, PolynomialReaction)
+        self.terms = np.array([reaction.constant, reaction.slope, reaction.curvature], dtype=float)
+        self.edges, self.identity = as_array(problem.graph.edges), np.eye(problem.graph.num_nodes)
+        self.edge_factor = np.ones(layout.dim) if factor is None else as_array(factor)
+
+        misfit, levels = Misfit(problem), noise_levels(problem, parameters)
+        self.y, self.precision = as_array(misfit.y), as_array(misfit.seen / levels**2)
+        self.constant = misfit.constant - float(misfit.counts @ levels.log())
+
+    def operator(self, x: np.ndarray) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+        """K, and the function that takes a gradient in K to one in x."""
+        fixed, normalized = self.fixed, self.process.normalization == "sym"
+        weight_map = (fixed["w_mean"], fixed["w_scale"], fixed["spread"])
+        units, weights, laplacian = assemble(
+            x, self.edge_factor, *weight_map, self.edges, len(self.identity), normalized
+        )
+        shifted, squared = laplacian + fixed["kappa"] ** 2 * self.identity, fixed["alpha"] == 4
+
+        def pull_back(by_operator: np.ndarray) -> np.ndarray:
+            by_laplacian = shifted @ (by_operator + by_operator.T) if squared else by_operator
+            by_weight = weight_gradient(by_laplacian, self.edges, weights, normalized)
+            return fixed["w_scale"] * fixed["spread"] * units * by_weight
+
+        return shifted @ shifted if squared else shifted, pull_back
