@@ -66,6 +66,7 @@ def information(posterior: Posterior, drawing: GraphDrawing) -> Figure | None:
     right.hist(
         contraction, bins=np.arange(min(np.floor(contraction.min() * 20), 0), 21) / 20, color=BLUE
     )
+    right.locator_params("y", integer=True)
     right.set(title="0: only the prior. 1: fully determined", xlabel="contraction", ylabel="edges")
     return figure
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from scripts.benchmark.problems import GAMMA, PSI, Plain
 
@@ -57,6 +58,8 @@ def run_chain(
     import jax
     from numpyro.infer.hmc import hmc
 
+    # JAX inverts through SciPy's BLAS, whose spare threads would fight over this one core.
+    threadpool_limits(1)
     initialize, advance = hmc(make_potential(problem), algo="NUTS")
     count = problem.edges.shape[1]
 

@@ -34,7 +34,7 @@ def covid() -> Data:
 
 
 def informative() -> Data:
-    """Small, as the peers need hundreds of gradients a draw where the data inform the weights."""
+    """A small graph, with a series long and clean enough to inform its weights."""
     graph, noise_std = planar_graph(12), 0.1
     data = bg.simulate(
         graph, paper_model(noise_std=noise_std), steps=300, dt=0.2, initial_state=np.zeros(12)

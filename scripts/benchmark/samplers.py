@@ -20,15 +20,13 @@ from scripts.measure import in_fresh_process, pool, show
 
 CHAINS = 2
 TARGET_ACCEPT = 0.7
-# NumPyro gets whichever served it better: on covid, the prior's scale beats an adapted mass.
-ADAPTS_MASS = {"covid": False, "informative": True}
 
 
 def main(seeds: int, warmup: int, draws: int) -> None:
     for name, data in (("covid", problems.covid()), ("informative", problems.informative())):
         plain, start = problems.plain(data), check_densities(data)
         bg.fit(data, problems.paper_model(), "map", progress=False)  # Fills numba's cache.
-        settings = {"target_accept_prob": TARGET_ACCEPT, "adapt_mass_matrix": ADAPTS_MASS[name]}
+        settings = {"target_accept_prob": TARGET_ACCEPT}
         rows, ours, theirs = [], [], []
         for seed in range(seeds):
             method = bg.NUTS(chains=CHAINS, warmup=warmup, draws=draws, target_accept=TARGET_ACCEPT)
