@@ -35,5 +35,5 @@ def write_text(path: Path, text: str, encoding: str = "utf-8") -> None:
 
 def remove_partial_files(folder: Path) -> None:
     """Clears what a killed writer left behind."""
-    for leftover in folder.rglob(".partial-*"):
+    for leftover in folder.glob(".partial-*"):
         leftover.unlink()

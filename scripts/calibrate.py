@@ -15,7 +15,8 @@ from scipy import stats
 
 import bgrasp_pyg as bg
 from bgrasp_pyg.datasets.graphs import undirected
-from bgrasp_pyg.fitting.assembly import correct, named_arrays
+from bgrasp_pyg.fitting.assembly import named_arrays
+from bgrasp_pyg.fitting.correction import correct
 from bgrasp_pyg.fitting.engine import Engine
 from bgrasp_pyg.inference.method import Context
 from bgrasp_pyg.likelihood.selection import make_likelihood

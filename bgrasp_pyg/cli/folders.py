@@ -1,9 +1,9 @@
 """Output folders: choosing one, and making sure that a run may write to it."""
 
-import itertools
+import re
 import tempfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from filelock import FileLock, Timeout
@@ -11,47 +11,26 @@ from filelock import FileLock, Timeout
 from bgrasp_pyg.errors import StorageError
 
 OUTPUTS = Path("outputs")
-CHECKPOINTS = "checkpoints"
-SETTINGS_FILE = "run.yaml"
-RESULTS = ("posterior.nc", "edges.csv", "summary.json", "report.html", "forecast.csv")
 _LOCK = ".lock"
-
-
-def numbered(name: str) -> Iterator[Path]:
-    """``outputs/name``, ``outputs/name-2`` and so on."""
-    return (OUTPUTS / (name if n == 1 else f"{name}-{n}") for n in itertools.count(1))
 
 
 def existing(name: str) -> list[Path]:
     """The numbered folders that exist, oldest first."""
-    found = [
-        p for p in OUTPUTS.glob("*") if p.name == name or p.name.removeprefix(f"{name}-").isdigit()
-    ]
+    found = [p for p in OUTPUTS.glob("*") if re.fullmatch(rf"{re.escape(name)}(-\d+)?", p.name)]
     return sorted(found, key=lambda path: (len(path.name), path.name))
 
 
-def is_unfinished(folder: Path) -> bool:
-    return any((folder / CHECKPOINTS).glob("*.pt"))
-
-
-def default_folder(name: str, resume: bool, has_same_settings: Callable[[Path], bool]) -> Path:
-    """A new folder; or, to resume, the latest with these settings, else the latest unfinished."""
-    if resume:
-        for is_wanted in (has_same_settings, is_unfinished):
-            if candidates := list(filter(is_wanted, existing(name))):
-                return candidates[-1]
-    return new_folder(name)
-
-
 def new_folder(name: str) -> Path:
-    for folder in numbered(name):
-        with _creating(folder):
-            try:
+    """The next free one of ``outputs/name``, ``outputs/name-2`` and so on."""
+    folder, number = OUTPUTS / name, 1
+    with _creating(folder):
+        OUTPUTS.mkdir(exist_ok=True)
+        while True:
+            with suppress(FileExistsError):
                 folder.mkdir(parents=True)
-            except FileExistsError:
-                continue
-        return folder
-    raise AssertionError("unreachable")
+                return folder
+            number += 1
+            folder = OUTPUTS / f"{name}-{number}"
 
 
 def check_writable(folder: Path) -> None:

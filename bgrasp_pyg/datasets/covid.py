@@ -10,10 +10,10 @@ from torch_geometric.data import Data
 
 from bgrasp_pyg.checks import check_choice
 from bgrasp_pyg.datasets.downloaded import DownloadedDataset
+from bgrasp_pyg.datasets.files.formats import read_table
 from bgrasp_pyg.datasets.files.names import Matcher
 from bgrasp_pyg.datasets.files.options import Options
 from bgrasp_pyg.datasets.files.series import read_long
-from bgrasp_pyg.datasets.files.table import read_table
 from bgrasp_pyg.datasets.graphs import us_graph
 from bgrasp_pyg.datasets.transforms import transform as apply_transforms
 from bgrasp_pyg.errors import DataError

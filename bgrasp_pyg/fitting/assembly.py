@@ -1,6 +1,8 @@
-"""From an inference pass to named arrays, with the importance correction applied."""
+"""From an inference pass to a `Posterior`."""
 
-from dataclasses import dataclass
+import platform
+import time
+from importlib import metadata
 from typing import Any
 
 import numpy as np
@@ -8,63 +10,94 @@ import torch
 from scipy.stats import iqr
 from torch import Tensor
 
-from bgrasp_pyg.fitting.engine import Outcome
-from bgrasp_pyg.inference.method import Draws
-from bgrasp_pyg.inference.recorder import RECORDS_PER_FIT, Recorder
+from bgrasp_pyg import __version__
+from bgrasp_pyg.dynamics.paths import DENSE_UP_TO
+from bgrasp_pyg.errors import BgraspError
+from bgrasp_pyg.fitting.correction import Corrected, correct
+from bgrasp_pyg.fitting.engine import Engine, Outcome
+from bgrasp_pyg.fitting.holdout import Holdout
+from bgrasp_pyg.inference.recorder import Recorder
 from bgrasp_pyg.model.parameters import Layout
+from bgrasp_pyg.model.priors import Prior
 from bgrasp_pyg.results.diagnostics import pareto_smooth
+from bgrasp_pyg.results.posterior import Posterior
+
+_VERSIONED = (
+    "torch",
+    "torch-geometric",
+    "pyro-ppl",
+    "lightning",
+    "numpy",
+    "scipy",
+    "numba",
+    "arviz",
+)
 
 
-@dataclass
-class Corrected:
-    """Draws that need no weights. ``records`` picks from the recorder, for ``record_draws``."""
+def assemble(
+    outcome: Outcome, engine: Engine, split: Holdout | None, seed: int, notices: list[str]
+) -> Posterior:
+    density, layout, corrected = outcome.density, outcome.density.layout, correct(outcome.draws)
+    info = {"seed": int(seed), "notices": notices, **_describe(outcome, engine, corrected)}
+    has_spread = engine.method.name != "map" or density.form == "collapsed"
+    paths = _path_arrays(
+        outcome.draws.recorder, corrected.records, corrected.record_draws, has_spread
+    )
+    problem, started = density.problem, time.perf_counter()
+    if split:
+        positions = corrected.positions.flatten(0, 1)
+        try:
+            recorder, draws = split.smooth_whole(layout, positions, engine.context.stream(2, 0))
+            problem, paths = (
+                split.problem,
+                _path_arrays(recorder, np.arange(len(draws)), draws, True),
+            )
+            info["holdout"] = split.scores(layout, positions, engine)
+        except BgraspError as error:  # It must not cost the posterior.
+            notices.append(f"The held-out part could not be scored: {error}")
+        info["seconds"]["holdout"] = time.perf_counter() - started
+        started = time.perf_counter()
 
-    positions: Tensor
-    stats: dict[str, np.ndarray]
-    records: np.ndarray
-    record_draws: np.ndarray
-    check: dict[str, Any] | None = None
+    named, mode = (
+        named_arrays(layout, p) for p in (corrected.positions, outcome.mode[: layout.dim])
+    )
+    posterior = Posterior(problem, layout.model, named, mode, corrected.stats, paths, info)
+    if layout.graph.num_nodes <= DENSE_UP_TO:
+        try:
+            info["checks"] = posterior.check().to_dict("index")
+        except BgraspError as error:
+            notices.append(f"The predictive checks could not be run: {error}")
+    posterior.summary()  # Works out the diagnostics, so that they count toward this phase.
+    info["seconds"]["diagnostics"] = time.perf_counter() - started
+    return posterior
 
 
-def correct(draws: Draws) -> Corrected:
-    """Resamples each chain in order by its Pareto-smoothed weights, so ESS shows what they cost."""
-    chains, length, _ = draws.positions.shape
-    recorded = np.array(draws.recorder.kept.get("draw", []), dtype=int)
-    is_mode_only = chains * length == 1
-    if "log_weight" not in draws.recorder.kept:
-        records = np.arange(len(recorded))
-        return Corrected(draws.positions, draws.stats, records, recorded * (not is_mode_only))
-
-    log_weights = np.full(recorded.max() + 1 if is_mode_only else chains * length, -np.inf)
-    log_weights[recorded] = draws.recorder.kept["log_weight"]
-    weights, pareto_k = pareto_smooth(log_weights)
-    check = {
-        "name": "linearized_reaction",
-        "pareto_k": pareto_k,
-        "log_weight_sd": float(np.std(log_weights[np.isfinite(log_weights)].tolist() or 0.0)),
-        "corrected": not is_mode_only,
+def _describe(outcome: Outcome, engine: Engine, corrected: Corrected) -> dict[str, Any]:
+    density, layout = outcome.density, outcome.density.layout
+    versions = {"bgrasp_pyg": __version__, "python": platform.python_version()}
+    return {
+        "likelihood": {"form": density.form, "solver": density.solver},
+        "map": {
+            "kind": density.map_kind,
+            "held": outcome.held,
+            "converged": outcome.map_converged,
+            "losses": outcome.losses,
+        },
+        "inference": {**engine.method.settings(), **outcome.draws.details},
+        "approximations": _approximations(outcome, corrected, engine.method.name),
+        "fixed": layout.fixed,
+        "priors": {name: _described(prior, name, layout) for name, prior in layout.priors.items()},
+        "time_unit": density.problem.text.get("time_unit"),
+        "seconds": outcome.seconds,
+        "versions": versions | {name: metadata.version(name) for name in _VERSIONED},
     }
-    per_chain = weights.reshape(chains, -1)
-    chosen = np.concatenate([_systematic(w) + c * len(w) for c, w in enumerate(per_chain)])
-    thinned = np.arange(0, len(chosen), max(len(chosen) // RECORDS_PER_FIT, 1))
-    records = np.searchsorted(recorded, chosen[thinned]).clip(max=len(recorded) - 1)
-    if is_mode_only:
-        return Corrected(draws.positions, draws.stats, records, 0 * thinned, check)
-
-    stats = {
-        name: values.ravel()[chosen].reshape(chains, -1) for name, values in draws.stats.items()
-    }
-    if "diverging" in stats:  # Resampling must not hide a divergence.
-        stats["diverging"] = draws.stats["diverging"]
-    stats["raw_log_weight"] = log_weights.reshape(chains, -1)
-    positions = draws.positions.flatten(0, 1)[chosen].view_as(draws.positions)
-    return Corrected(positions, stats, records, thinned, check)
 
 
-def _systematic(weights: np.ndarray) -> np.ndarray:
-    cumulative = np.cumsum(weights)
-    points = (np.arange(len(weights)) + 0.5) / len(weights) * cumulative[-1]
-    return np.searchsorted(cumulative, points)
+def _described(prior: Prior, name: str, layout: Layout) -> dict[str, Any]:
+    described = prior.to_dict()
+    if name in layout.time_powers:
+        described["times"] = f"{layout.scales.time:g}^(-{layout.time_powers[name]}/alpha)"
+    return described
 
 
 def named_arrays(layout: Layout, positions: Tensor) -> dict[str, np.ndarray]:
@@ -79,7 +112,7 @@ def named_arrays(layout: Layout, positions: Tensor) -> dict[str, np.ndarray]:
     return {name: v.numpy().copy() for name, v in named.items() if isinstance(v, torch.Tensor)}
 
 
-def path_arrays(
+def _path_arrays(
     recorder: Recorder, records: np.ndarray, record_draws: np.ndarray, has_spread: bool
 ) -> dict[str, np.ndarray]:
     paths = {}
@@ -94,7 +127,7 @@ def path_arrays(
     return paths
 
 
-def approximations(outcome: Outcome, corrected: Corrected, method: str) -> list[dict[str, Any]]:
+def _approximations(outcome: Outcome, corrected: Corrected, method: str) -> list[dict[str, Any]]:
     """Every approximation behind the result, each with a measure of its error."""
     found = outcome.density.approximations(outcome.mode)
     if corrected.check:

@@ -10,11 +10,11 @@ import torch
 
 from bgrasp_pyg.atomic import write_text
 from bgrasp_pyg.errors import StorageError
-from bgrasp_pyg.inference.checkpoints import has_checkpoints
+from bgrasp_pyg.inference.checkpoints import PREFIX, has_checkpoints
 from bgrasp_pyg.model.model import Model
 from bgrasp_pyg.model.problem import Problem
 
-MANIFEST = "manifest.json"
+MANIFEST = f"{PREFIX}-manifest.json"
 
 
 def data_digest(problem: Problem, precision: type = np.float64) -> str:

@@ -2,11 +2,8 @@
 
 import dataclasses
 import logging
-import platform
-import time
 import warnings
 from collections.abc import Mapping
-from importlib import metadata
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -16,13 +13,14 @@ import numpy as np
 from bgrasp_pyg import __version__
 from bgrasp_pyg.checks import check_choice, check_count
 from bgrasp_pyg.datasets.convert import as_data
-from bgrasp_pyg.dynamics.paths import DENSE_UP_TO
 from bgrasp_pyg.errors import ConvergenceWarning, GraphError, NumericalError, SettingError
-from bgrasp_pyg.fitting import assembly, fingerprint
+from bgrasp_pyg.fitting import fingerprint
+from bgrasp_pyg.fitting.assembly import assemble
+from bgrasp_pyg.fitting.correction import correct
 from bgrasp_pyg.fitting.cost import announce_cost
 from bgrasp_pyg.fitting.engine import Engine, Outcome
 from bgrasp_pyg.fitting.holdout import Holdout
-from bgrasp_pyg.inference.checkpoints import Checkpoint
+from bgrasp_pyg.inference.checkpoints import PREFIX, Checkpoint
 from bgrasp_pyg.inference.laplace import Laplace
 from bgrasp_pyg.inference.map import MAP
 from bgrasp_pyg.inference.method import Context, Method
@@ -34,23 +32,12 @@ from bgrasp_pyg.likelihood.sparse import PROBES
 from bgrasp_pyg.machine import available_cores, limited_threads
 from bgrasp_pyg.model.model import Model
 from bgrasp_pyg.model.parameters import Layout
-from bgrasp_pyg.model.priors import Prior
 from bgrasp_pyg.model.problem import Problem
 from bgrasp_pyg.results.posterior import Posterior
 from bgrasp_pyg.results.verdict import MAX_PARETO_K
 
 METHODS = {method.name: method for method in (NUTS, MAP, Laplace, SVI)}
 _THREADS_FROM_NODES = 200
-_VERSIONED = (
-    "torch",
-    "torch-geometric",
-    "pyro-ppl",
-    "lightning",
-    "numpy",
-    "scipy",
-    "numba",
-    "arviz",
-)
 
 logger = logging.getLogger("bgrasp_pyg")
 
@@ -102,7 +89,7 @@ def fit(
         raise SettingError("spread=0 with every scalar fixed leaves nothing to infer; free one.")
     density = make_likelihood(problem, layout, likelihood, solver, probes)
 
-    settings = repr((likelihood, solver, probes, holdout or 0, _drawing_settings(inference)))
+    settings = repr((likelihood, solver, probes, holdout or 0, inference.settings()))
     digests = (
         fingerprint.data_digest(problem, precision=np.float32),
         fingerprint.model_digest(model),
@@ -116,7 +103,7 @@ def fit(
         }
         manifest |= {"seed": str(seed), "release": __version__}
         fingerprint.claim_checkpoints(Path(checkpoint_dir), manifest, resume)
-        context = dataclasses.replace(context, checkpoint=Checkpoint(Path(checkpoint_dir) / "fit"))
+        context = dataclasses.replace(context, checkpoint=Checkpoint(Path(checkpoint_dir) / PREFIX))
     elif resume:
         raise SettingError("resume needs the checkpoint_dir of the fit that was interrupted.")
 
@@ -124,16 +111,11 @@ def fit(
     is_large = problem.graph.num_nodes >= _THREADS_FROM_NODES
     with limited_threads(available_cores() if is_large else 1):
         outcome, notices = _run(engine, density, may_switch=likelihood == "auto")
-        posterior = _assemble(outcome, engine, split, {"seed": int(seed), "notices": notices})
+        posterior = assemble(outcome, engine, split, seed, notices)
     summary = posterior.summary()
     if not summary["converged"]:
         warnings.warn(summary["verdict"]["convergence"], ConvergenceWarning, stacklevel=2)
     return posterior
-
-
-def _drawing_settings(method: Method) -> dict[str, Any]:
-    """The settings that change the draws. The number of processes does not."""
-    return {"method": method.name, **{k: v for k, v in vars(method).items() if k != "processes"}}
 
 
 def _run(engine: Engine, density: Likelihood, may_switch: bool) -> tuple[Outcome, list[str]]:
@@ -142,7 +124,7 @@ def _run(engine: Engine, density: Likelihood, may_switch: bool) -> tuple[Outcome
     try:
         announce_cost(density, engine.method)
         outcome = engine.run(density)
-        check = assembly.correct(outcome.draws).check
+        check = correct(outcome.draws).check
         if not (may_switch and check and check["pareto_k"] > MAX_PARETO_K):
             return outcome, []
         reason = f"its correction had Pareto k = {check['pareto_k']:.2f}, above {MAX_PARETO_K}"
@@ -158,63 +140,3 @@ def _run(engine: Engine, density: Likelihood, may_switch: bool) -> tuple[Outcome
         engine.context, checkpoint=engine.context.checkpoint.child("latent")
     )
     return dataclasses.replace(engine, context=context).run(latent), [notice]
-
-
-def _assemble(
-    outcome: Outcome, engine: Engine, split: Holdout | None, info: dict[str, Any]
-) -> Posterior:
-    started = time.perf_counter()
-    density, layout, method = outcome.density, outcome.density.layout, engine.method
-    corrected = assembly.correct(outcome.draws)
-    info |= {
-        "likelihood": {"form": density.form, "solver": density.solver},
-        "map": {
-            "kind": density.map_kind,
-            "held": outcome.held,
-            "converged": outcome.map_converged,
-            "losses": outcome.losses,
-        },
-        "inference": {**_drawing_settings(method), **outcome.draws.details},
-        "approximations": assembly.approximations(outcome, corrected, method.name),
-        "fixed": layout.fixed,
-        "priors": {name: _described(prior, name, layout) for name, prior in layout.priors.items()},
-        "time_unit": density.problem.text.get("time_unit"),
-        "seconds": outcome.seconds,
-        "versions": {"bgrasp_pyg": __version__, "python": platform.python_version()}
-        | {name: metadata.version(name) for name in _VERSIONED},
-    }
-    recorder, records, record_draws = (
-        outcome.draws.recorder,
-        corrected.records,
-        corrected.record_draws,
-    )
-    has_spread = method.name != "map" or density.form == "collapsed"
-    if split:
-        positions = corrected.positions.flatten(0, 1)
-        info["holdout"] = split.scores(layout, positions, engine)
-        recorder, record_draws = split.smooth_whole(layout, positions, engine.context.stream(2, 0))
-        records, has_spread = np.arange(len(record_draws)), True
-        info["seconds"]["holdout"] = time.perf_counter() - started
-        started = time.perf_counter()
-
-    posterior = Posterior(
-        split.problem if split else density.problem,
-        layout.model,
-        assembly.named_arrays(layout, corrected.positions),
-        assembly.named_arrays(layout, outcome.mode[: layout.dim]),
-        corrected.stats,
-        assembly.path_arrays(recorder, records, record_draws, has_spread),
-        info,
-    )
-    if layout.graph.num_nodes <= DENSE_UP_TO:
-        info["checks"] = posterior.check().to_dict("index")
-    posterior.summary()
-    info["seconds"]["diagnostics"] = time.perf_counter() - started
-    return posterior
-
-
-def _described(prior: Prior, name: str, layout: Layout) -> dict[str, Any]:
-    described = prior.to_dict()
-    if name in layout.time_powers:
-        described["times"] = f"{layout.scales.time:g}^(-{layout.time_powers[name]}/alpha)"
-    return described

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from bgrasp_pyg.checks import check_number
 from bgrasp_pyg.errors import SettingError
-from bgrasp_pyg.fitting.assembly import correct
+from bgrasp_pyg.fitting.correction import correct
 from bgrasp_pyg.fitting.engine import Engine, relinearized
 from bgrasp_pyg.inference.density import Evaluator
 from bgrasp_pyg.inference.laplace import Laplace

@@ -71,8 +71,9 @@ class Chain:
         }
 
     def _potential(self, u: Tensor) -> tuple[float, Tensor]:
-        value, gradient = self.evaluate.or_impossible(self.whitening.position(u))
-        return -value, self.whitening.pull_back(gradient).neg_()
+        position = self.whitening.position(u)
+        value, gradient = self.evaluate.or_impossible(position)
+        return -value, self.whitening.pull_back(gradient, position).neg_()
 
     def _kernel(self, state: dict[str, Any], adapt_for: int) -> WhitenedNUTS:
         torch.set_rng_state(state["rng"])

@@ -12,6 +12,8 @@ from bgrasp_pyg.atomic import atomic_path
 from bgrasp_pyg.errors import StorageError
 
 SECONDS_BETWEEN_SAVES = 2.0
+# Starts the name of every file that a fit puts into its checkpoint folder.
+PREFIX = "fit"
 
 
 @dataclass
@@ -50,4 +52,4 @@ class Checkpoint:
 
 
 def has_checkpoints(folder: Path) -> bool:
-    return any(folder.glob("fit-*.pt"))
+    return any(folder.glob(f"{PREFIX}-*.pt"))

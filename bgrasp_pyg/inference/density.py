@@ -27,6 +27,10 @@ class LogDensity(Protocol):
     def needs_weights(self) -> bool:
         """Whether every draw must be recorded, for its ``log_weight``."""
 
+    @property
+    def exponential_coordinate(self) -> tuple[int, float] | None:
+        """``(i, rate)``, if the other parameters trade off against ``exp(rate * position[i])``."""
+
     def value_and_grad(self, position: Tensor) -> tuple[float, Tensor]:
         """Raises `NumericalError` where the density cannot be computed."""
 

@@ -65,6 +65,10 @@ class Method(ABC):
     def gradients_needed(self, density: LogDensity) -> float:
         """A rough count of gradients, one after another, for an estimate of the time."""
 
+    def settings(self) -> dict[str, Any]:
+        """Those that change the draws. The number of processes does not."""
+        return {"method": self.name, **{k: v for k, v in vars(self).items() if k != "processes"}}
+
     def bytes_needed(self, density: LogDensity) -> float:
         """A rough size of the method's own arrays."""
         return 8.0 * 100 * density.dim

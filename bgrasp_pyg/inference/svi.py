@@ -51,8 +51,9 @@ class SVI(Method):
         def model() -> None:
             u = pyro.sample("u", distributions.Normal(origin, 1.0).to_event(1).mask(False))
             point = u.detach()
-            value, gradient = evaluate.or_impossible(whitening.position(point))
-            gradient = whitening.pull_back(gradient)
+            position = whitening.position(point)
+            value, gradient = evaluate.or_impossible(position)
+            gradient = whitening.pull_back(gradient, position)
             if not math.isfinite(value):  # Where the model has no path, lead back to the mode.
                 value, gradient = peak - float(point @ point), -2 * point
             pyro.factor("log_density", WithGradient.apply(u, value - peak, gradient))

@@ -48,6 +48,10 @@ class Likelihood(Movable, ABC):
         return False
 
     @property
+    def exponential_coordinate(self) -> tuple[int, float] | None:
+        return None
+
+    @property
     def map_kind(self) -> str:
         """Whether the mode is that of the parameters alone, or jointly with other unknowns."""
         return "marginal" if self.dim == self.num_parameters else "joint"

@@ -13,6 +13,7 @@ from bgrasp_pyg.dynamics.stepper import Stepper
 from bgrasp_pyg.likelihood.base import Likelihood, Record
 from bgrasp_pyg.likelihood.surrogate import linearize, log_importance_weight
 from bgrasp_pyg.model.parameters import Layout
+from bgrasp_pyg.model.priors import LogNormal
 from bgrasp_pyg.model.problem import Problem
 
 
@@ -39,6 +40,14 @@ class Collapsed(Likelihood):
     @property
     def needs_weights(self) -> bool:
         return self.reference is not None
+
+    @property
+    def exponential_coordinate(self) -> tuple[int, float] | None:
+        """The readings' variance splits between the noise and the rest, so they go with s^2."""
+        prior = self.layout.priors.get("noise_std")
+        if not isinstance(prior, LogNormal):
+            return None
+        return self.blocks["noise_std"].start, 2 * prior.sigma
 
     def linearized_about(self, reference: Tensor, slope_at: Tensor | None = None) -> Self:
         other = copy.copy(self)

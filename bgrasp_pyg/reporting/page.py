@@ -29,6 +29,7 @@ _FIGURES: dict[str, Callable[[Posterior, GraphDrawing], Figure | None]] = {
     "signal": series_figures.signal,
     "forcing": series_figures.forcing,
 }
+REPORT_FILES = ("report.html", "forecast.csv", *(f"figures/{n}.png" for n in (*_FIGURES, "fit")))
 
 
 def write_report(

@@ -115,6 +115,15 @@ def test_own_files_with_priors_in_the_config(tmp_path):
     assert (tmp_path / "edges.csv").read_bytes() == before
 
 
+def test_the_users_own_files_in_the_output_folder_survive(tmp_path):
+    own = [tmp_path / "checkpoints" / "model.pt", tmp_path / "figures" / "mine.png"]
+    for path in own:
+        path.parent.mkdir()
+        path.write_text("mine")
+    assert run_here(*MAP, "output_dir=.") == 0
+    assert [file for path in own for file in path.parent.iterdir()] == own
+
+
 def test_any_importable_dataset(tmp_path):
     assert (
         run_here(

@@ -9,7 +9,7 @@ import bgrasp_pyg as bg
 from bgrasp_pyg.datasets import path_graph
 from bgrasp_pyg.errors import ConvergenceWarning, StorageError
 from bgrasp_pyg.fitting import cost
-from bgrasp_pyg.fitting.assembly import correct
+from bgrasp_pyg.fitting.correction import correct
 from bgrasp_pyg.inference import checkpoints
 from bgrasp_pyg.inference.method import Draws
 from bgrasp_pyg.inference.recorder import Recorder

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import bgrasp_pyg as bg
-from bgrasp_pyg.errors import SettingError
+from bgrasp_pyg.errors import NumericalError, SettingError
 from bgrasp_pyg.likelihood.kalman import Kalman
 from bgrasp_pyg.model.parameters import Layout
 from bgrasp_pyg.model.problem import Problem
@@ -61,6 +61,15 @@ def test_the_user_is_told_when_learned_weights_lose():
     del early.true_state, early.true_forcing
     warnings = quiet_fit(early, inference="laplace", holdout=0.25).summary()["warnings"]
     assert any("Learned weights lose to equal ones" in warning for warning in warnings)
+
+
+def test_a_failure_in_scoring_does_not_cost_the_posterior(monkeypatch):
+    def fail(*_):
+        raise NumericalError("No luck.")
+
+    monkeypatch.setattr("bgrasp_pyg.fitting.holdout.Holdout.scores", fail)
+    summary = quiet_fit(diffusion(), inference="map", holdout=0.25).summary()
+    assert "The held-out part could not be scored: No luck." in summary["warnings"]
 
 
 @pytest.mark.parametrize(

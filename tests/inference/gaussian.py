@@ -8,6 +8,7 @@ class Gaussian:
     """A correlated, badly scaled density with known moments. It fails where x[0] > ``wall``."""
 
     needs_weights = False
+    exponential_coordinate = None
 
     def __init__(self, dim=6, wall=np.inf):
         rng = np.random.default_rng(0)

@@ -8,6 +8,7 @@ import bgrasp_pyg as bg
 from bgrasp_pyg.errors import SettingError
 from bgrasp_pyg.inference import laplace, whitening
 from bgrasp_pyg.inference.callback import PosteriorCallback
+from bgrasp_pyg.inference.density import Evaluator
 from bgrasp_pyg.inference.kernel import SITE, WhitenedNUTS
 from bgrasp_pyg.inference.map import MapModule
 from bgrasp_pyg.inference.method import Context
@@ -81,6 +82,26 @@ def test_nuts_has_the_right_moments(monkeypatch, dense_up_to):
     assert not draws.stats["diverging"].any()
     assert np.all(abs(scores.mean((0, 1))) < 4.5 / np.sqrt(ess_bulk(scores)))
     assert np.all(abs((scores**2).mean((0, 1)) - 1) < 4.5 * np.sqrt(2 / ess_bulk(scores**2)))
+
+
+@pytest.mark.parametrize("far", [0.0, 30.0])
+def test_the_sheared_whitening_keeps_volume_and_inverts(far):
+    density = Gaussian()
+    density.exponential_coordinate, density.num_parameters = (3, 2.0), 4
+    sheared = whitening.Whitening.at_mode(Evaluator(density), density.mean)
+    u, gradient = torch.randn(2, 6).double()
+    u[3] += far
+    steps = 1e-6 * torch.eye(6).double()
+    jacobian = (
+        torch.stack([sheared.position(u + s) - sheared.position(u - s) for s in steps]) / 2e-6
+    )
+    assert_close(
+        sheared.pull_back(gradient, sheared.position(u)), jacobian @ gradient, atol=1e-5, rtol=1e-5
+    )
+    assert jacobian.logdet() == pytest.approx(
+        sheared.factor.logdet() + sheared.scale.log().sum(), abs=1e-4
+    )
+    assert_close(sheared.coordinates(sheared.position(u)), u)
 
 
 def test_a_failing_density_counts_as_a_divergence():

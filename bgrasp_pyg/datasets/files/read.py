@@ -10,11 +10,12 @@ import torch
 from torch_geometric.data import Data
 
 from bgrasp_pyg.datasets.files.encoding import decode_unicode, foreign_words
+from bgrasp_pyg.datasets.files.formats import Source, read_bytes, read_table, split_sheet
 from bgrasp_pyg.datasets.files.names import Matcher
 from bgrasp_pyg.datasets.files.options import Options
 from bgrasp_pyg.datasets.files.series import Grid, read_grid
 from bgrasp_pyg.datasets.files.structure import EdgeList, listed_nodes, node_attributes, read_edges
-from bgrasp_pyg.datasets.files.table import Source, Table, read_bytes, read_table, split_sheet
+from bgrasp_pyg.datasets.files.table import Table
 from bgrasp_pyg.datasets.graphs import undirected
 from bgrasp_pyg.datasets.transforms import transform
 from bgrasp_pyg.errors import DataError
