@@ -29,4 +29,4 @@ def posterior():
     data.node_names, data.title = AWKWARD_NAMES, "<b>A title</b>"
     data.dates = (np.datetime64("2024-01-01") + np.arange(200)).astype(str).tolist()
     data.y[2, 50] = np.nan
-    return quiet_fit(data, inference=short_nuts(), holdout=0.2)
+    return quiet_fit(data, inference=short_nuts(), holdout=0.2, checks=True)

@@ -1,6 +1,8 @@
 """Small problems that several test modules share."""
 
 import warnings
+from contextlib import nullcontext
+from unittest import mock
 
 import numpy as np
 
@@ -22,8 +24,10 @@ def short_nuts(draws=100, **settings):
     return bg.NUTS(**{"warmup": 100, "draws": draws, "processes": 1, **settings})
 
 
-def quiet_fit(*arguments, **settings):
-    with warnings.catch_warnings():
+def quiet_fit(*arguments, checks=False, **settings):
+    """The predictive checks take most of a small fit's time, so they run only when asked for."""
+    without_checks = mock.patch("bgrasp_pyg.fitting.assembly.DENSE_UP_TO", 0)
+    with warnings.catch_warnings(), nullcontext() if checks else without_checks:
         warnings.simplefilter("ignore", ConvergenceWarning)
         return bg.fit(*arguments, progress=False, **settings)
 

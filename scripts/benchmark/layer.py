@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch_geometric.nn import SimpleConv
-from torch_geometric.utils import get_laplacian
+from torch_geometric.utils import get_laplacian, to_undirected
 
 from bgrasp_pyg.nn import WhittleMatern
 from scripts.measure import in_fresh_process, median_seconds, peak_gigabytes, show
@@ -24,10 +24,12 @@ def with_pyg(x: Tensor, edge_index: Tensor, edge_weight: Tensor) -> Tensor:
 def measure(name: str, channels: int) -> dict[str, Any]:
     torch.manual_seed(0)
     edges = torch.randint(NODES, (2, EDGES))
-    edge_index, weight = torch.cat([edges, edges.flip(0)], dim=1), torch.rand(EDGES).repeat(2)
-    order = (edge_index[0] * NODES + edge_index[1]).argsort()  # As PyG's datasets have them.
-    edge_index, weight = edge_index[:, order], weight[order].requires_grad_()
-    del edges, order
+    # Sorted, with no loop or duplicate, as PyG's datasets are.
+    edge_index, weight = to_undirected(
+        edges[:, edges[0] != edges[1]], torch.rand(EDGES)[edges[0] != edges[1]]
+    )
+    weight.requires_grad_()
+    del edges
     x = torch.randn(NODES, channels, requires_grad=True)
     apply = WhittleMatern(1.0, 4.0) if name == "WhittleMatern" else with_pyg
 

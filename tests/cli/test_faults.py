@@ -11,7 +11,7 @@ from tests.cli.commands import BARE, TINY, all_ended, run_here, started, wait_un
 
 pytestmark = pytest.mark.slow
 SHORT = [*TINY, *BARE, "inference.warmup=20", "inference.draws=30", "inference.processes=1"]
-LONG = [*TINY, *BARE, "inference.warmup=20", "inference.draws=1200"]
+LONG = [*TINY, *BARE, "inference.warmup=20", "inference.draws=900"]
 STALLING = [sys.executable, str(Path(__file__).with_name("stalling.py"))]
 
 
@@ -77,4 +77,4 @@ def test_killed_in_sampling_again_and_again(tmp_path):
     assert run_here(*LONG, f"output_dir={folder}", "resume=true") == 0
     posterior = assert_whole(folder)
     assert (posterior.draws["x"][0, :saved] == first_draws.numpy()).all()
-    assert posterior.draws["x"].shape[:2] == (2, 1200) and posterior.summary()["max_r_hat"] < 1.05
+    assert posterior.draws["x"].shape[:2] == (2, 900) and posterior.summary()["max_r_hat"] < 1.05

@@ -69,7 +69,9 @@ def test_the_demo_recovers_its_weights(tmp_path, capsys):
 @pytest.mark.skipif("BGRASP_DATA" not in os.environ, reason="BGRASP_DATA is not set")
 def test_the_covid_experiments(tmp_path):
     for name in ("covid", "covid_calibrated"):
-        assert run_here(f"experiment={name}", "inference=laplace", *BARE) == 0
+        assert (
+            run_here(f"experiment={name}", "inference=laplace", "inference.draws=200", *BARE) == 0
+        )
     assert "barely inform" in summary_of(tmp_path / "outputs/covid")["warnings"][0]
     scores = summary_of(tmp_path / "outputs/covid_calibrated")["holdout"]
     assert scores["learned"] - scores["no_graph"] >= 0.1

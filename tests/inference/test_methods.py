@@ -98,9 +98,7 @@ def test_the_sheared_whitening_keeps_volume_and_inverts(far):
     assert_close(
         sheared.pull_back(gradient, sheared.position(u)), jacobian @ gradient, atol=1e-5, rtol=1e-5
     )
-    assert jacobian.logdet() == pytest.approx(
-        sheared.factor.logdet() + sheared.scale.log().sum(), abs=1e-4
-    )
+    assert_close(jacobian.det(), sheared.factor.det() * sheared.scale.prod(), atol=0, rtol=1e-4)
     assert_close(sheared.coordinates(sheared.position(u)), u)
 
 

@@ -71,7 +71,7 @@ def test_forecast_intervals_cover():
         data = diffusion(nodes=12, steps=204, seed=seed)
         data.y, future = (data.y + 30).split([200, 4], dim=1)
         del data.t, data.true_state, data.true_forcing
-        forecast = quiet_fit(data, inference=bg.Laplace(draws=100)).forecast(4)
+        forecast = quiet_fit(data, inference=bg.Laplace(draws=60)).forecast(4)
         inside.append(pd.Series(future.T.flatten()).between(forecast["low"], forecast["high"]))
     assert 0.85 <= np.mean(inside) <= 0.95
 
@@ -82,7 +82,9 @@ def test_a_forecast_carries_the_uncertainty_in_the_weights():
     model = bg.Model(**{**TRUTH, "forcing_scale": 1e-3, "noise_std": 1e-3}, baseline=False)
     data.series = torch.tensor([0, 0, 1])
     data.y[0, 0] = 0.0
-    point, spread = (quiet_fit(data, model, m).forecast(1)["sd"].mean() for m in ("map", "laplace"))
+    point, spread = (
+        quiet_fit(data, model, m).forecast(1)["sd"].mean() for m in ("map", bg.Laplace(draws=50))
+    )
     assert spread > 50 * point
 
 
@@ -93,5 +95,5 @@ def test_predictive_checks_pass_the_true_model_and_catch_jumps():
     jumpy.y = data.y + 15 * (torch.rand(6, 400) < 0.01)
     assert any(
         "kurtosis" in warning
-        for warning in quiet_fit(jumpy, inference="laplace").summary()["warnings"]
+        for warning in quiet_fit(jumpy, inference="laplace", checks=True).summary()["warnings"]
     )
