@@ -23,8 +23,6 @@ RUNS = {
         for name in ("covid", "covid_linear", "covid_calibrated", "chickenpox", *SIMULATED)
     },
     "heat1d_rms": ["experiment=heat1d", "data.noise=rms"],
-    "dynamic_unclamped": ["experiment=dynamic", "model.clamp=false"],
-    "dynamic_unclamped_rms": ["experiment=dynamic", "model.clamp=false", "data.noise=rms"],
 }
 
 

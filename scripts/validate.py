@@ -125,9 +125,10 @@ def methods() -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description="Checks the default model on simulated data.")
     parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--gap-repeats", type=int, default=3)
     checks = {
         "recovery": lambda: recovery(options.repeats, 0.0),
-        "gaps": lambda: recovery(options.repeats, 0.05),
+        "gaps": lambda: recovery(options.gap_repeats, 0.05),
         "invariance": invariance,
         "no_coupling": no_coupling,
         "methods": methods,

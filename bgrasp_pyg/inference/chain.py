@@ -16,7 +16,7 @@ from bgrasp_pyg.inference.kernel import SITE, WhitenedNUTS
 from bgrasp_pyg.inference.recorder import Recorder
 from bgrasp_pyg.inference.whitening import Whitening
 
-STATS = ("lp", "diverging", "n_steps", "step_size")
+STATS = ("lp", "diverging", "unstable_step", "n_steps", "step_size")
 # The whitening is refined after each stage but the last, which settles the step size.
 _STAGE_ENDS = (0.2, 0.6, 1.0)
 _FEWEST_TO_REFINE = 60
@@ -113,10 +113,14 @@ class Chain:
         report(state["done"])
         for draw in range(state["done"] - self.warmup, self.draws):
             leapfrogs, divergences = kernel.leapfrogs, kernel.divergence_count
+            unstable_before = self.evaluate.unstable_steps
             point = kernel.sample(point)
             position = self.whitening.position(point[SITE])
             state["positions"][draw] = position[: self.density.num_parameters]
-            counts = (kernel.divergence_count - divergences, kernel.leapfrogs - leapfrogs)
+            # An explicit scheme's stability limit bounds the model; meeting it is no divergence.
+            at_limit = self.evaluate.unstable_steps > unstable_before
+            diverged = kernel.divergence_count > divergences and not at_limit
+            counts = (float(diverged), float(at_limit), kernel.leapfrogs - leapfrogs)
             stats = [-kernel.last_potential[0], *counts, kernel.step_size]
             state["stats"][draw] = position.new_tensor(stats)
             if draw % self.record_every == 0:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bgrasp_pyg.errors import NumericalError
+from bgrasp_pyg.errors import NumericalError, UnstableStepError
 
 
 class LogDensity(Protocol):
@@ -47,7 +47,7 @@ class Evaluator:
     """Evaluates a density on its device for callers whose own vectors stay on the CPU."""
 
     def __init__(self, density: LogDensity, device: torch.device | str = "cpu") -> None:
-        self.device = torch.device(device)
+        self.device, self.unstable_steps = torch.device(device), 0
         self.density = density if self.device.type == "cpu" else density.to(self.device)
 
     def __call__(self, position: Tensor) -> tuple[float, Tensor]:
@@ -58,7 +58,8 @@ class Evaluator:
         """Where the computation fails, the density counts as zero."""
         try:
             return self(position)
-        except NumericalError:
+        except NumericalError as error:
+            self.unstable_steps += isinstance(error, UnstableStepError)
             return -math.inf, torch.zeros_like(position)
 
     def record(self, position: Tensor, rng: np.random.Generator) -> dict[str, np.ndarray]:

@@ -73,10 +73,12 @@ class NUTS(Method):
         columns = torch.stack([state["stats"] for state in states]).permute(2, 0, 1).numpy()
         stats = dict(zip(STATS, columns, strict=True))
         stats.update(diverging=stats["diverging"] > 0, n_steps=stats["n_steps"].astype(int))
+        unstable = int(stats.pop("unstable_step").sum())
         saturated = int((stats["n_steps"] >= 2**self.max_tree_depth - 1).sum())
         details = {
             "leapfrogs_per_draw": float(stats["n_steps"].mean()),
             "saturated_trees": saturated,
+            "unstable_trees": unstable,
         }
         positions = torch.stack([state["positions"] for state in states])
         return Draws(positions, recorder, stats, details=details)

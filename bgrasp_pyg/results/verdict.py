@@ -174,6 +174,11 @@ def _caveats(estimate: Estimate) -> list[str]:
         )
     if info["inference"].get("saturated_trees", 0) > 0.05 * estimate.num_samples:
         caveats.append("Many draws hit the limit on tree depth; raise inference.max_tree_depth.")
+    if unstable := info["inference"].get("unstable_trees"):
+        caveats.append(
+            f"{unstable} of {estimate.num_samples} trajectories reached weights at which the "
+            "explicit step is unstable. The posterior leaves those out; scheme=implicit does not."
+        )
     for entry in info["approximations"]:
         if (
             entry["name"] in _METHOD_NAMES

@@ -150,6 +150,15 @@ def test_several_snapshots_determine_the_weights():
     assert edges[["mean", "hdi_low", "contraction", "r_hat"]].isna().all(axis=None)
 
 
+def test_the_explicit_schemes_limit_bounds_the_posterior_and_is_reported():
+    fixed = {"kappa": 0, "w_scale": 1, "forcing_scale": 1, "noise_std": 50}
+    data = bg.simulate(path_graph(2), bg.Model(**fixed), steps=3, dt=0.25, initial_state=[0, 0])
+    posterior = quiet_fit(data, bg.Model(**fixed, scheme="explicit"), short_nuts())
+    assert posterior.draws["weight"].max() <= 4
+    assert posterior.summary()["divergences"] < posterior.info["inference"]["unstable_trees"]
+    assert any("explicit step is unstable" in text for text in posterior.summary()["warnings"])
+
+
 def test_a_run_that_has_not_converged_says_so():
     with pytest.warns(ConvergenceWarning, match="NOT converged.*raise inference.draws"):
         posterior = bg.fit(diffusion(), inference=short_nuts(10, warmup=10), progress=False)
