@@ -8,6 +8,7 @@ from scipy.linalg.lapack import dpotrf, dtrtri
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from bgrasp_pyg.compiled import as_array
 from bgrasp_pyg.dynamics.loop_kernels import IMPLICIT, MULTIPLY, SEMI_IMPLICIT, backward, forward
 from bgrasp_pyg.dynamics.newton import STEP_FAILURE
 from bgrasp_pyg.dynamics.reactions import PolynomialReaction
@@ -49,10 +50,7 @@ class _Loop(torch.autograd.Function):
         mode: int,
         bounds: tuple[float, float],
     ) -> Tensor:
-        arrays = (
-            np.ascontiguousarray(part.detach().numpy())
-            for part in (matrices, polynomial, inputs, keep)
-        )
+        arrays = map(as_array, (matrices, polynomial, inputs, keep))
         ctx.path = NumpyPath(mode, timeline, bounds, *arrays)
         return torch.from_numpy(ctx.path.states).clone()
 
@@ -60,7 +58,7 @@ class _Loop(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         path = ctx.path
-        adjoint = path.adjoint(np.ascontiguousarray(grad.numpy()))
+        adjoint = path.adjoint(as_array(grad))
         by_polynomial = (
             path.polynomial_gradient(adjoint) if ctx.needs_input_grad[1] else np.zeros(3)
         )

@@ -2,7 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any
+from functools import cached_property
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -16,6 +17,12 @@ from bgrasp_pyg.movable import Movable
 
 LOG_TWO_PI = math.log(2 * math.pi)
 Record = dict[str, np.ndarray]
+
+
+class NumpyForm(Protocol):
+    """A likelihood's log posterior on the CPU, with the chain rule written out."""
+
+    def value_and_grad(self, position: np.ndarray) -> tuple[float, np.ndarray]: ...
 
 
 class Likelihood(Movable, ABC):
@@ -71,10 +78,13 @@ class Likelihood(Movable, ABC):
     def value_and_grad(self, position: Tensor) -> tuple[float, Tensor]:
         """Raises `NumericalError` rather than return a number that is not finite."""
         try:
-            with np.errstate(all="ignore"):
-                value, gradient = self._value_and_grad(position)
-                entries: Any = gradient.numpy() if gradient.is_cpu else gradient
-                is_finite = math.isfinite(value + float(entries.dot(entries)))
+            if position.is_cpu and self.numpy_form is not None:
+                with np.errstate(all="ignore"):
+                    value, array = self.numpy_form.value_and_grad(position.numpy())
+                    gradient, size = torch.from_numpy(array), array.dot(array)
+            else:
+                value, gradient = self.by_autograd(position)
+                size = float(gradient.dot(gradient))
         except (
             torch.linalg.LinAlgError,
             np.linalg.LinAlgError,
@@ -82,18 +92,28 @@ class Likelihood(Movable, ABC):
             ZeroDivisionError,
         ) as error:
             raise NumericalError(f"The log density failed ({error}); narrow the priors.") from error
-        if not is_finite:
+        if not math.isfinite(value + size):
             raise NumericalError(
                 "The log density is not finite; check that the fixed scalars suit the data's "
                 'units, or leave them at "auto".'
             )
         return value, gradient
 
-    def _value_and_grad(self, position: Tensor) -> tuple[float, Tensor]:
-        with torch.enable_grad():
+    def by_autograd(self, position: Tensor) -> tuple[float, Tensor]:
+        """The value and gradient of `log_prob`, on any device."""
+        with torch.enable_grad(), np.errstate(all="ignore"):
             point = position.detach().requires_grad_()
             value = self.log_prob(point)
             return value.item(), torch.autograd.grad(value, point)[0]
+
+    @cached_property
+    def numpy_form(self) -> NumpyForm | None:
+        """The faster way to a gradient on the CPU, where this model has one."""
+        return None
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A copy may get another reference path or device, so it builds its own.
+        return {name: value for name, value in vars(self).items() if name != "numpy_form"}
 
     def _add_block(self, name: str, size: int) -> None:
         if size:

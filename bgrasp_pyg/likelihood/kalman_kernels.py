@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from bgrasp_pyg.compiled import compiled
+from bgrasp_pyg.compiled import as_array, compiled
 from bgrasp_pyg.likelihood.base import LOG_TWO_PI
 
 _STEADY = 1e-13
@@ -19,9 +19,7 @@ _STEADY = 1e-13
 
 def filter_arrays(*system: Tensor) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
     """Each row's log density, and what `_smooth` and `_covariance_gradients` need."""
-    decay, variance, mean, noise, y, operator, index = (
-        np.ascontiguousarray(part.detach().cpu().numpy()) for part in system
-    )
+    decay, variance, mean, noise, y, operator, index = map(as_array, system)
     seen = ~np.isnan(y)
     slots, covariances, precisions, gains, log_determinants = _covariances(
         decay, variance, noise, seen, operator, index

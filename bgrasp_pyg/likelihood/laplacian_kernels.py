@@ -3,13 +3,8 @@
 import math
 
 import numpy as np
-from torch import Tensor
 
 from bgrasp_pyg.compiled import compiled
-
-
-def as_array(values: Tensor) -> np.ndarray:
-    return np.ascontiguousarray(values.detach().cpu().numpy())
 
 
 @compiled
@@ -42,25 +37,26 @@ def assemble(
 
 @compiled
 def weight_gradient(
-    full: np.ndarray,
-    edges: np.ndarray,
-    weights: np.ndarray,
-    normalized: bool,
+    left: np.ndarray, right: np.ndarray, edges: np.ndarray, weights: np.ndarray, normalized: bool
 ) -> np.ndarray:
-    """From the gradient in L to that in the weights."""
-    gradient, degree, by_degree = np.empty(len(weights)), np.zeros(len(full)), np.zeros(len(full))
+    """From the gradient ``left @ right.T`` in L, of which few entries matter, to that in w."""
+    size = len(left)
+    gradient, degree, by_degree = np.empty(len(weights)), np.zeros(size), np.zeros(size)
     for e in range(len(weights)):
         degree[edges[0, e]] += weights[e]
         degree[edges[1, e]] += weights[e]
+    for i in range(0 if normalized else size):
+        for k in range(size):
+            by_degree[i] += left[i, k] * right[i, k]
     for e in range(len(weights)):
-        i, j = edges[0, e], edges[1, e]
-        gradient[e] = -(full[i, j] + full[j, i])
+        i, j, total = edges[0, e], edges[1, e], 0.0
+        for k in range(size):
+            total -= left[i, k] * right[j, k] + left[j, k] * right[i, k]
         if normalized:
-            gradient[e] /= math.sqrt(degree[i] * degree[j])
-            by_degree[i] -= gradient[e] * weights[e] / (2 * degree[i])
-            by_degree[j] -= gradient[e] * weights[e] / (2 * degree[j])
-        else:
-            by_degree[i], by_degree[j] = full[i, i], full[j, j]
+            total /= math.sqrt(degree[i] * degree[j])
+            by_degree[i] -= total * weights[e] / (2 * degree[i])
+            by_degree[j] -= total * weights[e] / (2 * degree[j])
+        gradient[e] = total
     for e in range(len(weights)):
         gradient[e] += by_degree[edges[0, e]] + by_degree[edges[1, e]]
     return gradient

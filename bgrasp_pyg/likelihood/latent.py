@@ -1,5 +1,7 @@
 """The paper's posterior over the weights and the forcing together."""
 
+from functools import cached_property
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -22,7 +24,6 @@ class Latent(Likelihood):
     """
 
     form, solver = "latent", "dense"
-    _numpy: NumpyLatent | None = None
 
     def __init__(
         self,
@@ -46,17 +47,10 @@ class Latent(Likelihood):
         forcing = forcing.flatten()
         return self.misfit.log_prob(parameters, states) - forcing.dot(forcing) / 2
 
-    def _value_and_grad(self, position: Tensor) -> tuple[float, Tensor]:
-        if not (
-            position.is_cpu
-            and self.compiled is None
-            and NumpyLatent.covers(self.problem, self.layout)
-        ):
-            return super()._value_and_grad(position)
-        if self._numpy is None:
-            self._numpy = NumpyLatent(self.problem, self.layout, self.guide)
-        value, gradient = self._numpy.value_and_grad(position.numpy())
-        return value, torch.from_numpy(gradient)
+    @cached_property
+    def numpy_form(self) -> NumpyLatent | None:
+        is_covered = self.compiled is None and NumpyLatent.covers(self.problem, self.layout)
+        return NumpyLatent(self.problem, self.layout, self.guide) if is_covered else None
 
     def record(self, position: Tensor, rng: np.random.Generator) -> Record:
         parameters = self.layout.unpack(position)

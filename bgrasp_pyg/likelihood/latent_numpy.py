@@ -5,11 +5,10 @@ Around the compiled time loop, autograd's bookkeeping would take longer than the
 
 import numpy as np
 
-from bgrasp_pyg.compiled import compiled
+from bgrasp_pyg.compiled import as_array, compiled
 from bgrasp_pyg.dynamics.compiled_loop import NumpyPath
 from bgrasp_pyg.dynamics.loop_kernels import IMPLICIT
 from bgrasp_pyg.likelihood.guide import Guide
-from bgrasp_pyg.likelihood.laplacian_kernels import as_array
 from bgrasp_pyg.likelihood.model_numpy import NumpyModel
 from bgrasp_pyg.model.parameters import Layout
 from bgrasp_pyg.model.problem import Problem

@@ -4,8 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from bgrasp_pyg.compiled import as_array
 from bgrasp_pyg.dynamics.reactions import PolynomialReaction
-from bgrasp_pyg.likelihood.laplacian_kernels import as_array, assemble, weight_gradient
+from bgrasp_pyg.likelihood.laplacian_kernels import assemble, weight_gradient
 from bgrasp_pyg.likelihood.misfit import Misfit
 from bgrasp_pyg.model.parameters import Layout
 from bgrasp_pyg.model.problem import Problem
@@ -49,8 +50,8 @@ class NumpyModel:
         shifted, squared = laplacian + fixed["kappa"] ** 2 * self.identity, fixed["alpha"] == 4
 
         def pull_back(by_operator: np.ndarray) -> np.ndarray:
-            by_laplacian = shifted @ (by_operator + by_operator.T) if squared else by_operator
-            by_weight = weight_gradient(by_laplacian, self.edges, weights, normalized)
+            factors = (2 * shifted if squared else self.identity, (by_operator + by_operator.T) / 2)
+            by_weight = weight_gradient(*factors, self.edges, weights, normalized)
             return fixed["w_scale"] * fixed["spread"] * units * by_weight
 
         return shifted @ shifted if squared else shifted, pull_back

@@ -4,15 +4,14 @@ Each mode is a scalar autoregression plus noise. Its residuals r_t = y_t - a y_(
 a tridiagonal covariance C, with q + s^2 (1 + a^2) on the diagonal and -a s^2 beside it.
 """
 
-from functools import cache, partial
-from typing import Any
+from functools import cache, cached_property, partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from bgrasp_pyg.dynamics.timeline import lagged
-from bgrasp_pyg.likelihood.base import LOG_TWO_PI
+from bgrasp_pyg.likelihood.base import LOG_TWO_PI, Record
 from bgrasp_pyg.likelihood.isotropic import Isotropic
 from bgrasp_pyg.likelihood.spectral_numpy import NumpySpectral
 from bgrasp_pyg.likelihood.tridiagonal import cyclic_reduction
@@ -25,7 +24,6 @@ class Spectral(Isotropic):
     """One ``eigh`` per evaluation. On the CPU, gradients come from `NumpySpectral`."""
 
     solver = "spectral"
-    _numpy: NumpySpectral | None = None
 
     def log_likelihood(self, parameters: Parameters, extra: Tensor) -> Tensor:
         problem, timeline = self.problem, self.problem.timeline
@@ -75,26 +73,26 @@ class Spectral(Isotropic):
         states = self._on_cpu(position).states(position.cpu().numpy(), rng)
         return torch.from_numpy(states).to(position)
 
+    def record(self, position: Tensor, rng: np.random.Generator) -> Record:
+        if not position.is_cpu:
+            return super().record(position, rng)
+        states, forcing, log_weight = self._on_cpu(position).draw(position.numpy(), rng)
+        path = map(torch.from_numpy, (states, forcing))
+        record = self._record(self.layout.unpack(position), *path)
+        return {**record, "log_weight": np.array(log_weight)} if self.needs_weights else record
+
     def row_log_likelihoods(self, position: Tensor) -> np.ndarray:
         """The log density of each row given those before it."""
         return self._on_cpu(position).row_log_likelihoods(position.cpu().numpy())
 
-    def _value_and_grad(self, position: Tensor) -> tuple[float, Tensor]:
-        if not position.is_cpu or self._infers_reaction:
-            return super()._value_and_grad(position)
-        value, gradient = self._on_cpu(position).value_and_grad(position.numpy())
-        return value, torch.from_numpy(gradient)
-
-    @property
-    def _infers_reaction(self) -> bool:
-        return not _REACTION_SCALARS.isdisjoint(self.layout.priors)
+    @cached_property
+    def numpy_form(self) -> NumpySpectral | None:
+        if not _REACTION_SCALARS.isdisjoint(self.layout.priors):
+            return None
+        return self._with_reaction_at(self.problem.y.new_zeros(self.layout.dim))
 
     def _on_cpu(self, position: Tensor) -> NumpySpectral:
-        if self._numpy is None or self._infers_reaction:
-            process = self.layout.process(self.layout.unpack(position))
-            self._numpy = NumpySpectral(self, *self.linear_reaction(process))
-        return self._numpy
+        return self.numpy_form or self._with_reaction_at(position)
 
-    def __getstate__(self) -> dict[str, Any]:
-        # A copy may get another reference path or device, so it builds its own.
-        return {**vars(self), "_numpy": None}
+    def _with_reaction_at(self, position: Tensor) -> NumpySpectral:
+        return NumpySpectral(self, self.layout.process(self.layout.unpack(position)))

@@ -9,13 +9,14 @@ import math
 import numpy as np
 
 from bgrasp_pyg.compiled import compiled
+from bgrasp_pyg.likelihood import tridiagonal_kernels as tridiagonal
+from bgrasp_pyg.likelihood.laplacian_kernels import assemble, weight_gradient
 
 EXPLICIT, SEMI_IMPLICIT, IMPLICIT, EXACT = range(4)
 DECAY, GAIN, VARIANCE = range(3)
 # Added to a quantity: its derivative in K's eigenvalue, and in L's.
 BY_RATE, BY_EIGENVALUE = 3, 6
 _CLOSE = float(np.finfo(float).eps) ** (1 / 3)
-_ROWS_PER_LOG = 8
 
 
 @compiled
@@ -57,14 +58,8 @@ def step_table(
                 variance, d_variance = _mean_decay(2 * net)
                 decay, d_decay, d_variance = math.exp(-net), -math.exp(-net), 2 * d_variance
             elif scheme == EXPLICIT:
-                decay, d_decay, gain, d_gain, variance, d_variance = (
-                    1 - net,
-                    -1.0,
-                    1.0,
-                    0.0,
-                    1.0,
-                    0.0,
-                )
+                decay, gain, variance = 1 - net, 1.0, 1.0
+                d_decay, d_gain, d_variance = -1.0, 0.0, 0.0
             else:
                 gain = 1 / (1 + (net if scheme == IMPLICIT else dt * rate))
                 growth = 1.0 if scheme == IMPLICIT else 1 + dt * slope
@@ -82,22 +77,33 @@ def step_table(
 
 
 @compiled
-def rotate(
-    vectors: np.ndarray,
-    grid: np.ndarray,
+def decompose(
+    x: np.ndarray,
+    edge_factor: np.ndarray,
+    weight_map: tuple[float, float, float],
+    edges: np.ndarray,
+    normalized: bool,
+    steps: np.ndarray,
+    scheme: int,
+    operator: tuple[float, float, float],
+    forcing: tuple[float, float, float],
+    first_variance: float,
+    stacked: np.ndarray,
     baseline: np.ndarray,
-    offsets: np.ndarray,
-    first_mean: np.ndarray,
-    table: np.ndarray,
     index: np.ndarray,
     is_noisy: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The readings, the offsets and the residuals in the eigenbasis. Empty inputs mean zero."""
-    rows, size = grid.shape
-    y, residual = np.dot(grid, vectors), np.empty((rows, size))
-    offsets = np.dot(offsets, vectors) if len(offsets) else np.zeros((1, size))
+) -> tuple[np.ndarray, ...]:
+    """The arrays of `_Modes`, in one call, as Python between the steps would add a tenth.
+
+    ``stacked`` holds the readings, the first state's mean and the offsets, to share one product.
+    """
+    rows, size = len(index), stacked.shape[1]
+    units, weights, laplacian = assemble(x, edge_factor, *weight_map, edges, size, normalized)
+    values, vectors = np.linalg.eigh(laplacian.T)
+    table = step_table(values, steps, scheme, *operator, *forcing, first_variance)
+    rotated, residual = np.dot(stacked, vectors), np.empty((rows, size))
+    y, mean, offsets = rotated[:rows], rotated[rows], rotated[rows + 1 :]
     level = np.dot(baseline, vectors) if len(baseline) else np.zeros(size)
-    mean = np.dot(first_mean, vectors)
     for t in range(rows):
         k, noisy, o = index[t], is_noisy[t], min(t, len(offsets) - 1)
         for i in range(len(baseline)):
@@ -109,52 +115,7 @@ def rotate(
             for i in range(size):
                 carried = table[DECAY, k, i] * y[t - 1, i] + table[GAIN, k, i] * offsets[o, i]
                 residual[t, i] = y[t, i] - carried
-    return y, offsets, residual
-
-
-@compiled
-def innovations(
-    residual: np.ndarray, table: np.ndarray, index: np.ndarray, is_noisy: np.ndarray, noise: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The forward half of an LDL' solve: one-step errors, and their inverse variances."""
-    rows, size = residual.shape
-    errors, inverse_pivots = np.empty((rows, size)), np.empty((rows, size))
-    last_error, last_inverse = np.zeros(size), np.zeros(size)
-    for t in range(rows):
-        k, own_noise, last_noise = index[t], noise * is_noisy[t], noise * is_noisy[t - 1]
-        for i in range(size):
-            decay = table[DECAY, k, i]
-            multiplier = decay * last_noise * last_inverse[i]
-            pivot = table[VARIANCE, k, i] + own_noise + decay * last_noise * (decay - multiplier)
-            inverse_pivots[t, i] = last_inverse[i] = 1 / pivot
-            errors[t, i] = last_error[i] = residual[t, i] + multiplier * last_error[i]
-    return errors, inverse_pivots
-
-
-@compiled
-def solve(
-    residual: np.ndarray, table: np.ndarray, index: np.ndarray, is_noisy: np.ndarray, noise: float
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """``C^-1 r``, the inverse pivots, and ``r' C^-1 r + log det C``."""
-    dual, inverse_pivots = innovations(residual, table, index, is_noisy, noise)
-    rows, size = dual.shape
-    # Logarithms are dear, so the pivots are multiplied first, in units that cannot overflow.
-    unit = table[VARIANCE, 0, 0] + noise
-    products, carried, total = np.ones(size), np.zeros(size), size * math.log(unit) * is_noisy.sum()
-    for t in range(rows - 1, -1, -1):
-        k, own_noise = index[t], noise * is_noisy[t]
-        # A known first state has pivot 1 and is no reading, so it must not bring in a unit.
-        scale = unit if is_noisy[t] else 1.0
-        for i in range(size):
-            dual[t, i] = value = (dual[t, i] + own_noise * carried[i]) * inverse_pivots[t, i]
-            carried[i] = table[DECAY, k, i] * value
-            products[i] *= scale * inverse_pivots[t, i]
-        if t % _ROWS_PER_LOG == 0:
-            for i in range(size):
-                if t == 0 or not 1e-100 < products[i] < 1e100:
-                    total -= math.log(products[i])
-                    products[i] = 1.0
-    return dual, inverse_pivots, total + np.dot(dual.ravel(), residual.ravel())
+    return units, weights, values, vectors, table, y, offsets, residual
 
 
 @compiled
@@ -180,113 +141,101 @@ def _add_weighted(
 
 
 @compiled
-def _log_determinant_gradients(
-    inverse_pivots: np.ndarray,
-    table: np.ndarray,
-    index: np.ndarray,
-    is_noisy: np.ndarray,
-    noise: float,
-) -> tuple[np.ndarray, float]:
-    """Those of ``-log det C / 2`` in the step table and the noise variance, from C^-1's bands."""
-    rows, size = inverse_pivots.shape
-    by_step, band, by_noise = np.zeros((3, table.shape[1], size)), np.zeros(size), np.zeros(size)
-    by_decay, by_variance = np.zeros(size), np.zeros(size)
-    later = table.shape[1] - 1
-    for t in range(rows - 1, -1, -1):
-        k, noisy, own_noise = index[t], is_noisy[t], noise * is_noisy[t]
-        for i in range(size):
-            decay, inverse, next_diagonal = table[DECAY, later, i], inverse_pivots[t, i], band[i]
-            multiplier = own_noise * decay * inverse
-            beside = multiplier * next_diagonal
-            band[i] = diagonal = inverse + multiplier * beside
-            by_decay[i] += own_noise * (beside - decay * next_diagonal)
-            by_variance[i] += next_diagonal
-            by_noise[i] += noisy * (diagonal + decay * (decay * next_diagonal - 2 * beside))
-        for i in range(size if k != later else 0):
-            by_step[DECAY, later, i] += by_decay[i]
-            by_step[VARIANCE, later, i] -= by_variance[i] / 2
-            by_decay[i] = by_variance[i] = 0.0
-        later = k
-    return by_step, -by_noise.sum() / 2
+def _take(array: np.ndarray, rows: np.ndarray, lag: int) -> np.ndarray:
+    """``array[rows - lag]`` for increasing rows, with no copy where they are adjacent.
+
+    An array of one row stands for every row.
+    """
+    if len(array) > 1 and rows[-1] - rows[0] == len(rows) - 1:
+        return array[rows[0] - lag : rows[-1] - lag + 1]
+    taken = np.empty((len(rows), array.shape[1]))
+    for r in range(len(rows)):
+        row = min(rows[r] - lag, len(array) - 1)
+        for i in range(array.shape[1]):
+            taken[r, i] = array[row, i]
+    return taken
 
 
 @compiled
-def gradients(
-    dual: np.ndarray,
-    inverse_pivots: np.ndarray,
+def loss_and_gradients(
+    weights: np.ndarray,
+    values: np.ndarray,
+    vectors: np.ndarray,
     table: np.ndarray,
+    y: np.ndarray,
+    offsets: np.ndarray,
+    residual: np.ndarray,
+    edges: np.ndarray,
+    normalized: bool,
     index: np.ndarray,
     is_noisy: np.ndarray,
     noise: float,
-    y: np.ndarray,
-    offsets: np.ndarray,
-    values: np.ndarray,
-    vectors: np.ndarray,
     steps: np.ndarray,
-    rank: np.ndarray,
-    group_ends: np.ndarray,
+    by_group: np.ndarray,
+    group_starts: np.ndarray,
     folded: bool,
+    with_misfit: bool,
     with_scalars: bool,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, float]:
+) -> tuple[float, np.ndarray, np.ndarray, np.ndarray, np.ndarray, float]:
     """Fisher's identity: the gradients follow from the smoothed mean and the bands of C^-1.
 
-    ``rank`` sorts the rows by step. Under the implicit scheme with white forcing, the decay,
-    gain and variance are all powers of one matrix, and ``folded`` makes one product of three.
+    It overwrites ``y`` and ``residual``. ``by_group`` lists the rows step by step. Under the
+    implicit scheme with white forcing, the decay, gain and variance are all powers of one matrix,
+    and ``folded`` makes one product of three.
 
     Returns:
-        Minus the gradient in y, in the eigenbasis; the gradient in L; those in each mode's rate
-        and log forcing intensity; and that in the noise variance. The last two are whole only
-        ``with_scalars``.
+        ``r' C^-1 r + log det C``; minus the gradient in y, in the eigenbasis, if ``with_misfit``;
+        the gradients in the weights, and in each mode's rate and log forcing intensity; and that
+        in the log noise variance. The last two are whole only ``with_scalars``.
     """
-    rows, size = dual.shape
-    moves, has_offsets = group_ends[-1], len(offsets) > 1 or offsets[0].any()
-    is_sorted = len(steps) == 1 and moves == rows - 1
-    duals = dual[1:] if is_sorted else np.empty((moves, size))
-    misfit, smoothed = np.empty((rows, size)), np.empty((moves, size))
-    pushes = np.empty((moves if has_offsets and not folded else 0, size))
-    for i in range(size):
-        misfit[rows - 1, i] = dual[rows - 1, i]
-    for t in range(1, rows):
-        k, r, o, last_noise = index[t], rank[t], min(t, len(offsets) - 1), noise * is_noisy[t - 1]
-        if k == len(steps):
-            for i in range(size):
-                misfit[t - 1, i] = dual[t - 1, i]
-            continue
-        dt = steps[k] if folded else 0.0
-        intensity = table[VARIANCE, k, 0] / table[DECAY, k, 0] ** 2 if folded else 0.0
-        for i in range(size):
-            carried = table[DECAY, k, i] * dual[t, i]
-            misfit[t - 1, i] = error = dual[t - 1, i] - carried
-            before = y[t - 1, i] - last_noise * error
-            smoothed[r, i] = before + dt * offsets[o, i] + intensity * carried
-        for i in range(0 if is_sorted else size):
-            duals[r, i] = dual[t, i]
-        for i in range(size if len(pushes) else 0):
-            pushes[r, i] = offsets[o, i]
-
-    by_step, by_noise_variance = _log_determinant_gradients(
-        inverse_pivots, table, index, is_noisy, noise
+    rows, size = residual.shape
+    row_noise = noise * is_noisy
+    slots, inverse_pivots = tridiagonal.factor(table[DECAY], table[VARIANCE], index, row_noise)
+    dual = residual
+    twice_loss = tridiagonal.solve_in_place(
+        dual, slots, inverse_pivots, table[DECAY], index, row_noise
     )
-    rotated, by_log_intensity, start = np.zeros((size, size)), np.zeros(size), 0
+    twice_loss += tridiagonal.log_determinant(slots, inverse_pivots)
+
+    misfit = np.empty((rows if with_misfit or with_scalars else 0, size))
+    for t in range(len(misfit)):
+        later = (t + 1) % rows
+        k = index[later]
+        for i in range(size):
+            misfit[t, i] = dual[t, i] - table[DECAY, k, i] * dual[later, i]
+    # Each row of y becomes the smoothed state, as the next step's decay sees it.
+    for t in range(1, rows):
+        k, o, last_noise = index[t], min(t, len(offsets) - 1), row_noise[t - 1]
+        if k < len(steps):
+            dt = steps[k] if folded else 0.0
+            intensity = table[VARIANCE, k, 0] / table[DECAY, k, 0] ** 2 if folded else 0.0
+            for i in range(size):
+                pulled = (last_noise + intensity) * table[DECAY, k, i] * dual[t, i]
+                y[t - 1, i] += pulled - last_noise * dual[t - 1, i] + dt * offsets[o, i]
+
+    by_step = np.zeros((3, len(steps) + 1, size))
+    by_step[DECAY], by_step[VARIANCE], by_log_noise = tridiagonal.log_determinant_gradients(
+        slots, inverse_pivots, table[DECAY], index, row_noise
+    )
+    rotated, by_log_intensity = np.zeros((size, size)), np.zeros(size)
+    has_offsets = len(offsets) > 1 or offsets[0].any()
     for k in range(len(steps)):
-        end = group_ends[k]
-        own = duals[start:end]
+        group = by_group[group_starts[k] : group_starts[k + 1]]
+        own = _take(dual, group, 0)
         for i in range(size):
             by_log_intensity[i] += by_step[VARIANCE, k, i] * table[VARIANCE, k, i]
-        _add_weighted(rotated, by_step, values, table, DECAY, k, np.dot(own.T, smoothed[start:end]))
+        _add_weighted(rotated, by_step, values, table, DECAY, k, np.dot(own.T, _take(y, group, 1)))
         if not folded:
             _add_weighted(rotated, by_step, values, table, VARIANCE, k, np.dot(own.T, own))
-        if len(pushes):
-            _add_weighted(
-                rotated, by_step, values, table, GAIN, k, np.dot(own.T, pushes[start:end])
-            )
+        if has_offsets and not folded:
+            pushes = _take(offsets, group, 0)
+            _add_weighted(rotated, by_step, values, table, GAIN, k, np.dot(own.T, pushes))
         for r in range(len(own) if with_scalars else 0):
             for i in range(size):
                 by_log_intensity[i] += table[VARIANCE, k, i] * own[r, i] ** 2 / 2
-        start = end
     for t in range(rows if with_scalars else 0):
         for i in range(size):
-            by_noise_variance += is_noisy[t] * misfit[t, i] ** 2 / 2
+            by_log_noise += row_noise[t] * misfit[t, i] ** 2 / 2
 
     by_rate = np.zeros(size)
     for i in range(size):
@@ -295,8 +244,25 @@ def gradients(
             for part in range(3):
                 by_rate[i] += by_step[part, k, i] * table[part + BY_RATE, k, i]
                 rotated[i, i] += by_step[part, k, i] * table[part + BY_EIGENVALUE, k, i]
-    by_laplacian = np.dot(np.dot(vectors, rotated), vectors.T)
-    return misfit, by_laplacian, by_rate, by_log_intensity, by_noise_variance
+    half_way = np.dot(vectors, rotated)
+    by_weight = weight_gradient(half_way, vectors.copy(), edges, weights, normalized)
+    return twice_loss, misfit, by_weight, by_rate, by_log_intensity, by_log_noise
+
+
+@compiled
+def with_prior(
+    position: np.ndarray, dim: int, by_weight: np.ndarray, units: np.ndarray, scale: float
+) -> tuple[float, np.ndarray]:
+    """The prior's squared distance, and the gradient from it and from the weights.
+
+    x leads the position, unless ``scale``, which is ``w_scale * spread``, is zero.
+    """
+    distance, gradient = 0.0, -position
+    for i in range(dim):
+        distance += position[i] ** 2
+    for e in range(len(units) if scale else 0):
+        gradient[e] += scale * by_weight[e] * units[e]
+    return distance, gradient
 
 
 @compiled

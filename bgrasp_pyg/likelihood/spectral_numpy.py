@@ -7,16 +7,16 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dsyevd
-from torch import Tensor
+import torch
 
-from bgrasp_pyg.dynamics.process import SCHEMES, check_step
-from bgrasp_pyg.dynamics.reactions import Scalar
+from bgrasp_pyg.compiled import as_array
+from bgrasp_pyg.dynamics.process import SCHEMES, Process, check_step
 from bgrasp_pyg.errors import NumericalError
 from bgrasp_pyg.likelihood import spectral_kernels as kernels
+from bgrasp_pyg.likelihood import tridiagonal_kernels as tridiagonal
 from bgrasp_pyg.likelihood.base import LOG_TWO_PI
 from bgrasp_pyg.likelihood.isotropic import Isotropic
-from bgrasp_pyg.likelihood.laplacian_kernels import as_array, assemble, weight_gradient
+from bgrasp_pyg.likelihood.surrogate import log_determinant_ratio
 from bgrasp_pyg.nn.power import as_float
 
 
@@ -38,7 +38,7 @@ class _Modes(NamedTuple):
 class NumpySpectral:
     """Mirrors `Layout.unpack` and `Spectral.log_prob`, for a reaction whose scalars are fixed."""
 
-    def __init__(self, likelihood: Isotropic, slope: Scalar, offsets: Tensor | None) -> None:
+    def __init__(self, likelihood: Isotropic, process: Process) -> None:
         layout, problem = likelihood.layout, likelihood.problem
         timeline = problem.timeline
         self.layout, self.blocks = layout, likelihood.blocks
@@ -50,46 +50,52 @@ class NumpySpectral:
         self.normalized = layout.model.normalization == "sym"
         self.scheme = SCHEMES.index(layout.model.effective_scheme)
         self.white = layout.model.forcing == "white"
+        slope, offsets = likelihood.linear_reaction(process)
+        self.reaction, self.is_surrogate = process.reaction, likelihood.needs_weights
         self.slope = as_float(slope)
-        self.offsets = np.empty((0, self.size)) if offsets is None else as_array(offsets)
+        self.offsets = np.zeros((1, self.size)) if offsets is None else as_array(offsets)
+        parts = (as_array(likelihood.grid), as_array(layout.first_mean), self.offsets)
+        self.stacked = np.vstack(parts)
 
         self.steps, self.index = np.array(timeline.steps), as_array(timeline.index)
-        self.rank = np.argsort(np.argsort(self.index, kind="stable"))
-        self.group_ends = np.cumsum([len(group) for group in timeline.groups])
-        self.grid, self.is_noisy = as_array(likelihood.grid), as_array(likelihood.is_noisy[:, 0])
+        self.by_group = np.argsort(self.index, kind="stable")
+        self.group_starts = np.cumsum([0, *map(len, timeline.groups)])
+        self.is_noisy = as_array(likelihood.is_noisy[:, 0])
         self.gap_rows, self.gap_nodes = np.divmod(as_array(likelihood.gap_cells), self.size)
         self.gap_sd = as_array(likelihood.gap_sd)
         self.level, self.baseline_sd = as_array(layout.scales.level), as_array(layout.baseline_sd)
-        self.first_mean = as_array(layout.first_mean)
         self.first_variance = 1.0 if problem.initial_state is not None else layout.first_sd**2
-        self.constant = LOG_TWO_PI * self.is_noisy.sum() * self.size
+        self.constant = LOG_TWO_PI * float(self.is_noisy.sum()) * self.size
 
     def value_and_grad(self, position: np.ndarray) -> tuple[float, np.ndarray]:
         modes, blocks = self._modes(position), self.blocks
         scalars, noise_std = modes.scalars, modes.scalars["noise_std"]
-        chain = (modes.table, self.index, self.is_noisy, noise_std**2)
-        dual, inverse_pivots, twice_loss = kernels.solve(modes.residual, *chain)
-        misfit, by_laplacian, by_rate, by_log_intensity, by_noise_variance = kernels.gradients(
-            dual,
-            inverse_pivots,
-            *chain,
-            modes.y,
-            modes.offsets,
-            modes.values,
-            modes.vectors,
-            self.steps,
-            self.rank,
-            self.group_ends,
-            self.white and self.scheme == kernels.IMPLICIT,
-            bool(modes.prior_slopes),
+        twice_loss, misfit, by_weight, by_rate, by_log_intensity, by_log_noise = (
+            kernels.loss_and_gradients(
+                modes.weights,
+                modes.values,
+                modes.vectors,
+                modes.table,
+                modes.y,
+                modes.offsets,
+                modes.residual,
+                self.edges,
+                self.normalized,
+                self.index,
+                self.is_noisy,
+                noise_std**2,
+                self.steps,
+                self.by_group,
+                self.group_starts,
+                self.white and self.scheme == kernels.IMPLICIT,
+                "baseline" in blocks or "missing" in blocks,
+                bool(modes.prior_slopes),
+            )
         )
-        by_weight = weight_gradient(by_laplacian, self.edges, modes.weights, self.normalized)
-
-        head = position[: self.layout.dim]
-        gradient = -position
-        by_log_unit = scalars["w_scale"] * by_weight * modes.unit_weights
-        if "x" in blocks:
-            gradient[blocks["x"]] += scalars["spread"] * by_log_unit
+        x_scale = scalars["w_scale"] * scalars["spread"] if "x" in blocks else 0.0
+        distance, gradient = kernels.with_prior(
+            position, self.layout.dim, by_weight, modes.unit_weights, x_scale
+        )
         if "baseline" in blocks:
             total = modes.vectors @ (self.is_noisy @ misfit)
             gradient[blocks["baseline"]] += self.baseline_sd * total
@@ -98,38 +104,77 @@ class NumpySpectral:
             gradient[blocks["missing"]] = -self.gap_sd * cells
         if modes.prior_slopes:
             by_scalar = self._operator_gradients(modes, by_rate, by_log_intensity)
-            by_scalar["w_mean"] = by_weight.sum()
-            by_scalar["w_scale"] = by_log_unit.sum() / scalars["w_scale"]
-            by_scalar["spread"] = by_log_unit @ position[blocks["x"]] if "x" in blocks else 0.0
-            by_scalar["noise_std"] = 2 * noise_std * by_noise_variance
+            by_unit = by_weight * modes.unit_weights
+            by_scalar["w_mean"], by_scalar["w_scale"] = by_weight.sum(), by_unit.sum()
+            if "x" in blocks:
+                by_scalar["spread"] = scalars["w_scale"] * by_unit.dot(position[blocks["x"]])
+            by_scalar["noise_std"] = 2 * by_log_noise / noise_std
             for name, power in self.layout.time_powers.items():
                 exponent_slope = power * math.log(self.layout.scales.time) / scalars["alpha"] ** 2
                 by_scalar["alpha"] += by_scalar[name] * scalars[name] * exponent_slope
             for name, slope in modes.prior_slopes.items():
                 gradient[blocks[name].start] += by_scalar.get(name, 0.0) * slope
-        return -float(twice_loss + self.constant + head @ head) / 2, gradient
+        return -(twice_loss + self.constant + distance) / 2, gradient
 
     def states(self, position: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
-        """Draws by correcting a draw from the prior with the smoother of its residuals."""
         modes = self._modes(position)
-        variance = modes.scalars["noise_std"] ** 2
-        decay = modes.table[kernels.DECAY][self.index]
-        residual, noise = modes.residual, np.zeros_like(modes.y)
-        if rng is not None:
-            kicks, noise = rng.standard_normal((2, *noise.shape))
-            noise *= np.sqrt(variance * self.is_noisy)[:, None]
-            kicks *= np.sqrt(modes.table[kernels.VARIANCE])[self.index]
-            residual = residual - kicks - noise + decay * np.roll(noise, 1, 0)
-        dual, _, _ = kernels.solve(residual, modes.table, self.index, self.is_noisy, variance)
-        noise += (variance * self.is_noisy)[:, None] * (dual - np.roll(decay * dual, -1, 0))
-        return (modes.y - noise) @ modes.vectors.T
+        return self._path(modes, rng) @ modes.vectors.T
+
+    def draw(
+        self, position: np.ndarray, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray, float]:
+        """The states, z and the log weight of `Collapsed.record`, from one eigendecomposition."""
+        modes = self._modes(position)
+        path, table, vectors = self._path(modes, rng), modes.table, modes.vectors
+        states, before = path @ vectors.T, np.roll(path, 1, 0)
+        # A step's kick has the sign of its gain, which is zero where a series starts.
+        per_kick = np.sign(table[kernels.GAIN]) / np.sqrt(table[kernels.VARIANCE])
+        per_offset = (per_kick * table[kernels.GAIN])[self.index]
+        forcing = (path - table[kernels.DECAY][self.index] * before) * per_kick[self.index]
+        forcing -= per_offset * modes.offsets
+        if not self.is_surrogate:
+            return states, forcing @ vectors.T, 0.0
+
+        is_implicit = self.scheme == kernels.IMPLICIT
+        point = torch.from_numpy(states if is_implicit else np.roll(states, 1, 0))
+        neglected = as_array(self.reaction(point)) - self.slope * point.numpy() - self.offsets
+        shift = per_offset * (neglected @ vectors)
+        forcing -= shift
+        log_weight = np.vdot(shift, forcing) + np.vdot(shift, shift) / 2
+        if is_implicit:
+            excess = as_array(self.reaction.derivative(point)) - self.slope
+            for k, dt in enumerate(self.steps):
+                surrogate = (vectors / table[kernels.DECAY, k]) @ vectors.T
+                pair = map(torch.from_numpy, (surrogate, dt * excess[self.index == k]))
+                log_weight += log_determinant_ratio(*pair)
+        return states, forcing @ vectors.T, float(log_weight)
 
     def row_log_likelihoods(self, position: np.ndarray) -> np.ndarray:
         modes = self._modes(position)
-        chain = (modes.table, self.index, self.is_noisy, modes.scalars["noise_std"] ** 2)
-        innovations, inverse_pivots = kernels.innovations(modes.residual, *chain)
-        terms = np.log(inverse_pivots) - innovations**2 * inverse_pivots - LOG_TWO_PI
+        slots, inverse_pivots, *chain = self._factored(modes)
+        tridiagonal.to_innovations(errors := modes.residual, slots, inverse_pivots, *chain)
+        terms = np.log(inverse_pivots)[slots] - errors**2 * inverse_pivots[slots] - LOG_TWO_PI
         return self.is_noisy * terms.sum(1) / 2
+
+    def _factored(self, modes: _Modes) -> tuple[np.ndarray, ...]:
+        """The arguments of `tridiagonal.solve_in_place` after the first."""
+        decay, variance = modes.table[kernels.DECAY], modes.table[kernels.VARIANCE]
+        noise = modes.scalars["noise_std"] ** 2 * self.is_noisy
+        return *tridiagonal.factor(decay, variance, self.index, noise), decay, self.index, noise
+
+    def _path(self, modes: _Modes, rng: np.random.Generator | None) -> np.ndarray:
+        """Draws by correcting a draw from the prior with the smoother of its residuals."""
+        noise_sd = modes.scalars["noise_std"] * self.is_noisy[:, None]
+        decay = modes.table[kernels.DECAY][self.index]
+        dual, path = modes.residual, modes.y
+        if rng is not None:
+            kicks, noise = rng.standard_normal((2, *path.shape))
+            noise *= noise_sd
+            kicks *= np.sqrt(modes.table[kernels.VARIANCE])[self.index]
+            dual += decay * np.roll(noise, 1, 0) - kicks - noise
+            path -= noise
+        tridiagonal.solve_in_place(dual, *self._factored(modes))
+        return path - noise_sd**2 * (dual - np.roll(decay * dual, -1, 0))
 
     def _modes(self, position: np.ndarray) -> _Modes:
         layout, blocks = self.layout, self.blocks
@@ -141,33 +186,28 @@ class NumpySpectral:
             scalars[name], slopes[name] = scalars[name] * factor, slopes[name] * factor
         x = position[blocks["x"]] if "x" in blocks else np.zeros_like(self.edge_factor)
         weight_map = (scalars["w_mean"], scalars["w_scale"], scalars["spread"])
-        unit_weights, weights, laplacian = assemble(
-            x, self.edge_factor, *weight_map, self.edges, self.size, self.normalized
-        )
-        values, vectors, failed = dsyevd(laplacian.T, overwrite_a=True, lower=True)
-        if failed or not math.isfinite(values[-1]):
-            raise NumericalError("The eigendecomposition failed; narrow the priors on the weights.")
         operator = (scalars["kappa"], scalars["alpha"], self.slope)
-        if self.scheme < kernels.IMPLICIT:
-            check_step(SCHEMES[self.scheme], self.steps[-1], *operator, max(values[-1], 0.0))
         forcing_alpha = 0.0 if self.white else scalars["forcing_alpha"]
         forcing = (scalars["forcing_scale"], scalars["forcing_kappa"], forcing_alpha)
-        table = kernels.step_table(
-            values, self.steps, self.scheme, *operator, *forcing, self.first_variance
-        )
-
-        grid, baseline = self.grid, self.level[:0]
+        stacked, baseline = self.stacked, self.level[:0]
         if "missing" in blocks:
-            grid = grid.copy()
-            grid[self.gap_rows, self.gap_nodes] += self.gap_sd * position[blocks["missing"]]
+            stacked = stacked.copy()
+            stacked[self.gap_rows, self.gap_nodes] += self.gap_sd * position[blocks["missing"]]
         if "baseline" in blocks:
             baseline = self.level + self.baseline_sd * position[blocks["baseline"]]
-        y, offsets, residual = kernels.rotate(
-            vectors, grid, baseline, self.offsets, self.first_mean, table, self.index, self.is_noisy
-        )
-        return _Modes(
-            scalars, slopes, unit_weights, weights, values, vectors, table, y, offsets, residual
-        )
+
+        laplacian = (x, self.edge_factor, weight_map, self.edges, self.normalized)
+        step = (self.steps, self.scheme, operator, forcing, self.first_variance)
+        readings = (stacked, baseline, self.index, self.is_noisy)
+        try:
+            modes = _Modes(scalars, slopes, *kernels.decompose(*laplacian, *step, *readings))
+        except ValueError as error:  # numba's eigh met an infinity, or did not converge.
+            raise NumericalError(
+                "The eigendecomposition failed; narrow the priors on the weights."
+            ) from error
+        if self.scheme < kernels.IMPLICIT:
+            check_step(SCHEMES[self.scheme], self.steps[-1], *operator, modes.values[-1])
+        return modes
 
     def _operator_gradients(
         self, modes: _Modes, by_rate: np.ndarray, by_log_intensity: np.ndarray

@@ -1,7 +1,8 @@
 """The likelihood of stationary snapshots."""
 
+from functools import cached_property
+
 import numpy as np
-import torch
 from torch import Tensor
 
 from bgrasp_pyg.dynamics.stationary import stationary_state
@@ -14,7 +15,6 @@ from bgrasp_pyg.model.problem import Problem
 
 class Stationary(Likelihood):
     form, solver = "stationary", "dense"
-    _numpy: NumpyStationary | None = None
 
     def __init__(self, problem: Problem, layout: Layout) -> None:
         super().__init__(problem, layout)
@@ -23,12 +23,10 @@ class Stationary(Likelihood):
     def log_likelihood(self, parameters: Parameters, extra: Tensor) -> Tensor:
         return self.misfit.log_prob(parameters, self._states(parameters))
 
-    def _value_and_grad(self, position: Tensor) -> tuple[float, Tensor]:
-        if not (position.is_cpu and NumpyStationary.covers(self.problem, self.layout)):
-            return super()._value_and_grad(position)
-        self._numpy = self._numpy or NumpyStationary(self.problem, self.layout)
-        value, gradient = self._numpy.value_and_grad(position.numpy())
-        return value, torch.from_numpy(gradient)
+    @cached_property
+    def numpy_form(self) -> NumpyStationary | None:
+        is_covered = NumpyStationary.covers(self.problem, self.layout)
+        return NumpyStationary(self.problem, self.layout) if is_covered else None
 
     def record(self, position: Tensor, rng: np.random.Generator) -> Record:
         parameters = self.layout.unpack(position)

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.linalg.lapack import dposv, dpotrs
 
+from bgrasp_pyg.compiled import as_array
 from bgrasp_pyg.dynamics.loop_kernels import newton, solve_jacobian
 from bgrasp_pyg.dynamics.stationary import NO_STEADY_STATE, endemic_level
 from bgrasp_pyg.errors import ConvergenceError
-from bgrasp_pyg.likelihood.laplacian_kernels import as_array
 from bgrasp_pyg.likelihood.model_numpy import NumpyModel
 from bgrasp_pyg.model.parameters import Layout
 from bgrasp_pyg.model.problem import Problem

@@ -32,6 +32,8 @@ CASES = {
         (),
     ),
     "irregular": ({"reaction": "linearized"}, ("uneven", "irregular")),
+    "settling": ({**FIXED, "reaction": "sis", "forcing_scale": 1.0}, ("long", "known")),
+    "settling_twice": ({"forcing_scale": LogNormal(1)}, ("long", "two", "pause")),
     "ring": ({**FIXED, "spread": 0.0}, ("ring",)),
     "gaps": ({}, ("gaps", "uneven", "two")),
     "noise_per_node": ({"noise_per_node": True}, ("levels", "long")),
@@ -51,8 +53,10 @@ def build(name):
     data.y = 0.3 + 0.1 * torch.randn(channels, count).double()
     steps = tensor(np.resize([0.05, 0.05, 0.1, 0.03] if "uneven" in features else [0.05], count))
     data.t = (steps + 0.02 * torch.rand(count) if "irregular" in features else steps).cumsum(0)
+    if "pause" in features:
+        data.t[70:] += 0.3
     if "two" in features:
-        data.series = torch.arange(count) // 5
+        data.series = (torch.arange(count) >= count // 2 + 1).long()
     if "known" in features:
         data.initial_state = torch.rand(6, 2 if "two" in features else 1)
     if "weights" in features:

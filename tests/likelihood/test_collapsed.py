@@ -5,7 +5,8 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from bgrasp_pyg.likelihood.base import Likelihood
+from bgrasp_pyg.errors import NumericalError
+from bgrasp_pyg.likelihood.collapsed import Collapsed
 from bgrasp_pyg.likelihood.kalman import Kalman
 from bgrasp_pyg.likelihood.sparse import Sparse
 from bgrasp_pyg.likelihood.spectral import Spectral
@@ -17,7 +18,7 @@ from tests.reference import INPUTS, REFERENCE, case_id, reference_data, referenc
 
 
 class SpectralInTorch(Spectral):
-    _value_and_grad = Likelihood._value_and_grad
+    numpy_form = None
 
 
 class KalmanInTorch(Kalman):
@@ -31,7 +32,9 @@ def applies(engine, name):
     settings, features = CASES[name]
     if not issubclass(engine, Kalman) and {"gaps", "levels", "operator"} & set(features):
         return False
-    return engine is not Sparse or not ("uneven" in features or settings.get("reaction") == "sis")
+    return engine is not Sparse or not (
+        {"uneven", "pause"} & set(features) or settings.get("reaction") == "sis"
+    )
 
 
 PAIRS = [(engine, name) for engine in ENGINES for name in CASES if applies(engine, name)]
@@ -116,3 +119,29 @@ def test_row_densities_agree_and_sum_to_the_likelihood():
     rows = spectral.row_log_likelihoods(position)
     np.testing.assert_allclose(rows, kalman.row_log_likelihoods(position), atol=1e-9)
     assert rows.sum() == pytest.approx(joint_gaussian(spectral, position)[0])
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if applies(Spectral, name)])
+def test_a_record_from_the_eigenbasis_is_the_steppers(name):
+    likelihood, position = make(Spectral, name)
+    fast = likelihood.record(position, np.random.default_rng(0))
+    slow = Collapsed.record(likelihood, position, np.random.default_rng(0))
+    assert_close(fast, slow, atol=1e-9, rtol=1e-9)
+    assert ("log_weight" in fast) == (CASES[name][0].get("reaction") == "sis")
+
+
+@pytest.mark.parametrize("name", ["settling", "settling_twice"])
+def test_the_long_cases_reach_steady_pivots(name):
+    likelihood, position = make(Spectral, name)
+    form = likelihood.numpy_form
+    slots = form._factored(form._modes(position.numpy()))[0]
+    assert 3 < slots[-1] < len(slots) / 2
+
+
+@pytest.mark.parametrize("far", [800.0, -800.0, float("nan")])
+def test_weights_that_overflow_are_a_numerical_error(far):
+    likelihood, position = make(Spectral, "implicit_sis")
+    position[likelihood.blocks["x"]] = far
+    for call in (likelihood.value_and_grad, likelihood.states):
+        with pytest.raises(NumericalError):
+            call(position)

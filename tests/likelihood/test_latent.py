@@ -112,4 +112,4 @@ def test_the_written_out_gradient_matches_autograd(normalization, alpha, clamp):
     fast, slow = (Latent(problem, Layout(problem, model), compiled=c) for c in (None, False))
     position = torch.randn(fast.dim).double()
     assert_close(fast.value_and_grad(position), slow.value_and_grad(position), atol=1e-8, rtol=1e-8)
-    assert fast._numpy is not None and slow._numpy is None
+    assert fast.numpy_form is not None and slow.numpy_form is None

@@ -4,7 +4,6 @@ from scipy import stats
 from torch.testing import assert_close
 
 import bgrasp_pyg as bg
-from bgrasp_pyg.likelihood.base import Likelihood
 from bgrasp_pyg.likelihood.stationary import Stationary
 from bgrasp_pyg.model.parameters import Layout
 from bgrasp_pyg.model.problem import Problem
@@ -32,5 +31,5 @@ def test_the_written_out_gradient_matches_autograd(reaction, beta, normalization
     data.y[1, 2], data.noise_std = torch.nan, 0.1 + torch.rand(6)
     problem, x = Problem.of(data), torch.randn(5).double()
     density = Stationary(problem, Layout(problem, model))
-    assert_close(density.value_and_grad(x), Likelihood._value_and_grad(density, x))
-    assert density._numpy is not None
+    assert_close(density.value_and_grad(x), density.by_autograd(x))
+    assert density.numpy_form is not None
