@@ -34,12 +34,6 @@ def available_memory() -> int:
     return memory
 
 
-def thread_environment(threads: int) -> dict[str, str]:
-    """Variables that hold a child process's numerical libraries to ``threads`` threads."""
-    names = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
-    return dict.fromkeys(names, str(threads))
-
-
 @contextmanager
 def limited_threads(threads: int) -> Iterator[None]:
     """Holds torch and the BLAS libraries of this process to ``threads`` threads."""

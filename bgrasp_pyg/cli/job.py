@@ -3,7 +3,6 @@
 import json
 import os
 import sys
-import threading
 import time
 from contextlib import ExitStack
 from pathlib import Path
@@ -12,23 +11,22 @@ from bgrasp_pyg.atomic import write_text
 from bgrasp_pyg.cli.claims import claim, visible_gpus
 from bgrasp_pyg.cli.exits import check_complete, plain_exits
 from bgrasp_pyg.cli.sweep import JOB_FILE
+from bgrasp_pyg.processes import exit_with_parent, quick_imports
 
 
 def main() -> None:
     order = json.loads(sys.stdin.buffer.readline())
-    threading.Thread(target=_exit_with_parent, daemon=True).start()
+    exit_with_parent()
     settings, home = order["settings"], Path(order["home"])
     job = json.loads((home / JOB_FILE).read_text())
     with plain_exits(), ExitStack() as claims:
         check_complete(settings)
         if order["claims"]:
             # Some launchers start every job at once, so the jobs queue here.
-            claims.enter_context(
-                claim(f"cores-{home.parent}"[-100:], list(map(str, range(order["at_once"]))))
-            )
-            if settings["trainer"]["accelerator"] != "cpu" and (
-                gpus := visible_gpus(settings["gpus"])
-            ):
+            shares = [str(share) for share in range(order["at_once"])]
+            claims.enter_context(claim(f"cores-{home.parent}"[-100:], shares))
+            on_cpu = settings["trainer"]["accelerator"] == "cpu"
+            if not on_cpu and (gpus := visible_gpus(settings["gpus"])):
                 os.environ["CUDA_VISIBLE_DEVICES"] = claims.enter_context(claim("gpu", gpus))
         job.update(
             gpu=os.environ.get("CUDA_VISIBLE_DEVICES"), cores=int(os.environ["BGRASP_CORES"])
@@ -36,16 +34,12 @@ def main() -> None:
         job.update(pid=os.getpid(), started=time.time())
         write_text(home / JOB_FILE, json.dumps(job, indent=2))
         try:
-            from bgrasp_pyg.cli.run import run
+            with quick_imports():
+                from bgrasp_pyg.cli.run import run
 
             run(settings)
         finally:
             write_text(home / JOB_FILE, json.dumps({**job, "ended": time.time()}, indent=2))
-
-
-def _exit_with_parent() -> None:
-    os.read(sys.stdin.fileno(), 1)
-    os._exit(1)
 
 
 if __name__ == "__main__":

@@ -16,6 +16,7 @@ from omegaconf import DictConfig, OmegaConf
 from bgrasp_pyg.cli import sweep
 from bgrasp_pyg.cli.exits import check_complete, plain_exits
 from bgrasp_pyg.errors import SettingError
+from bgrasp_pyg.processes import quick_imports
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 CONFIG_FOLDER = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
@@ -35,7 +36,8 @@ def main() -> None:
         elif _single_runs:
             settings = _single_runs.pop()
             check_complete(settings)
-            from bgrasp_pyg.cli.run import run
+            with quick_imports():
+                from bgrasp_pyg.cli.run import run
 
             run(settings)
 

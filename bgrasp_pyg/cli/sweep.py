@@ -21,7 +21,8 @@ from hydra.errors import HydraException
 from bgrasp_pyg.atomic import write_text
 from bgrasp_pyg.cli import folders
 from bgrasp_pyg.errors import StorageError
-from bgrasp_pyg.machine import available_cores, thread_environment
+from bgrasp_pyg.machine import available_cores
+from bgrasp_pyg.processes import child_environment
 
 JOB_FILE = "job.json"
 _PLAN_VARIABLE = "BGRASP_SWEEP"
@@ -120,8 +121,7 @@ def run_job(settings: dict[str, Any], runtime: Any) -> None:
     job["folder"] = os.path.relpath(folder, sweep_folder)
     write_text(home / JOB_FILE, json.dumps(job, indent=2))
     order = {"settings": settings, "home": str(home), "at_once": at_once, "claims": not on_slurm}
-    environment = {**os.environ, **thread_environment(cores), "BGRASP_CORES": str(cores)}
-    environment["PYTHONPATH"] = os.pathsep.join(map(str, sys.path))
+    environment = {**child_environment(cores), "BGRASP_CORES": str(cores)}
     environment["HYDRA_FULL_ERROR"] = os.environ.get("BGRASP_FULL_ERROR", "0")
     code = _supervise(order, environment, home / "job.log", None if on_slurm else known.get("pid"))
 
@@ -158,9 +158,8 @@ def _supervise(
             try:
                 return child.wait(timeout=1)
             except subprocess.TimeoutExpired:
-                if sweeper and not _is_running(
-                    sweeper
-                ):  # Launchers' workers outlive a killed sweep.
+                # Launchers' workers outlive a killed sweep.
+                if sweeper and not _is_running(sweeper):
                     os._exit(1)
 
 

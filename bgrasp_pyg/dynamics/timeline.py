@@ -1,6 +1,7 @@
 """The rows of one or more series, and the step that leads to each."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -56,7 +57,7 @@ class Timeline(Movable):
             result = result.index_copy(0, group, rows[group] @ matrix)
         return result
 
-    @property
+    @cached_property
     def ends(self) -> Tensor:
         """The last row of each series."""
         return torch.cat([self.starts[1:], self.starts.new_tensor([len(self)])]) - 1

@@ -3,16 +3,16 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pyro
 import torch
-from torch import Tensor
 
 from bgrasp_pyg.inference.checkpoints import Checkpoint
 from bgrasp_pyg.inference.density import Evaluator, LogDensity
-from bgrasp_pyg.inference.kernel import SITE, WhitenedNUTS
+from bgrasp_pyg.inference.kernel import WhitenedNUTS
 from bgrasp_pyg.inference.recorder import Recorder
 from bgrasp_pyg.inference.whitening import Whitening
 
@@ -43,7 +43,7 @@ class Chain:
         self.evaluate = Evaluator(self.density, self.device)
         with torch.random.fork_rng(devices=[]), pyro.validation_enabled(False):
             state = self.checkpoint.load() or self._first_state()
-            self.whitening = Whitening(**state["whitening"])
+            self.whitening = Whitening.from_state_dict(state["whitening"])
             ends = [round(share * self.warmup) for share in _STAGE_ENDS]
             for end in ends if self.warmup >= _FEWEST_TO_REFINE else ends[-1:]:
                 if state["done"] < end:
@@ -54,9 +54,9 @@ class Chain:
     def _first_state(self) -> dict[str, Any]:
         torch.default_generator.manual_seed(self.seed)
         # Chains start a posterior sd apart in every direction, so that R-hat can tell them apart.
-        u = torch.randn_like(self.whitening.centre)
+        u = torch.randn(len(self.whitening.centre), dtype=torch.float64)
         for _ in range(30):
-            if math.isfinite(self._potential(u)[0]):
+            if math.isfinite(self.whitening.log_density(self.evaluate, u.numpy())[0]):
                 break
             u = u / 2
         return {
@@ -64,73 +64,66 @@ class Chain:
             "u": u,
             "step_size": len(u) ** -0.25,
             "rng": torch.get_rng_state(),
-            "whitening": vars(self.whitening),
+            "whitening": self.whitening.state_dict(),
             "positions": u.new_zeros(self.draws, self.density.num_parameters),
             "stats": u.new_zeros(self.draws, len(STATS)),
             "recorder": Recorder().state_dict(),
         }
 
-    def _potential(self, u: Tensor) -> tuple[float, Tensor]:
-        position = self.whitening.position(u)
-        value, gradient = self.evaluate.or_impossible(position)
-        return -value, self.whitening.pull_back(gradient, position).neg_()
-
     def _kernel(self, state: dict[str, Any], adapt_for: int) -> WhitenedNUTS:
         torch.set_rng_state(state["rng"])
         kernel = WhitenedNUTS(
-            self._potential,
+            partial(self.whitening.log_density, self.evaluate),
             step_size=state["step_size"],
             adapt_step_size=adapt_for > 0,
             target_accept_prob=self.target_accept,
             max_tree_depth=self.max_tree_depth,
         )
-        kernel.initial_params = {SITE: state["u"]}
-        kernel.setup(adapt_for)
+        kernel.start_at(state["u"], adapt_for)
         return kernel
 
     def _warm_up(self, state: dict[str, Any], end: int, report: Callable[[int], None]) -> None:
-        kernel, point = self._kernel(state, end - state["done"]), {SITE: state["u"]}
-        draws, gradients = [], []
+        kernel, draws, gradients = self._kernel(state, end - state["done"]), [], []
         for done in range(state["done"], end):
-            point = kernel.sample(point)
-            draws.append(point[SITE])
-            gradients.append(kernel.last_potential[1])
+            u, _, gradient = kernel.advance()
+            draws.append(u)
+            gradients.append(gradient)
             report(done + 1)
-        u = point[SITE]
         if end < self.warmup:
             skipped = len(draws) // 4 if state["done"] == 0 else 0
             position = self.whitening.position(u)
-            settled = (torch.stack(values[skipped:]) for values in (draws, gradients))
+            settled = (np.stack(values[skipped:]) for values in (draws, gradients))
             self.whitening = self.whitening.refined(*settled)
             u = self.whitening.coordinates(position)
-        state.update(done=end, u=u, step_size=kernel.step_size, whitening=vars(self.whitening))
-        state["rng"] = torch.get_rng_state()
-        self.checkpoint.save(state)
+        state.update(done=end, step_size=kernel.step_size, whitening=self.whitening.state_dict())
+        self._save(state, u)
 
     def _sample(self, state: dict[str, Any], report: Callable[[int], None]) -> None:
-        kernel, point = self._kernel(state, 0), {SITE: state["u"]}
-        recorder = Recorder.from_state_dict(state["recorder"])
+        kernel, recorder = self._kernel(state, 0), Recorder.from_state_dict(state["recorder"])
+        positions, stats = state["positions"].numpy(), state["stats"].numpy()
         report(state["done"])
         for draw in range(state["done"] - self.warmup, self.draws):
             leapfrogs, divergences = kernel.leapfrogs, kernel.divergence_count
             unstable_before = self.evaluate.unstable_steps
-            point = kernel.sample(point)
-            position = self.whitening.position(point[SITE])
-            state["positions"][draw] = position[: self.density.num_parameters]
+            u, potential, _ = kernel.advance()
+            position = self.whitening.position(u)
+            positions[draw] = position[: self.density.num_parameters]
             # An explicit scheme's stability limit bounds the model; meeting it is no divergence.
             at_limit = self.evaluate.unstable_steps > unstable_before
             diverged = kernel.divergence_count > divergences and not at_limit
-            counts = (float(diverged), float(at_limit), kernel.leapfrogs - leapfrogs)
-            stats = [-kernel.last_potential[0], *counts, kernel.step_size]
-            state["stats"][draw] = position.new_tensor(stats)
+            steps = kernel.leapfrogs - leapfrogs
+            stats[draw] = (-potential, diverged, at_limit, steps, kernel.step_size)
             if draw % self.record_every == 0:
-                record = self.evaluate.record(position, np.random.default_rng([self.seed, draw]))
+                rng = np.random.default_rng([self.seed, draw])
+                record = self.evaluate.record(torch.from_numpy(position), rng)
                 recorder.add(self.number * self.draws + draw, record)
 
             state["done"] += 1
             if draw + 1 == self.draws or self.checkpoint.is_due:
-                state.update(
-                    u=point[SITE], rng=torch.get_rng_state(), recorder=recorder.state_dict()
-                )
-                self.checkpoint.save(state)
+                state["recorder"] = recorder.state_dict()
+                self._save(state, u)
             report(state["done"])
+
+    def _save(self, state: dict[str, Any], u: np.ndarray) -> None:
+        state.update(u=torch.from_numpy(u), rng=torch.get_rng_state())
+        self.checkpoint.save(state)

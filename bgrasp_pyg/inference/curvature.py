@@ -6,6 +6,9 @@ from torch import Tensor
 from bgrasp_pyg.errors import NumericalError
 from bgrasp_pyg.inference.density import Evaluator
 
+# Past this many unknowns, no method forms a square matrix of them.
+FULL_MATRIX_UP_TO = 1500
+
 
 def block_scales(evaluate: Evaluator, position: Tensor) -> Tensor:
     """A typical width for every coordinate, from one curvature per block; never above 1."""

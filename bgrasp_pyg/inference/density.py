@@ -48,9 +48,12 @@ class Evaluator:
 
     def __init__(self, density: LogDensity, device: torch.device | str = "cpu") -> None:
         self.device, self.unstable_steps = torch.device(device), 0
-        self.density = density if self.device.type == "cpu" else density.to(self.device)
+        self._on_cpu = self.device.type == "cpu"
+        self.density = density if self._on_cpu else density.to(self.device)
 
     def __call__(self, position: Tensor) -> tuple[float, Tensor]:
+        if self._on_cpu:
+            return self.density.value_and_grad(position)
         value, gradient = self.density.value_and_grad(position.to(self.device))
         return value, gradient.cpu()
 

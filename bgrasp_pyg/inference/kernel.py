@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from pyro.infer.mcmc.nuts import NUTS, _TreeInfo
 from torch import Tensor
@@ -12,34 +13,42 @@ from bgrasp_pyg.inference.density import WithGradient
 
 SITE = "u"
 _SITES = (SITE,)
-Point = dict[Any, Tensor]
+Point = dict[Any, Any]
 
 
 class WhitenedNUTS(NUTS):
     """For one vector with unit mass. It draws what Pyro's own class draws from the same seed.
 
     Pyro builds the trees, picks the draws and adapts the step size. Only the leaf differs: it
-    takes the gradient from ``potential`` directly, where Pyro would go through autograd.
+    takes the gradient from ``log_density`` directly, where Pyro would go through autograd, and
+    it works in NumPy. Pyro only passes a leaf's vectors on, so a draw may be an array.
 
     Attributes:
         leapfrogs: The steps taken so far.
     """
 
     def __init__(
-        self, potential: Callable[[Tensor], tuple[float, Tensor]], **settings: Any
+        self, log_density: Callable[[np.ndarray], tuple[float, np.ndarray]], **settings: Any
     ) -> None:
         def potential_fn(point: Point) -> Tensor:
-            return WithGradient.apply(point[SITE], *potential(point[SITE].detach()))
+            value, gradient = log_density(point[SITE].detach().numpy())
+            return -WithGradient.apply(point[SITE], value, torch.from_numpy(gradient))
 
         super().__init__(potential_fn=potential_fn, adapt_mass_matrix=False, **settings)
-        self.potential = potential
+        self.log_density = log_density
         self.leapfrogs = 0
 
-    @property
-    def last_potential(self) -> tuple[float, Tensor]:
-        """The potential and its gradient at the latest draw."""
-        _, value, gradient = self._fetch_from_cache()
-        return float(value), gradient[SITE]
+    def start_at(self, u: Tensor, adapt_for: int) -> None:
+        self.initial_params = {SITE: u}
+        self.setup(adapt_for)
+
+    def advance(self) -> tuple[np.ndarray, float, np.ndarray]:
+        """The next draw, with the potential and its gradient there."""
+        # A diverging trajectory overflows, which its energy then shows.
+        with np.errstate(all="ignore"):
+            self.sample(self.initial_params)
+        point, potential, gradient = self._fetch_from_cache()
+        return _array(point[SITE]), float(potential), _array(gradient[SITE])
 
     @property
     def divergence_count(self) -> int:
@@ -56,22 +65,29 @@ class WhitenedNUTS(NUTS):
     ) -> _TreeInfo:
         self.leapfrogs += 1
         step = self.step_size if direction == 1 else -self.step_size
-        momentum = torch.add(r[SITE], z_grads[SITE], alpha=-step / 2)
-        position = torch.add(z[SITE], momentum, alpha=step)
-        potential, gradient = self.potential(position)
-        momentum.add_(gradient, alpha=-step / 2)
+        momentum = _array(r[SITE]) - step / 2 * _array(z_grads[SITE])
+        position = _array(z[SITE]) + step * momentum
+        value, gradient = self.log_density(position)
+        momentum += step / 2 * gradient
 
-        error = potential + float(momentum.dot(momentum)) / 2 - float(energy_current)
+        error = momentum.dot(momentum) / 2 - value - float(energy_current)
         if math.isnan(error):
             error = math.inf
-        accept = math.exp(-max(error, 0.0))
-        scalars = position.new_tensor([potential, -error, accept]).unbind()
-        end = ({SITE: position}, {SITE: momentum}, {_SITES: momentum}, {SITE: gradient})
-        proposal = (end[0], scalars[0], end[3])
-        diverging = error > self._max_sliced_energy
-        return _TreeInfo(*end, *end, *proposal, end[2], scalars[1], False, diverging, scalars[2], 1)
+        end = ({SITE: position}, {SITE: momentum}, {_SITES: momentum}, {SITE: -gradient})
+        proposal = (end[0], _scalar(-value), end[3])
+        r_sum, weight = {_SITES: torch.from_numpy(momentum)}, _scalar(-error)
+        diverging, accept = error > self._max_sliced_energy, np.exp(-max(error, 0.0))
+        return _TreeInfo(*end, *end, *proposal, r_sum, weight, False, diverging, accept, 1)
 
     def _is_turning(self, r_left_unscaled: Point, r_right_unscaled: Point, r_sum: Point) -> bool:
-        left, right = r_left_unscaled[_SITES], r_right_unscaled[_SITES]
-        path = torch.add(r_sum[_SITES], left + right, alpha=-0.5)
-        return float(left.dot(path)) <= 0 or float(right.dot(path)) <= 0
+        left, right = _array(r_left_unscaled[_SITES]), _array(r_right_unscaled[_SITES])
+        path = r_sum[_SITES].numpy() - (left + right) / 2
+        return bool(left.dot(path) <= 0 or right.dot(path) <= 0)
+
+
+def _array(values: Tensor | np.ndarray) -> np.ndarray:
+    return values if isinstance(values, np.ndarray) else values.detach().numpy()
+
+
+def _scalar(value: float) -> Tensor:
+    return torch.scalar_tensor(value, dtype=torch.float64)

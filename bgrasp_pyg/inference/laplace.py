@@ -11,7 +11,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from bgrasp_pyg.checks import check_count
-from bgrasp_pyg.inference.curvature import block_scales, precision_matrix
+from bgrasp_pyg.inference.curvature import FULL_MATRIX_UP_TO, block_scales, precision_matrix
 from bgrasp_pyg.inference.density import Evaluator, LogDensity
 from bgrasp_pyg.inference.method import (
     Context,
@@ -20,7 +20,6 @@ from bgrasp_pyg.inference.method import (
     approximate_draws,
     standard_normal,
 )
-from bgrasp_pyg.inference.whitening import DENSE_UP_TO
 
 _DIFFERENCE_STEP = 1e-3
 _LANCZOS_TOLERANCE = 0.01
@@ -48,7 +47,7 @@ class Laplace(Method):
         evaluate = Evaluator(density, context.device)
         scales, count = block_scales(evaluate, mode), self._count(density)
         normal = standard_normal(context.stream(0), math.ceil(count / 2), density.dim)
-        if density.dim <= DENSE_UP_TO:
+        if density.dim <= FULL_MATRIX_UP_TO:
             values, vectors = torch.linalg.eigh(
                 precision_matrix(evaluate, mode, _DIFFERENCE_STEP * scales)
             )
@@ -62,7 +61,7 @@ class Laplace(Method):
         return approximate_draws(evaluate, positions, log_q, details, context)
 
     def gradients_needed(self, density: LogDensity) -> float:
-        if density.dim <= DENSE_UP_TO:
+        if density.dim <= FULL_MATRIX_UP_TO:
             return 2 * density.dim + 1000
         return self._count(density) * (_TYPICAL_LANCZOS_STEPS / 2 + 1)
 
@@ -70,7 +69,7 @@ class Laplace(Method):
         return 8.0 * (8 * self._count(density) + _MAX_LANCZOS_STEPS) * density.dim
 
     def _count(self, density: LogDensity) -> int:
-        return self.draws or (2000 if density.dim <= DENSE_UP_TO else 100)
+        return self.draws or (2000 if density.dim <= FULL_MATRIX_UP_TO else 100)
 
 
 def _matrix_free(
@@ -83,7 +82,8 @@ def _matrix_free(
     def product(vector: Tensor) -> Tensor:
         return scales * (gradient - evaluate(mode + step * scales * vector)[1]) / step
 
-    state = context.checkpoint.load() or {"offsets": [], "errors": [], "positive": True}
+    checkpoint = context.checkpoint.child("laplace")
+    state = checkpoint.load() or {"offsets": [], "errors": [], "positive": True}
     remaining = normal[len(state["offsets"]) :]
     for vector in tqdm(
         remaining, desc="Laplace", unit=" pairs", leave=False, disable=not context.progress
@@ -92,8 +92,8 @@ def _matrix_free(
         state["offsets"].append(offset)
         state["errors"].append(error)
         state["positive"] &= positive
-        if context.checkpoint.is_due:
-            context.checkpoint.save(state)
+        if checkpoint.is_due:
+            checkpoint.save(state)
     error = max(state["errors"])
     details = {
         "converged": state["positive"] and error <= _LANCZOS_TOLERANCE,

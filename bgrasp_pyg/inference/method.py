@@ -10,9 +10,9 @@ from torch import Tensor
 
 from bgrasp_pyg.errors import NumericalError
 from bgrasp_pyg.inference.checkpoints import Checkpoint
+from bgrasp_pyg.inference.curvature import FULL_MATRIX_UP_TO
 from bgrasp_pyg.inference.density import Evaluator, LogDensity
 from bgrasp_pyg.inference.recorder import RECORDS_PER_FIT, Recorder
-from bgrasp_pyg.inference.whitening import DENSE_UP_TO
 
 # Past this many recorded cells in all, fewer draws of the path are taken.
 _CELL_BUDGET = 1e7
@@ -105,7 +105,9 @@ def approximate_draws(
     evaluate: Evaluator, positions: Tensor, log_q: Tensor, details: dict[str, Any], context: Context
 ) -> Draws:
     """Packs an approximation's ``positions [draws, dim]``, with the ratios that test it."""
-    tested = positions[: RECORDS_PER_FIT if positions.size(1) <= DENSE_UP_TO else _FEWEST_RATIOS]
+    tested = positions[
+        : RECORDS_PER_FIT if positions.size(1) <= FULL_MATRIX_UP_TO else _FEWEST_RATIOS
+    ]
     log_p = np.array([evaluate.or_impossible(position)[0] for position in tested])
     return Draws(
         positions[None, :, : evaluate.density.num_parameters],

@@ -10,11 +10,12 @@ from tqdm.auto import tqdm
 
 from bgrasp_pyg.checks import check_count, check_number
 from bgrasp_pyg.inference.chain import STATS, Chain
+from bgrasp_pyg.inference.curvature import FULL_MATRIX_UP_TO
 from bgrasp_pyg.inference.density import Evaluator, LogDensity
 from bgrasp_pyg.inference.method import Context, Draws, Method
 from bgrasp_pyg.inference.pool import run_in_processes
 from bgrasp_pyg.inference.recorder import RECORDS_PER_FIT, Recorder
-from bgrasp_pyg.inference.whitening import DENSE_UP_TO, Whitening
+from bgrasp_pyg.inference.whitening import Whitening
 from bgrasp_pyg.machine import available_cores, limited_threads
 
 # Below this many parameters, a second thread slows a chain down.
@@ -84,9 +85,9 @@ class NUTS(Method):
         return Draws(positions, recorder, stats, details=details)
 
     def gradients_needed(self, density: LogDensity) -> float:
-        per_draw = (5 if density.dim <= DENSE_UP_TO else 8) * density.dim**0.25
+        per_draw = (5 if density.dim <= FULL_MATRIX_UP_TO else 8) * density.dim**0.25
         rounds = math.ceil(self.chains / self._processes())
-        whitening = 2 * density.num_parameters if density.num_parameters <= DENSE_UP_TO else 0
+        whitening = 2 * density.num_parameters if density.num_parameters <= FULL_MATRIX_UP_TO else 0
         return whitening + rounds * (self.warmup + self.draws) * per_draw
 
     def bytes_needed(self, density: LogDensity) -> float:
@@ -107,7 +108,7 @@ class NUTS(Method):
         return [
             Chain(
                 density,
-                whitening.extended(start),
+                whitening.extended(start.numpy()),
                 number,
                 context.stream(number),
                 *settings,

@@ -4,7 +4,6 @@
 has no ``__main__`` guard, and a parent can hang on a worker that has died.
 """
 
-import os
 import pickle
 import queue
 import subprocess
@@ -18,7 +17,7 @@ from typing import IO, Any
 import cloudpickle
 
 from bgrasp_pyg.errors import WorkerError
-from bgrasp_pyg.machine import thread_environment
+from bgrasp_pyg.processes import child_environment
 
 Task = Callable[[Callable[[int], None]], Any]
 
@@ -34,8 +33,6 @@ def run_in_processes(
         raise WorkerError(
             f"The model cannot be sent to another process ({error}); use inference.processes=1."
         ) from error
-    environment = {**os.environ, **thread_environment(threads)}
-    environment["PYTHONPATH"] = os.pathsep.join(map(str, sys.path))
     messages: queue.Queue[tuple[str, int, Any]] = queue.Queue()
     results: dict[int, Any] = {}
 
@@ -49,7 +46,7 @@ def run_in_processes(
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=log,
-                env=environment,
+                env=child_environment(threads),
                 start_new_session=True,
             )
             relay = threading.Thread(

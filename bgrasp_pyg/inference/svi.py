@@ -1,7 +1,9 @@
 """Pyro's stochastic variational inference, with a low-rank Gaussian guide."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pyro
@@ -12,9 +14,10 @@ from torch import Tensor
 from tqdm.auto import trange
 
 from bgrasp_pyg.checks import check_count, check_number
+from bgrasp_pyg.inference.curvature import FULL_MATRIX_UP_TO
 from bgrasp_pyg.inference.density import Evaluator, LogDensity, WithGradient
 from bgrasp_pyg.inference.method import Context, Draws, Method, approximate_draws
-from bgrasp_pyg.inference.whitening import DENSE_UP_TO, Whitening
+from bgrasp_pyg.inference.whitening import Whitening
 
 _FINAL_RATE_SHARE = 0.02
 _FIRST_SCALE = 0.7
@@ -50,13 +53,13 @@ class SVI(Method):
 
         def model() -> None:
             u = pyro.sample("u", distributions.Normal(origin, 1.0).to_event(1).mask(False))
-            point = u.detach()
-            position = whitening.position(point)
-            value, gradient = evaluate.or_impossible(position)
-            gradient = whitening.pull_back(gradient, position)
+            point = u.detach().numpy()
+            value, gradient = whitening.log_density(evaluate, point)
             if not math.isfinite(value):  # Where the model has no path, lead back to the mode.
                 value, gradient = peak - float(point @ point), -2 * point
-            pyro.factor("log_density", WithGradient.apply(u, value - peak, gradient))
+            pyro.factor(
+                "log_density", WithGradient.apply(u, value - peak, torch.from_numpy(gradient))
+            )
 
         with (
             torch.random.fork_rng(devices=[]),
@@ -67,33 +70,53 @@ class SVI(Method):
             guide = AutoLowRankMultivariateNormal(
                 model, init_to_value(values={"u": origin}), _FIRST_SCALE, rank=self.rank
             )
-            decay = _FINAL_RATE_SHARE ** (1 / steps)
-            optimizer = pyro.optim.ClippedAdam({"lr": self.learning_rate, "lrd": decay})
-            svi = pyro.infer.SVI(model, guide, optimizer, pyro.infer.Trace_ELBO())
-            bar = trange(
-                steps, desc="SVI", unit=" steps", leave=False, disable=not context.progress
-            )
-            losses = np.array([svi.step() for _ in bar])
+            losses = self._optimize(model, guide, steps, context)
             with torch.no_grad():
                 fitted = guide.get_posterior()
                 u = fitted.sample((self._count(density),))
                 log_q = fitted.log_prob(u)
 
-        positions = torch.stack([whitening.position(point) for point in u])
+        positions = torch.from_numpy(np.stack([whitening.position(point) for point in u.numpy()]))
         details = {"converged": _has_levelled_off(losses, density.dim), "steps": steps}
         return approximate_draws(evaluate, positions, log_q, details, context)
 
     def gradients_needed(self, density: LogDensity) -> float:
-        return self._steps(density) + (2 * density.dim + 1000 if density.dim <= DENSE_UP_TO else 60)
+        return self._steps(density) + (
+            2 * density.dim + 1000 if density.dim <= FULL_MATRIX_UP_TO else 60
+        )
 
     def bytes_needed(self, density: LogDensity) -> float:
         return 8.0 * (8 * self._count(density) + 12 * self.rank) * density.dim
 
+    def _optimize(
+        self, model: Callable[[], None], guide: Any, steps: int, context: Context
+    ) -> np.ndarray:
+        """Fits ``guide``, from the checkpoint if there is one, and returns each step's loss."""
+        decay = _FINAL_RATE_SHARE ** (1 / steps)
+        optimizer = pyro.optim.ClippedAdam({"lr": self.learning_rate, "lrd": decay})
+        svi = pyro.infer.SVI(model, guide, optimizer, pyro.infer.Trace_ELBO())
+        guide()  # Its first call makes its parameters.
+        checkpoint = context.checkpoint.child("svi")
+        losses: list[float] = []
+        if saved := checkpoint.load():
+            guide.load_state_dict(saved["guide"])
+            optimizer.set_state(saved["optimizer"])
+            torch.set_rng_state(saved["rng"])
+            losses = saved["losses"]
+        for _ in trange(
+            len(losses), steps, desc="SVI", unit=" steps", leave=False, disable=not context.progress
+        ):
+            losses.append(svi.step())
+            if len(losses) == steps or checkpoint.is_due:
+                state = {"guide": guide.state_dict(), "optimizer": optimizer.get_state()}
+                checkpoint.save({**state, "rng": torch.get_rng_state(), "losses": losses})
+        return np.array(losses)
+
     def _steps(self, density: LogDensity) -> int:
-        return self.steps or (4000 if density.dim <= DENSE_UP_TO else 1000)
+        return self.steps or (4000 if density.dim <= FULL_MATRIX_UP_TO else 1000)
 
     def _count(self, density: LogDensity) -> int:
-        return self.draws or (2000 if density.dim <= DENSE_UP_TO else 400)
+        return self.draws or (2000 if density.dim <= FULL_MATRIX_UP_TO else 400)
 
 
 def _has_levelled_off(losses: np.ndarray, dim: int) -> bool:

@@ -3,14 +3,15 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from bgrasp_pyg.inference.curvature import block_scales, precision_matrix
+from bgrasp_pyg.inference.curvature import FULL_MATRIX_UP_TO, block_scales, precision_matrix
 from bgrasp_pyg.inference.density import Evaluator
 
-DENSE_UP_TO = 1500
 # Wide enough to average over a clamp's kinks, in units of each coordinate's width.
 _DIFFERENCE_STEP = 0.1
 _LEAST_CURVATURE = 0.25
@@ -25,12 +26,14 @@ class Whitening:
     The shear straightens the ridge that `LogDensity.exponential_coordinate` describes. It adds
     ``bend * (expm1(rate * d) / rate - d)``, where d is coordinate ``index``'s distance from the
     centre. It leaves that coordinate alone, so its Jacobian is 1.
+
+    It runs in every leapfrog step, on vectors so short that NumPy's lighter calls matter.
     """
 
-    centre: Tensor
-    factor: Tensor
-    scale: Tensor
-    bend: Tensor | None = None
+    centre: np.ndarray
+    factor: np.ndarray
+    scale: np.ndarray
+    bend: np.ndarray | None = None
     index: int = 0
     rate: float = 1.0
 
@@ -38,79 +41,95 @@ class Whitening:
     def at_mode(cls, evaluate: Evaluator, mode: Tensor) -> "Whitening":
         """The Laplace factor for the parameters, and a diagonal for whatever is too many."""
         scales, size = block_scales(evaluate, mode), evaluate.density.num_parameters
-        if not 0 < size <= DENSE_UP_TO:
-            return cls(mode, mode.new_zeros(0, 0), scales)
-        precision = precision_matrix(evaluate, mode, _DIFFERENCE_STEP * scales[:size])
-        factor = _function_of(precision, lambda v: v.abs().clamp_min(_LEAST_CURVATURE).rsqrt())
+        if not 0 < size <= FULL_MATRIX_UP_TO:
+            return cls(mode.numpy(), np.zeros((0, 0)), scales.numpy())
+        precision = precision_matrix(evaluate, mode, _DIFFERENCE_STEP * scales[:size]).numpy()
+        factor = _function_of(precision, lambda values: abs(values).clip(_LEAST_CURVATURE) ** -0.5)
+        straight = cls(mode.numpy(), factor, scales[size:].numpy())
         if evaluate.density.exponential_coordinate is None:
-            return cls(mode, factor, scales[size:])
+            return straight
         index, rate = evaluate.density.exponential_coordinate
         covariances = factor @ factor[index]
         bend = covariances / covariances[index]
         bend[index] = 0
-        return cls(mode, factor, scales[size:], bend, index, rate)
+        return replace(straight, bend=bend, index=index, rate=rate)
 
-    def extended(self, start: Tensor) -> "Whitening":
+    def extended(self, start: np.ndarray) -> "Whitening":
         """With further coordinates of ``start``, which are taken as already whitened."""
-        added = torch.ones_like(start[len(self.centre) :])
-        return replace(self, centre=start, scale=torch.cat([self.scale, added]))
+        added = np.ones(len(start) - len(self.centre))
+        return replace(self, centre=start, scale=np.concatenate([self.scale, added]))
 
-    def position(self, u: Tensor) -> Tensor:
-        if len(self.scale):
-            position = self.centre + self._blockwise(self.factor, u)
-        else:
-            position = torch.addmv(self.centre, self.factor, u)
+    def position(self, u: np.ndarray) -> np.ndarray:
+        position = self.centre + self._blockwise(self.factor, u)
         if self.bend is not None:
-            position[: len(self.bend)].add_(self.bend, alpha=self._shear(position)[0])
+            position[: len(self.bend)] += self._shear(position)[0] * self.bend
         return position
 
-    def pull_back(self, gradient: Tensor, position: Tensor) -> Tensor:
+    def pull_back(self, gradient: np.ndarray, position: np.ndarray) -> np.ndarray:
         """From the gradient at ``position`` to that in u."""
         if self.bend is not None:
-            along = float(self.bend.dot(gradient[: len(self.bend)]))
-            gradient = gradient.clone()
+            along = self.bend.dot(gradient[: len(self.bend)])
+            gradient = gradient.copy()
             gradient[self.index] += along * self._shear(position)[1]
-        return (
-            self._blockwise(self.factor.T, gradient) if len(self.scale) else gradient @ self.factor
-        )
+        return self._blockwise(self.factor.T, gradient)
 
-    def coordinates(self, position: Tensor) -> Tensor:
-        head, tail = (position - self.centre).split([len(self.factor), len(self.scale)])
+    def log_density(self, evaluate: Evaluator, u: np.ndarray) -> tuple[float, np.ndarray]:
+        """The value at u and the gradient in u; minus infinity where the computation fails."""
+        position = self.position(u)
+        value, gradient = evaluate.or_impossible(torch.from_numpy(position))
+        return value, self.pull_back(gradient.numpy(), position)
+
+    def coordinates(self, position: np.ndarray) -> np.ndarray:
+        head, tail = np.split(position - self.centre, [len(self.factor)])
         if self.bend is not None:
             head = head - self._shear(position)[0] * self.bend
-        return torch.cat([torch.linalg.solve(self.factor, head), tail / self.scale])
+        return np.concatenate([np.linalg.solve(self.factor, head), tail / self.scale])
 
-    def _shear(self, position: Tensor) -> tuple[float, float]:
-        """Its size and slope. Far out it goes on straight, where the exponential would overflow."""
-        distance = float(position[self.index]) - float(self.centre[self.index])
-        curved = min(distance, _LARGEST_EXPONENT / self.rate)
-        slope = math.expm1(self.rate * curved)
-        return slope / self.rate - curved + slope * (distance - curved), slope
-
-    def refined(self, draws: Tensor, gradients: Tensor) -> "Whitening":
+    def refined(self, draws: np.ndarray, gradients: np.ndarray) -> "Whitening":
         """Rescales so that warm-up's draws and their gradients, both in u, spread alike.
 
         They do for a standard normal, however few the draws. So this leaves a good whitening
         alone, where the covariance of the draws by itself would add noise.
         """
         size = len(self.factor)
-        draws, gradients = draws - draws.mean(0), gradients - gradients.mean(0)
-        spread, slope = (
-            part[:, size:].square().sum(0) + _PSEUDO_DRAWS for part in (draws, gradients)
-        )
+        parts = (draws - draws.mean(0), gradients - gradients.mean(0))
+        spread, slope = ((part[:, size:] ** 2).sum(0) + _PSEUDO_DRAWS for part in parts)
         scale = self.scale * (spread / slope) ** 0.25
 
-        ridge = _PSEUDO_DRAWS * torch.eye(size, dtype=draws.dtype, device=draws.device)
-        spread, slope = (part[:, :size].T @ part[:, :size] + ridge for part in (draws, gradients))
-        root = _function_of(slope, torch.sqrt)
+        ridge = _PSEUDO_DRAWS * np.eye(size)
+        spread, slope = (part[:, :size].T @ part[:, :size] + ridge for part in parts)
+        root = _function_of(slope, np.sqrt)
         middle = _function_of(root @ spread @ root, lambda values: values**0.25)
-        return replace(self, factor=self.factor @ torch.linalg.solve(root, middle), scale=scale)
+        return replace(self, factor=self.factor @ np.linalg.solve(root, middle), scale=scale)
 
-    def _blockwise(self, matrix: Tensor, vector: Tensor) -> Tensor:
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            name: torch.from_numpy(value) if isinstance(value, np.ndarray) else value
+            for name, value in vars(self).items()
+        }
+
+    @classmethod
+    def from_state_dict(cls, state: dict[str, Any]) -> "Whitening":
+        values: dict[str, Any] = {
+            name: value.numpy() if isinstance(value, Tensor) else value
+            for name, value in state.items()
+        }
+        return cls(**values)
+
+    def _shear(self, position: np.ndarray) -> tuple[float, float]:
+        """Its size and slope. Far out it goes on straight, where the exponential would overflow."""
+        distance = float(position[self.index] - self.centre[self.index])
+        curved = min(distance, _LARGEST_EXPONENT / self.rate)
+        slope = math.expm1(self.rate * curved)
+        return slope / self.rate - curved + slope * (distance - curved), slope
+
+    def _blockwise(self, matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        if not len(self.scale):
+            return matrix.dot(vector)
         size = len(matrix)
-        return torch.cat([matrix @ vector[:size], self.scale * vector[size:]])
+        return np.concatenate([matrix.dot(vector[:size]), self.scale * vector[size:]])
 
 
-def _function_of(matrix: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
-    values, vectors = torch.linalg.eigh(matrix)
+def _function_of(matrix: np.ndarray, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    values, vectors = np.linalg.eigh(matrix)
     return (vectors * function(values)) @ vectors.T

@@ -3,13 +3,13 @@
 import os
 import pickle
 import sys
-import threading
 import time
 import traceback
 from functools import partial
 from typing import Any
 
 from bgrasp_pyg.errors import BgraspError, WorkerError
+from bgrasp_pyg.processes import exit_with_parent, quick_imports
 
 _SECONDS_BETWEEN_REPORTS = 0.2
 
@@ -19,7 +19,7 @@ def main() -> None:
     # Whatever a user's reaction prints must stay out of the answers.
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
     payload = pickle.load(sys.stdin.buffer)
-    threading.Thread(target=_exit_with_parent, daemon=True).start()
+    exit_with_parent()
     next_report = 0.0
 
     def send(*message: Any) -> None:
@@ -33,7 +33,9 @@ def main() -> None:
             send("progress", number, count)
 
     try:
-        for number, task in pickle.loads(payload):
+        with quick_imports():
+            tasks = pickle.loads(payload)
+        for number, task in tasks:
             send("result", number, task(partial(report, number)))
     except BgraspError as error:
         send("error", 0, error)
@@ -44,12 +46,6 @@ def main() -> None:
         )
         failure.add_note(traceback.format_exc())
         send("error", 0, failure)
-
-
-def _exit_with_parent() -> None:
-    # The pipe closes however the parent ends, SIGKILL included.
-    os.read(sys.stdin.fileno(), 1)
-    os._exit(1)
 
 
 if __name__ == "__main__":

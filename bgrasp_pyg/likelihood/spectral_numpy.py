@@ -16,7 +16,7 @@ from bgrasp_pyg.likelihood import spectral_kernels as kernels
 from bgrasp_pyg.likelihood import tridiagonal_kernels as tridiagonal
 from bgrasp_pyg.likelihood.base import LOG_TWO_PI
 from bgrasp_pyg.likelihood.isotropic import Isotropic
-from bgrasp_pyg.likelihood.surrogate import log_determinant_ratio
+from bgrasp_pyg.likelihood.surrogate import log_determinant_ratio, log_determinant_series
 from bgrasp_pyg.nn.power import as_float
 
 
@@ -144,9 +144,12 @@ class NumpySpectral:
         if is_implicit:
             excess = as_array(self.reaction.derivative(point)) - self.slope
             for k, dt in enumerate(self.steps):
-                surrogate = (vectors / table[kernels.DECAY, k]) @ vectors.T
-                pair = map(torch.from_numpy, (surrogate, dt * excess[self.index == k]))
-                log_weight += log_determinant_ratio(*pair)
+                inverse = (vectors * table[kernels.DECAY, k]) @ vectors.T
+                diagonals = dt * excess[self.index == k]
+                if (ratio := log_determinant_series(inverse, diagonals)) is None:
+                    pair = map(torch.from_numpy, (np.linalg.inv(inverse), diagonals))
+                    ratio = log_determinant_ratio(*pair)
+                log_weight += ratio
         return states, forcing @ vectors.T, float(log_weight)
 
     def row_log_likelihoods(self, position: np.ndarray) -> np.ndarray:

@@ -1,7 +1,9 @@
 """The linear stand-in for a nonlinear reaction, and the importance weight that undoes it."""
 
 import math
+from typing import TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,6 +13,7 @@ from bgrasp_pyg.dynamics.timeline import lagged
 
 LOG_WEIGHT_TOLERANCE = 1e-4
 _BATCH_ENTRIES = 2**22
+Array = TypeVar("Array", Tensor, np.ndarray)
 
 
 def linearize(
@@ -45,14 +48,8 @@ def log_importance_weight(
 
 def log_determinant_ratio(matrix: Tensor, diagonals: Tensor) -> float:
     """The sum over rows d of ``log det(matrix - diag(d)) - log det(matrix)``."""
-    inverse = torch.linalg.inv(matrix)
-    first = float((diagonals @ inverse.diagonal()).sum())
-    second = float(((diagonals @ inverse.square()) * diagonals).sum())
-    radius = float(diagonals.abs().max() * torch.linalg.matrix_norm(inverse, ord=1))
-    # Two terms of the log series, when their remainder is provably negligible.
-    if radius < 0.5 and second * radius / (3 * (1 - radius)) < LOG_WEIGHT_TOLERANCE:
-        return -first - second / 2
-
+    if (series := log_determinant_series(torch.linalg.inv(matrix), diagonals)) is not None:
+        return series
     total = -len(diagonals) * float(torch.linalg.slogdet(matrix).logabsdet)
     for batch in diagonals.split(max(_BATCH_ENTRIES // matrix.numel(), 1)):
         factors, failed = torch.linalg.cholesky_ex(matrix - torch.diag_embed(batch))
@@ -61,6 +58,16 @@ def log_determinant_ratio(matrix: Tensor, diagonals: Tensor) -> float:
             return -math.inf
         total += 2 * float(factors.diagonal(dim1=1, dim2=2).log().sum())
     return total
+
+
+def log_determinant_series(inverse: Array, diagonals: Array) -> float | None:
+    """Two terms of `log_determinant_ratio`'s series, if the remainder is provably negligible."""
+    first = float((diagonals @ inverse.diagonal()).sum())
+    second = float(((diagonals @ (inverse * inverse)) * diagonals).sum())
+    radius = float(abs(diagonals).max() * abs(inverse).sum(0).max())
+    if radius < 0.5 and second * radius / (3 * (1 - radius)) < LOG_WEIGHT_TOLERANCE:
+        return -first - second / 2
+    return None
 
 
 def _where_reaction_acts(process: Process, path: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from torch.testing import assert_close
 
 import bgrasp_pyg as bg
 from bgrasp_pyg.errors import SettingError
-from bgrasp_pyg.inference import laplace, whitening
+from bgrasp_pyg.inference import checkpoints, laplace, whitening
 from bgrasp_pyg.inference.callback import PosteriorCallback
 from bgrasp_pyg.inference.density import Evaluator
 from bgrasp_pyg.inference.kernel import SITE, WhitenedNUTS
@@ -60,24 +60,25 @@ def test_the_kernel_draws_what_pyros_own_draws():
     def potential_fn(point):
         return (point[SITE] ** 2 / 2 + point[SITE].cos() / 2).sum()
 
-    def potential(u):
-        return float(potential_fn({SITE: u})), u - u.sin() / 2
+    def log_density(u):
+        return -(u**2 / 2 + np.cos(u) / 2).sum(), np.sin(u) / 2 - u
 
-    chains = []
-    for kernel in (
-        WhitenedNUTS(potential),
-        pyro.infer.NUTS(potential_fn=potential_fn, adapt_mass_matrix=False),
-    ):
-        torch.manual_seed(0)
-        kernel.initial_params = point = {SITE: torch.randn(5).double()}
-        kernel.setup(15)
-        chains.append([(point := kernel.sample(point))[SITE] for _ in range(40)])
-    assert_close(*chains, atol=1e-7, rtol=0)
+    torch.manual_seed(0)
+    ours = WhitenedNUTS(log_density)
+    ours.start_at(torch.randn(5).double(), adapt_for=15)
+    draws = [torch.from_numpy(ours.advance()[0]) for _ in range(40)]
+
+    torch.manual_seed(0)
+    pyros = pyro.infer.NUTS(potential_fn=potential_fn, adapt_mass_matrix=False)
+    pyros.initial_params = point = {SITE: torch.randn(5).double()}
+    pyros.setup(15)
+    expected = [(point := pyros.sample(point))[SITE] for _ in range(40)]
+    assert_close(draws, expected, atol=1e-7, rtol=0)
 
 
 @pytest.mark.parametrize("dense_up_to", [1500, 0])
 def test_nuts_has_the_right_moments(monkeypatch, dense_up_to):
-    monkeypatch.setattr(whitening, "DENSE_UP_TO", dense_up_to)
+    monkeypatch.setattr(whitening, "FULL_MATRIX_UP_TO", dense_up_to)
     scores, draws = scores_of(Gaussian(), short_nuts(draws=800))
     assert not draws.stats["diverging"].any()
     assert np.all(abs(scores.mean((0, 1))) < 4.5 / np.sqrt(ess_bulk(scores)))
@@ -89,16 +90,15 @@ def test_the_sheared_whitening_keeps_volume_and_inverts(far):
     density = Gaussian()
     density.exponential_coordinate, density.num_parameters = (3, 2.0), 4
     sheared = whitening.Whitening.at_mode(Evaluator(density), density.mean)
-    u, gradient = torch.randn(2, 6).double()
+    u, gradient = torch.randn(2, 6).double().numpy()
     u[3] += far
-    steps = 1e-6 * torch.eye(6).double()
-    jacobian = (
-        torch.stack([sheared.position(u + s) - sheared.position(u - s) for s in steps]) / 2e-6
-    )
+    steps = 1e-6 * np.eye(6)
+    jacobian = np.stack([sheared.position(u + s) - sheared.position(u - s) for s in steps]) / 2e-6
     assert_close(
         sheared.pull_back(gradient, sheared.position(u)), jacobian @ gradient, atol=1e-5, rtol=1e-5
     )
-    assert_close(jacobian.det(), sheared.factor.det() * sheared.scale.prod(), atol=0, rtol=1e-4)
+    volume = np.linalg.det(sheared.factor) * sheared.scale.prod()
+    assert np.linalg.det(jacobian) == pytest.approx(volume, rel=1e-4)
     assert_close(sheared.coordinates(sheared.position(u)), u)
 
 
@@ -117,7 +117,7 @@ def test_no_two_seeds_or_chains_share_a_stream():
 
 @pytest.mark.parametrize("dense_up_to", [1500, 0])
 def test_laplace_is_exact_on_a_gaussian(monkeypatch, dense_up_to):
-    monkeypatch.setattr(laplace, "DENSE_UP_TO", dense_up_to)
+    monkeypatch.setattr(laplace, "FULL_MATRIX_UP_TO", dense_up_to)
     density = Gaussian(dim=30)
     scores, draws = scores_of(density, bg.Laplace(draws=1600))
     correlation = (density.covariance / density.sd.outer(density.sd)).numpy()
@@ -127,7 +127,7 @@ def test_laplace_is_exact_on_a_gaussian(monkeypatch, dense_up_to):
 
 @pytest.mark.parametrize("dense_up_to", [1500, 0])
 def test_svi_is_close_on_a_gaussian(monkeypatch, dense_up_to):
-    monkeypatch.setattr(whitening, "DENSE_UP_TO", dense_up_to)
+    monkeypatch.setattr(whitening, "FULL_MATRIX_UP_TO", dense_up_to)
     scores, draws = scores_of(Gaussian(), bg.SVI(steps=2000))
     assert scores.mean((0, 1)) == pytest.approx(0, abs=0.15)
     assert scores.std((0, 1)) == pytest.approx(1, abs=0.15)
@@ -159,3 +159,31 @@ def test_the_recorder_gives_weighted_moments_across_saves_and_merges():
 def test_impossible_trainers(settings, message):
     with pytest.raises(SettingError, match=message):
         make_trainer(settings)
+
+
+@pytest.mark.parametrize("method", [bg.SVI(steps=200, draws=8), bg.Laplace(draws=60)])
+def test_an_interrupted_approximation_resumes_to_the_same_draws(monkeypatch, tmp_path, method):
+    monkeypatch.setattr(laplace, "FULL_MATRIX_UP_TO", 0)
+    monkeypatch.setattr(checkpoints.Checkpoint, "is_due", True)
+    density, calls, stop_at = Gaussian(), [], [None]
+    evaluate = density.value_and_grad
+
+    def counted(position):
+        calls.append(position)
+        if len(calls) == stop_at[0]:
+            raise KeyboardInterrupt
+        return evaluate(position)
+
+    def run(checkpoint):
+        calls.clear()
+        return method.run(density, density.mean, Context(checkpoint=checkpoint)).positions
+
+    density.value_and_grad = counted
+    expected, whole = run(checkpoints.Checkpoint()), len(calls)
+    checkpoint, stop_at[0] = checkpoints.Checkpoint(tmp_path / checkpoints.PREFIX), 150
+    with pytest.raises(KeyboardInterrupt):
+        run(checkpoint)
+    assert checkpoints.has_checkpoints(tmp_path)
+    assert all(file.name.startswith(f"{checkpoints.PREFIX}-") for file in tmp_path.iterdir())
+    stop_at[0] = None
+    assert torch.equal(run(checkpoint), expected) and len(calls) < whole - 100
