@@ -14,6 +14,7 @@ from bgrasp_pyg.dynamics.timeline import lagged
 from bgrasp_pyg.likelihood.base import LOG_TWO_PI, Record
 from bgrasp_pyg.likelihood.isotropic import Isotropic
 from bgrasp_pyg.likelihood.spectral_numpy import NumpySpectral
+from bgrasp_pyg.likelihood.spectral_paths import draw_record, draw_states
 from bgrasp_pyg.likelihood.tridiagonal import cyclic_reduction
 from bgrasp_pyg.model.parameters import Parameters
 
@@ -70,16 +71,13 @@ class Spectral(Isotropic):
         return (energy - log_determinant - constant) / 2 - (dual * residual).sum()
 
     def states(self, position: Tensor, rng: np.random.Generator | None = None) -> Tensor:
-        states = self._on_cpu(position).states(position.cpu().numpy(), rng)
+        states = draw_states(self._on_cpu(position), position.cpu().numpy(), rng)
         return torch.from_numpy(states).to(position)
 
     def record(self, position: Tensor, rng: np.random.Generator) -> Record:
         if not position.is_cpu:
             return super().record(position, rng)
-        states, forcing, log_weight = self._on_cpu(position).draw(position.numpy(), rng)
-        path = map(torch.from_numpy, (states, forcing))
-        record = self._record(self.layout.unpack(position), *path)
-        return {**record, "log_weight": np.array(log_weight)} if self.needs_weights else record
+        return draw_record(self._on_cpu(position), position.numpy(), rng)
 
     def row_log_likelihoods(self, position: Tensor) -> np.ndarray:
         """The log density of each row given those before it."""

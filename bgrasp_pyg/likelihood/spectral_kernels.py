@@ -93,7 +93,7 @@ def decompose(
     index: np.ndarray,
     is_noisy: np.ndarray,
 ) -> tuple[np.ndarray, ...]:
-    """The arrays of `_Modes`, in one call, as Python between the steps would add a tenth.
+    """The arrays of `Modes`, in one call, as Python between the steps would add a tenth.
 
     ``stacked`` holds the readings, the first state's mean and the offsets, to share one product.
     """

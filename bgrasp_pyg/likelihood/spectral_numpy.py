@@ -7,7 +7,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
 from bgrasp_pyg.compiled import as_array
 from bgrasp_pyg.dynamics.process import SCHEMES, Process, check_step
@@ -16,15 +15,15 @@ from bgrasp_pyg.likelihood import spectral_kernels as kernels
 from bgrasp_pyg.likelihood import tridiagonal_kernels as tridiagonal
 from bgrasp_pyg.likelihood.base import LOG_TWO_PI
 from bgrasp_pyg.likelihood.isotropic import Isotropic
-from bgrasp_pyg.likelihood.surrogate import log_determinant_ratio, log_determinant_series
 from bgrasp_pyg.nn.power import as_float
 
 
-class _Modes(NamedTuple):
+class Modes(NamedTuple):
     """One position, taken into the eigenbasis."""
 
     scalars: dict[str, float]
     prior_slopes: dict[str, float]
+    baseline: np.ndarray
     unit_weights: np.ndarray
     weights: np.ndarray
     values: np.ndarray
@@ -58,6 +57,7 @@ class NumpySpectral:
         self.stacked = np.vstack(parts)
 
         self.steps, self.index = np.array(timeline.steps), as_array(timeline.index)
+        self.ends = as_array(timeline.ends)
         self.by_group = np.argsort(self.index, kind="stable")
         self.group_starts = np.cumsum([0, *map(len, timeline.groups)])
         self.is_noisy = as_array(likelihood.is_noisy[:, 0])
@@ -68,7 +68,7 @@ class NumpySpectral:
         self.constant = LOG_TWO_PI * float(self.is_noisy.sum()) * self.size
 
     def value_and_grad(self, position: np.ndarray) -> tuple[float, np.ndarray]:
-        modes, blocks = self._modes(position), self.blocks
+        modes, blocks = self.modes(position), self.blocks
         scalars, noise_std = modes.scalars, modes.scalars["noise_std"]
         twice_loss, misfit, by_weight, by_rate, by_log_intensity, by_log_noise = (
             kernels.loss_and_gradients(
@@ -116,70 +116,16 @@ class NumpySpectral:
                 gradient[blocks[name].start] += by_scalar.get(name, 0.0) * slope
         return -(twice_loss + self.constant + distance) / 2, gradient
 
-    def states(self, position: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
-        modes = self._modes(position)
-        return self._path(modes, rng) @ modes.vectors.T
-
-    def draw(
-        self, position: np.ndarray, rng: np.random.Generator
-    ) -> tuple[np.ndarray, np.ndarray, float]:
-        """The states, z and the log weight of `Collapsed.record`, from one eigendecomposition."""
-        modes = self._modes(position)
-        path, table, vectors = self._path(modes, rng), modes.table, modes.vectors
-        states, before = path @ vectors.T, np.roll(path, 1, 0)
-        # A step's kick has the sign of its gain, which is zero where a series starts.
-        per_kick = np.sign(table[kernels.GAIN]) / np.sqrt(table[kernels.VARIANCE])
-        per_offset = (per_kick * table[kernels.GAIN])[self.index]
-        forcing = (path - table[kernels.DECAY][self.index] * before) * per_kick[self.index]
-        forcing -= per_offset * modes.offsets
-        if not self.is_surrogate:
-            return states, forcing @ vectors.T, 0.0
-
-        is_implicit = self.scheme == kernels.IMPLICIT
-        point = torch.from_numpy(states if is_implicit else np.roll(states, 1, 0))
-        neglected = as_array(self.reaction(point)) - self.slope * point.numpy() - self.offsets
-        shift = per_offset * (neglected @ vectors)
-        forcing -= shift
-        log_weight = np.vdot(shift, forcing) + np.vdot(shift, shift) / 2
-        if is_implicit:
-            excess = as_array(self.reaction.derivative(point)) - self.slope
-            for k, dt in enumerate(self.steps):
-                inverse = (vectors * table[kernels.DECAY, k]) @ vectors.T
-                diagonals = dt * excess[self.index == k]
-                if (ratio := log_determinant_series(inverse, diagonals)) is None:
-                    pair = map(torch.from_numpy, (np.linalg.inv(inverse), diagonals))
-                    ratio = log_determinant_ratio(*pair)
-                log_weight += ratio
-        return states, forcing @ vectors.T, float(log_weight)
-
     def row_log_likelihoods(self, position: np.ndarray) -> np.ndarray:
-        modes = self._modes(position)
-        slots, inverse_pivots, *chain = self._factored(modes)
-        tridiagonal.to_innovations(errors := modes.residual, slots, inverse_pivots, *chain)
+        modes = self.modes(position)
+        decay, variance = modes.table[kernels.DECAY], modes.table[kernels.VARIANCE]
+        noise, errors = modes.scalars["noise_std"] ** 2 * self.is_noisy, modes.residual
+        slots, inverse_pivots = tridiagonal.factor(decay, variance, self.index, noise)
+        tridiagonal.to_innovations(errors, slots, inverse_pivots, decay, self.index, noise)
         terms = np.log(inverse_pivots)[slots] - errors**2 * inverse_pivots[slots] - LOG_TWO_PI
         return self.is_noisy * terms.sum(1) / 2
 
-    def _factored(self, modes: _Modes) -> tuple[np.ndarray, ...]:
-        """The arguments of `tridiagonal.solve_in_place` after the first."""
-        decay, variance = modes.table[kernels.DECAY], modes.table[kernels.VARIANCE]
-        noise = modes.scalars["noise_std"] ** 2 * self.is_noisy
-        return *tridiagonal.factor(decay, variance, self.index, noise), decay, self.index, noise
-
-    def _path(self, modes: _Modes, rng: np.random.Generator | None) -> np.ndarray:
-        """Draws by correcting a draw from the prior with the smoother of its residuals."""
-        noise_sd = modes.scalars["noise_std"] * self.is_noisy[:, None]
-        decay = modes.table[kernels.DECAY][self.index]
-        dual, path = modes.residual, modes.y
-        if rng is not None:
-            kicks, noise = rng.standard_normal((2, *path.shape))
-            noise *= noise_sd
-            kicks *= np.sqrt(modes.table[kernels.VARIANCE])[self.index]
-            dual += decay * np.roll(noise, 1, 0) - kicks - noise
-            path -= noise
-        tridiagonal.solve_in_place(dual, *self._factored(modes))
-        return path - noise_sd**2 * (dual - np.roll(decay * dual, -1, 0))
-
-    def _modes(self, position: np.ndarray) -> _Modes:
+    def modes(self, position: np.ndarray) -> Modes:
         layout, blocks = self.layout, self.blocks
         scalars, slopes = dict(layout.fixed), {}
         for name, prior in layout.priors.items():
@@ -203,17 +149,18 @@ class NumpySpectral:
         step = (self.steps, self.scheme, operator, forcing, self.first_variance)
         readings = (stacked, baseline, self.index, self.is_noisy)
         try:
-            modes = _Modes(scalars, slopes, *kernels.decompose(*laplacian, *step, *readings))
+            arrays = kernels.decompose(*laplacian, *step, *readings)
         except ValueError as error:  # numba's eigh met an infinity, or did not converge.
             raise NumericalError(
                 "The eigendecomposition failed; narrow the priors on the weights."
             ) from error
+        modes = Modes(scalars, slopes, baseline, *arrays)
         if self.scheme < kernels.IMPLICIT:
             check_step(SCHEMES[self.scheme], self.steps[-1], *operator, modes.values[-1])
         return modes
 
     def _operator_gradients(
-        self, modes: _Modes, by_rate: np.ndarray, by_log_intensity: np.ndarray
+        self, modes: Modes, by_rate: np.ndarray, by_log_intensity: np.ndarray
     ) -> dict[str, float]:
         """From gradients per mode to those of the scalars in K and Gamma."""
         scalars, wanted = modes.scalars, modes.prior_slopes

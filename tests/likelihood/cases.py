@@ -34,6 +34,7 @@ CASES = {
     "irregular": ({"reaction": "linearized"}, ("uneven", "irregular")),
     "settling": ({**FIXED, "reaction": "sis", "forcing_scale": 1.0}, ("long", "known")),
     "settling_twice": ({"forcing_scale": LogNormal(1)}, ("long", "two", "pause")),
+    "own_reaction": ({**FIXED, "reaction": torch.sin, "baseline": True}, ("uneven",)),
     "ring": ({**FIXED, "spread": 0.0}, ("ring",)),
     "gaps": ({}, ("gaps", "uneven", "two")),
     "noise_per_node": ({"noise_per_node": True}, ("levels", "long")),

@@ -10,6 +10,8 @@ from bgrasp_pyg.likelihood.collapsed import Collapsed
 from bgrasp_pyg.likelihood.kalman import Kalman
 from bgrasp_pyg.likelihood.sparse import Sparse
 from bgrasp_pyg.likelihood.spectral import Spectral
+from bgrasp_pyg.likelihood.spectral_kernels import DECAY, VARIANCE
+from bgrasp_pyg.likelihood.tridiagonal_kernels import factor
 from bgrasp_pyg.model.parameters import Layout
 from bgrasp_pyg.model.problem import Problem
 from tests.likelihood.cases import CASES, build
@@ -127,14 +129,16 @@ def test_a_record_from_the_eigenbasis_is_the_steppers(name):
     fast = likelihood.record(position, np.random.default_rng(0))
     slow = Collapsed.record(likelihood, position, np.random.default_rng(0))
     assert_close(fast, slow, atol=1e-9, rtol=1e-9)
-    assert ("log_weight" in fast) == (CASES[name][0].get("reaction") == "sis")
+    assert ("log_weight" in fast) == (CASES[name][0].get("reaction") not in (None, "linearized"))
 
 
 @pytest.mark.parametrize("name", ["settling", "settling_twice"])
 def test_the_long_cases_reach_steady_pivots(name):
     likelihood, position = make(Spectral, name)
     form = likelihood.numpy_form
-    slots = form._factored(form._modes(position.numpy()))[0]
+    modes = form.modes(position.numpy())
+    noise = modes.scalars["noise_std"] ** 2 * form.is_noisy
+    slots, _ = factor(modes.table[DECAY], modes.table[VARIANCE], form.index, noise)
     assert 3 < slots[-1] < len(slots) / 2
 
 
