@@ -8,6 +8,7 @@ import torch
 from torch.testing import assert_close
 
 import bgrasp_pyg as bg
+from bgrasp_pyg.dynamics.sparse_stepper import SparseStepper
 from bgrasp_pyg.likelihood.latent import Latent
 from bgrasp_pyg.likelihood.sparse import Sparse
 from bgrasp_pyg.likelihood.spectral import Spectral
@@ -72,7 +73,8 @@ def tensors_in(value):
 
 
 @DENSITIES
-def test_densities_follow_their_inputs(make, name):
+def test_densities_follow_their_inputs(monkeypatch, make, name):
+    monkeypatch.setattr(SparseStepper, "compiled", False)
     density = make(*build(name)[:2])
     position = 0.3 * torch.randn(density.dim).double()
     expected = density_results(density, position)

@@ -6,6 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from bgrasp_pyg.dynamics.compiled_series import compiled_series
 from bgrasp_pyg.dynamics.process import LinearStep, Process
 from bgrasp_pyg.dynamics.reactions import PolynomialReaction
 from bgrasp_pyg.dynamics.timeline import Timeline, lagged
@@ -27,6 +28,9 @@ class SparseStepper:
     Args:
         tolerance: The error allowed in each function of L, relative to its largest value.
     """
+
+    compiled = True
+    """Whether to use numba on the CPU. Other devices always run the torch form."""
 
     def __init__(
         self,
@@ -93,6 +97,8 @@ class SparseStepper:
         return constant * self.apply(lambda values: self.step(values, dt).gain, ones)
 
     def _series(self, coefficients: Tensor, rows: Tensor) -> Tensor:
+        if self.compiled and rows.is_cpu:
+            return compiled_series(self.laplacian, self.upper, coefficients, rows)
         return chebyshev_apply(self.laplacian, self.upper, coefficients, rows.T).T
 
     def _coefficients(self, function: Callable[[Tensor], Tensor]) -> Tensor:

@@ -19,6 +19,7 @@ from bgrasp_pyg.dynamics.timeline import lagged
 from bgrasp_pyg.likelihood.base import LOG_TWO_PI, Record
 from bgrasp_pyg.likelihood.isotropic import Isotropic
 from bgrasp_pyg.likelihood.probes import trace_probes
+from bgrasp_pyg.likelihood.sine_transform import angles, first_column, sine_transform
 from bgrasp_pyg.model.parameters import Layout, Parameters
 from bgrasp_pyg.model.problem import Problem
 
@@ -100,7 +101,7 @@ class Sparse(Isotropic):
         for span in self.spans:
             transformed = sine_transform(residual[span])
             solved, _, corrected = self._solve_parts(stepper, noise_std**2, transformed)
-            spread = _first_column(len(solved), y)[:, None] * corrected
+            spread = first_column(len(solved), y)[:, None] * corrected
             dual[span] = sine_transform(
                 solved - self._solve_parts(stepper, noise_std**2, spread)[0]
             )
@@ -145,12 +146,12 @@ class Sparse(Isotropic):
         self, stepper: SparseStepper, noise: Tensor | float, values: Tensor, length: int
     ) -> _Frequencies:
         decay, _, variance = stepper.step(values, self.dt)
-        cosines = _angles(length, values).cos()
+        cosines = angles(length, values).cos()
         corner = -noise * decay**2
         if not self.is_known:
             corner = corner + self.layout.first_sd**2 - variance
         by_frequency = variance + noise * (1 + decay**2 - 2 * decay * cosines)
-        return _Frequencies(by_frequency, _first_column(length, values), corner)
+        return _Frequencies(by_frequency, first_column(length, values), corner)
 
     def _solve_parts(
         self, stepper: SparseStepper, noise: Tensor | float, transformed: Tensor
@@ -166,22 +167,5 @@ class Sparse(Isotropic):
             lambda values: 1 / self._frequencies(stepper, noise, values, length).variance,
             transformed,
         )
-        first = _first_column(length, solved)[None] @ solved
+        first = first_column(length, solved)[None] @ solved
         return solved, first, stepper.apply(correction, first)
-
-
-def sine_transform(rows: Tensor) -> Tensor:
-    """The orthonormal DST-I along the first dimension. It is its own inverse."""
-    length = len(rows)
-    padded = torch.nn.functional.pad(rows.T, (1, length + 1))
-    return (torch.fft.rfft(padded).imag[:, 1 : length + 1] * -math.sqrt(2 / (length + 1))).T
-
-
-def _angles(length: int, like: Tensor) -> Tensor:
-    return (
-        torch.arange(1, length + 1, dtype=like.dtype, device=like.device) * math.pi / (length + 1)
-    )
-
-
-def _first_column(length: int, like: Tensor) -> Tensor:
-    return math.sqrt(2 / (length + 1)) * _angles(length, like).sin()

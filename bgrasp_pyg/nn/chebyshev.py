@@ -34,8 +34,13 @@ def chebyshev_apply(matrix: SparseMatrix, upper: float, coefficients: Tensor, x:
         coefficients: ``[terms, 1]`` for one series, or ``[terms, C]`` for one per column.
         x: ``[N, C]``.
     """
-    mapped = SparseMatrix(matrix.pattern, matrix.values * (2 / upper)).shifted(-1.0)
-    return _Series.apply(mapped.values, coefficients, x, matrix.pattern)
+    values = onto_unit_interval(matrix, upper).values
+    return _Series.apply(values, coefficients, x, matrix.pattern)
+
+
+def onto_unit_interval(matrix: SparseMatrix, upper: float) -> SparseMatrix:
+    """Takes eigenvalues from ``[0, upper]`` to ``[-1, 1]``."""
+    return SparseMatrix(matrix.pattern, matrix.values * (2 / upper)).shifted(-1.0)
 
 
 class _Series(torch.autograd.Function):
