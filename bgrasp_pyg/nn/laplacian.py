@@ -4,6 +4,8 @@
 node's row is zero under both. Self-loops are ignored, and duplicate edges add up.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -20,17 +22,32 @@ def sparse_laplacian(
     from torch_geometric.utils import scatter
 
     adjacency = scatter(edge_weight, pattern.slot, dim_size=pattern.row.numel())
-    adjacency = adjacency.index_fill(0, pattern.diagonal, 0)
-    mirrored = adjacency.index_select(0, pattern.mirror)
-    check_directions_agree(pattern.row, pattern.col, adjacency, mirrored)
-    # Averaging gives the two directions equal gradients, whichever method follows.
-    values = (adjacency + mirrored) * -0.5
+    values = _OffDiagonal.apply(adjacency, pattern)
     degree = -scatter(values, pattern.row, dim_size=pattern.num_nodes)
     if normalization == "sym":
         scale = _inverse_root(degree)
         values = values * scale.index_select(0, pattern.row) * scale.index_select(0, pattern.col)
         degree = (degree > 0).to(degree.dtype)
     return SparseMatrix(pattern, values.index_add(0, pattern.diagonal, degree))
+
+
+class _OffDiagonal(torch.autograd.Function):
+    """Minus the mean of each entry and its mirror, with zeros on the diagonal.
+
+    Averaging gives the two directions equal gradients, whichever method follows. The map is its
+    own transpose, so the backward can gather where autograd would scatter, far more slowly.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, adjacency: Tensor, pattern: Pattern) -> Tensor:
+        ctx.pattern, mirrored = pattern, adjacency.index_select(0, pattern.mirror)
+        check_directions_agree(pattern.row, pattern.col, adjacency, mirrored)
+        return mirrored.add_(adjacency).mul_(-0.5).index_fill_(0, pattern.diagonal, 0)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        mirrored = grad.index_select(0, ctx.pattern.mirror)
+        return mirrored.add_(grad).mul_(-0.5).index_fill_(0, ctx.pattern.diagonal, 0), None
 
 
 def dense_laplacian(
