@@ -5,11 +5,13 @@ import json
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from bgrasp_pyg.cli.exits import plain_exits
 from bgrasp_pyg.cli.sweep import read_jobs
 from bgrasp_pyg.errors import StorageError
-
-_COPIED = ("converged", "max_r_hat", "min_ess_bulk", "divergences", "edges_informed")
+from bgrasp_pyg.reporting.comparison import HEADLINE_KEYS, write_comparison
+from bgrasp_pyg.spreadsheet import write_csv
 
 
 def main() -> None:
@@ -23,11 +25,6 @@ def main() -> None:
 
 
 def gather(folder: Path) -> None:
-    import pandas as pd
-
-    from bgrasp_pyg.reporting.comparison import write_comparison
-    from bgrasp_pyg.spreadsheet import write_csv
-
     runs = [
         {"number": s.parent.name, "folder": s.parent.name, "status": "done"}
         for s in sorted(folder.glob("*/summary.json"))
@@ -86,7 +83,7 @@ def _row(job: dict[str, Any], folder: Path) -> dict[str, Any]:
     holdout = summary.get("holdout") or {}
     return {
         **row,
-        **{key: summary[key] for key in _COPIED},
+        **{key: summary[key] for key in HEADLINE_KEYS},
         **(summary["recovery"] or {}),
         **{f"holdout_{key}": holdout.get(key) for key in ("learned", "equal", "no_graph")},
         "seconds": sum(summary["seconds"].values()),

@@ -19,7 +19,7 @@ def transform(data: Data, steps: str | Sequence[str]) -> Data:
 
     ``difference`` takes each reading less the one before, and loses each series' first time.
     ``per_capita`` and ``per_100k`` need ``population``. ``clip`` raises negative readings to 0.
-    Missing readings stay missing.
+    Missing readings stay missing, and a given noise level stays as it is.
     """
     data = copy.copy(data)
     data.y = torch.as_tensor(data.y, dtype=torch.float64)
@@ -43,6 +43,10 @@ def transform(data: Data, steps: str | Sequence[str]) -> Data:
             _check_domain(data, step, data.y < 0 if step == "sqrt" else data.y <= -1)
             data.y = getattr(data.y, step)()
         notes.append(note + ".")
+        # A simulation's true path belongs to the readings as they were.
+        data.true_state = data.true_forcing = None
+    if steps and (given := [name for name in ("noise_std", "noise_cov") if name in data]):
+        notes.append(f"{given[0]} was not transformed, and is taken as that of the new readings.")
     data.notes = notes
     return data
 

@@ -13,7 +13,6 @@ from torch import Tensor
 from bgrasp_pyg import __version__
 from bgrasp_pyg.dynamics.paths import DENSE_UP_TO
 from bgrasp_pyg.errors import BgraspError
-from bgrasp_pyg.fitting.correction import Corrected, correct
 from bgrasp_pyg.fitting.engine import Engine, Outcome
 from bgrasp_pyg.fitting.holdout import Holdout
 from bgrasp_pyg.inference.recorder import Recorder
@@ -37,8 +36,8 @@ _VERSIONED = (
 def assemble(
     outcome: Outcome, engine: Engine, split: Holdout | None, seed: int, notices: list[str]
 ) -> Posterior:
-    density, layout, corrected = outcome.density, outcome.density.layout, correct(outcome.draws)
-    info = {"seed": int(seed), "notices": notices, **_describe(outcome, engine, corrected)}
+    density, layout, corrected = outcome.density, outcome.density.layout, outcome.corrected
+    info = {"seed": int(seed), "notices": notices, **_describe(outcome, engine)}
     has_spread = engine.method.name != "map" or density.form == "collapsed"
     paths = _path_arrays(
         outcome.draws.recorder, corrected.records, corrected.record_draws, has_spread
@@ -48,10 +47,8 @@ def assemble(
         positions = corrected.positions.flatten(0, 1)
         try:
             recorder, draws = split.smooth_whole(layout, positions, engine.context.stream(2, 0))
-            problem, paths = (
-                split.problem,
-                _path_arrays(recorder, np.arange(len(draws)), draws, True),
-            )
+            problem = split.problem
+            paths = _path_arrays(recorder, np.arange(len(draws)), draws, has_spread=True)
             info["holdout"] = split.scores(layout, positions, engine)
         except BgraspError as error:  # It must not cost the posterior.
             notices.append(f"The held-out part could not be scored: {error}")
@@ -72,7 +69,7 @@ def assemble(
     return posterior
 
 
-def _describe(outcome: Outcome, engine: Engine, corrected: Corrected) -> dict[str, Any]:
+def _describe(outcome: Outcome, engine: Engine) -> dict[str, Any]:
     density, layout = outcome.density, outcome.density.layout
     versions = {"bgrasp_pyg": __version__, "python": platform.python_version()}
     return {
@@ -84,7 +81,7 @@ def _describe(outcome: Outcome, engine: Engine, corrected: Corrected) -> dict[st
             "losses": outcome.losses,
         },
         "inference": {**engine.method.settings(), **outcome.draws.details},
-        "approximations": _approximations(outcome, corrected, engine.method.name),
+        "approximations": _approximations(outcome, engine.method.name),
         "fixed": layout.fixed,
         "priors": {name: _described(prior, name, layout) for name, prior in layout.priors.items()},
         "time_unit": density.problem.text.get("time_unit"),
@@ -127,11 +124,11 @@ def _path_arrays(
     return paths
 
 
-def _approximations(outcome: Outcome, corrected: Corrected, method: str) -> list[dict[str, Any]]:
+def _approximations(outcome: Outcome, method: str) -> list[dict[str, Any]]:
     """Every approximation behind the result, each with a measure of its error."""
     found = outcome.density.approximations(outcome.mode)
-    if corrected.check:
-        found.append(corrected.check)
+    if check := outcome.corrected.check:
+        found.append(check)
     if method == "map" and "missing" in outcome.density.blocks:
         share = float(outcome.density.problem.gaps.double().mean())
         found.append({"name": "gaps_optimized", "missing_share": share})

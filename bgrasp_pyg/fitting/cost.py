@@ -11,6 +11,7 @@ from bgrasp_pyg.inference.method import Method
 from bgrasp_pyg.inference.svi import SVI
 from bgrasp_pyg.likelihood.base import Likelihood
 from bgrasp_pyg.likelihood.selection import memory_needed
+from bgrasp_pyg.likelihood.sparse import Sparse
 from bgrasp_pyg.limits import check_memory
 
 LONG_SECONDS = 120.0
@@ -23,7 +24,8 @@ logger = logging.getLogger("bgrasp_pyg")
 
 def announce_cost(density: Likelihood, method: Method) -> None:
     """Refuses a fit that will not fit in memory, and logs an estimate for a long one."""
-    memory = memory_needed(type(density), density.problem) + method.bytes_needed(density)
+    probes = len(density.probes) if isinstance(density, Sparse) else 0
+    memory = memory_needed(type(density), density.problem, probes) + method.bytes_needed(density)
     check_memory(
         memory, f"inference={method.name}", "lower inference.draws, or use inference=laplace or map"
     )

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from bgrasp_pyg.errors import NumericalError
+from bgrasp_pyg.fitting.correction import Corrected, correct
 from bgrasp_pyg.inference.callback import PosteriorCallback
 from bgrasp_pyg.inference.map import MapModule
 from bgrasp_pyg.inference.method import Context, Draws, Method
@@ -37,6 +38,7 @@ class Outcome:
     map_converged: bool
     held: list[str]
     draws: Draws
+    corrected: Corrected
     seconds: dict[str, float]
 
 
@@ -71,14 +73,21 @@ class Engine:
             "map": time.perf_counter() - started - callback.seconds,
             "draws": callback.seconds,
         }
-        return Outcome(
-            density, module.position, module.losses, module.converged, held, callback.draws, seconds
-        )
+        search = (module.position, module.losses, module.converged, held)
+        return Outcome(density, *search, callback.draws, correct(callback.draws), seconds)
+
+    def aside(self, name: str, method: Method) -> "Engine":
+        """For a further fit, with checkpoints of its own and none of the user's logging."""
+        return Engine(method, self.context.child(name), self._unlogged)
+
+    @property
+    def _unlogged(self) -> dict[str, Any]:
+        return {**self.trainer, "logger": False, "callbacks": []}
 
     def _pilot(self, density: Collapsed) -> tuple[Collapsed, Tensor]:
         density = relinearized(density, torch.zeros(density.dim, dtype=torch.float64))
         module = MapModule(density, checkpoint=self.context.checkpoint.child("pilot"))
-        run_trainer(make_trainer({**self.trainer, "logger": False, "callbacks": []}), module)
+        run_trainer(make_trainer(self._unlogged), module)
         return relinearized(density, module.position), module.position
 
     def _centred(self, density: Latent) -> tuple[Latent, Tensor]:

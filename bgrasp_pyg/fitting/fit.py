@@ -16,7 +16,6 @@ from bgrasp_pyg.datasets.convert import as_data
 from bgrasp_pyg.errors import ConvergenceWarning, GraphError, NumericalError, SettingError
 from bgrasp_pyg.fitting import fingerprint
 from bgrasp_pyg.fitting.assembly import assemble
-from bgrasp_pyg.fitting.correction import correct
 from bgrasp_pyg.fitting.cost import announce_cost
 from bgrasp_pyg.fitting.engine import Engine, Outcome
 from bgrasp_pyg.fitting.holdout import Holdout
@@ -124,7 +123,7 @@ def _run(engine: Engine, density: Likelihood, may_switch: bool) -> tuple[Outcome
     try:
         announce_cost(density, engine.method)
         outcome = engine.run(density)
-        check = correct(outcome.draws).check
+        check = outcome.corrected.check
         if not (may_switch and check and check["pareto_k"] > MAX_PARETO_K):
             return outcome, []
         reason = f"its correction had Pareto k = {check['pareto_k']:.2f}, above {MAX_PARETO_K}"
@@ -136,7 +135,4 @@ def _run(engine: Engine, density: Likelihood, may_switch: bool) -> tuple[Outcome
     logger.warning(notice)
     latent = make_likelihood(density.problem, density.layout, "latent")
     announce_cost(latent, engine.method)
-    context = dataclasses.replace(
-        engine.context, checkpoint=engine.context.checkpoint.child("latent")
-    )
-    return dataclasses.replace(engine, context=context).run(latent), [notice]
+    return dataclasses.replace(engine, context=engine.context.child("latent")).run(latent), [notice]

@@ -12,7 +12,6 @@ from torch import Tensor
 
 from bgrasp_pyg.checks import check_number
 from bgrasp_pyg.errors import SettingError
-from bgrasp_pyg.fitting.correction import correct
 from bgrasp_pyg.fitting.engine import Engine, relinearized
 from bgrasp_pyg.inference.density import Evaluator
 from bgrasp_pyg.inference.laplace import Laplace
@@ -30,6 +29,8 @@ from bgrasp_pyg.model.problem import Problem
 
 FEWEST_TIMES = 4
 _SCORED_DRAWS = 100
+# On a larger graph the rivals get their MAP alone.
+_LAPLACE_UP_TO_NODES = 300
 # The sparse path gives totals only, so its rows are scored in this many blocks, by fewer draws.
 _SPARSE_BLOCKS, _SPARSE_DRAWS = 8, 4
 
@@ -54,12 +55,10 @@ class Holdout:
                 f"One-step-ahead scores are not available for {what}; use holdout=0."
             )
         held = np.zeros(len(problem.y), dtype=bool)
-        for start, end in zip(
-            problem.timeline.starts.tolist(), problem.timeline.ends.tolist(), strict=True
-        ):
-            held[
-                end + 1 - min(round(share * (end + 1 - start)), max(end - start - 1, 0)) : end + 1
-            ] = True
+        timeline = problem.timeline
+        for start, stop in zip(timeline.starts.tolist(), (timeline.ends + 1).tolist(), strict=True):
+            count = min(round(share * (stop - start)), max(stop - start - 2, 0))
+            held[stop - count : stop] = True
         has_reading = ~problem.y.isnan().all(1).numpy()
         counts = [int((part & has_reading).sum()) for part in (~held, held)]
         if min(counts) < FEWEST_TIMES:
@@ -82,23 +81,19 @@ class Holdout:
     def scores(self, layout: Layout, positions: Tensor, engine: Engine) -> dict[str, Any]:
         """Mean log scores per held-out reading, in units of the training part's sd."""
         totals = {"learned": self._block_scores(self.problem, layout, positions)}
-        is_cheap = len(positions) > 1 and layout.graph.num_nodes <= 300
+        is_cheap = len(positions) > 1 and layout.graph.num_nodes <= _LAPLACE_UP_TO_NODES
         rival_method = Laplace(draws=_SCORED_DRAWS) if is_cheap else MAP()
         for name, (problem, model) in _rivals(self.problem, layout.model).items():
             training = problem.with_rows(~self.held)
             rival = Layout(training, model)
             rival_positions = positions.new_zeros(1, 0)
             if rival.dim:
-                context = dataclasses.replace(
-                    engine.context, checkpoint=engine.context.checkpoint.child(name)
-                )
-                trainer = {**engine.trainer, "logger": False, "callbacks": []}
-                outcome = Engine(rival_method, context, trainer).run(self._whole(training, rival))
-                rival_positions = correct(outcome.draws).positions.flatten(0, 1)
+                outcome = engine.aside(name, rival_method).run(self._whole(training, rival))
+                rival_positions = outcome.corrected.positions.flatten(0, 1)
             totals[name] = self._block_scores(problem, rival, rival_positions)
 
         per_row = (~self.problem.y.isnan()).sum(1).numpy()
-        counts = np.array([per_row[rows].sum() for rows in self._blocks(layout)])
+        counts = np.array([per_row[rows].sum() for rows in self._blocks(len(totals["learned"]))])
         totals = {
             name: total + counts * math.log(layout.scales.signal) for name, total in totals.items()
         }
@@ -133,10 +128,8 @@ class Holdout:
         assert isinstance(density, Collapsed)
         return density
 
-    def _blocks(self, layout: Layout) -> list[np.ndarray]:
-        rows = np.flatnonzero(self.held)
-        is_sparse = isinstance(self._whole(self.problem, layout), Sparse)
-        return np.array_split(rows, min(_SPARSE_BLOCKS, len(rows)) if is_sparse else len(rows))
+    def _blocks(self, count: int) -> list[np.ndarray]:
+        return np.array_split(np.flatnonzero(self.held), count)
 
     def _block_scores(self, problem: Problem, layout: Layout, positions: Tensor) -> np.ndarray:
         density = self._whole(problem, layout)
@@ -149,7 +142,8 @@ class Holdout:
             scores = np.stack([density.row_log_likelihoods(p)[self.held] for p in positions])
         else:
             included, prefixes = ~self.held, []
-            for block in [np.array([], dtype=int), *self._blocks(layout)]:
+            blocks = self._blocks(min(_SPARSE_BLOCKS, int(self.held.sum())))
+            for block in [np.array([], dtype=int), *blocks]:
                 included[block] = True
                 prefix = Sparse(problem.with_rows(included), layout, self.probes)
                 prefixes.append([float(prefix.log_prob(position)) for position in positions])

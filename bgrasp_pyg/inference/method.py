@@ -1,7 +1,7 @@
 """What every inference method takes and returns."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -28,6 +28,9 @@ class Context:
     device: str = "cpu"
     progress: bool = False
     checkpoint: Checkpoint = field(default_factory=Checkpoint)
+
+    def child(self, name: str) -> "Context":
+        return replace(self, checkpoint=self.checkpoint.child(name))
 
     def stream(self, *key: int) -> int:
         """A seed for one purpose, independent of those of every other seed and key."""

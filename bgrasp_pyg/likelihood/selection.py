@@ -40,7 +40,7 @@ def make_likelihood(
     return Sparse(problem, layout, probes) if kind is Sparse else kind(problem, layout)
 
 
-def memory_needed(kind: type[Likelihood], problem: Problem, probes: int = PROBES) -> float:
+def memory_needed(kind: type[Likelihood], problem: Problem, probes: int) -> float:
     """A rough peak, in bytes, for one gradient."""
     rows, size = len(problem.y), max(problem.graph.num_nodes, problem.y.size(1))
     if kind is Sparse:

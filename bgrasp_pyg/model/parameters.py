@@ -62,9 +62,9 @@ class Layout(Movable):
         first_mean, first_sd: The prior of a first state that is not known.
     """
 
-    def __init__(self, problem: Problem, model: Model, scales: Scales | None = None) -> None:
+    def __init__(self, problem: Problem, model: Model) -> None:
         self.graph, self.model = problem.graph, model
-        self.scales = scales = scales or Scales.of(problem)
+        self.scales = scales = Scales.of(problem)
         self.edge_factor = _edge_factor(problem.graph)
         self.has_baseline = _has_baseline(problem, model)
         self.time_powers: dict[str, float] = {}

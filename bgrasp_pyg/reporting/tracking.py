@@ -10,11 +10,11 @@ import wandb
 from lightning.pytorch.loggers import WandbLogger
 
 from bgrasp_pyg.checks import check_choice
+from bgrasp_pyg.reporting.comparison import HEADLINE_KEYS
 from bgrasp_pyg.results.posterior import RESULT_FILES, Posterior
 
 _MOST_HISTOGRAMS = 200
 _MOST_TABLE_ROWS = 10_000
-_SUMMARY_KEYS = ("converged", "max_r_hat", "min_ess_bulk", "divergences", "edges_informed")
 
 
 class Tracker:
@@ -91,7 +91,7 @@ class Tracker:
                 k: v for k, v in (summary.get("holdout") or {}).items() if isinstance(v, float)
             }
             self.run.summary.update(
-                {key: summary[key] for key in _SUMMARY_KEYS} | (summary["recovery"] or {})
+                {key: summary[key] for key in HEADLINE_KEYS} | (summary["recovery"] or {})
             )
             self.run.summary.update({f"holdout/{name}": score for name, score in scores.items()})
 

@@ -17,6 +17,7 @@ def main() -> None:
         "commands": commands.main,
         "layer": layer.main,
         "scale": scale.main,
+        "growth": lambda: scale.growth(options.seeds),
         "samplers": lambda: samplers.main(options.seeds, options.warmup, options.draws),
     }
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))

@@ -1,6 +1,8 @@
 """Large graphs under the default model."""
 
 import time
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,10 +18,15 @@ from bgrasp_pyg.model.problem import Problem
 from scripts.measure import in_fresh_process, median_seconds, peak_gigabytes, show
 
 TRUTH = {"kappa": 0.4, "w_scale": 0.15, "forcing_scale": 1.0, "noise_std": 0.1}
+GROWN = {
+    "6,000 edges, 100 steps": (2000, 100),
+    "10 x the steps": (2000, 1000),
+    "10 x the edges": (20_000, 100),
+}
 
 
-def simulated(nodes: int, steps: int) -> Data:
-    return Simulated(TRUTH, "planar", nodes, steps)[0]
+def simulated(nodes: int, steps: int, seed: int = 0) -> Data:
+    return Simulated(TRUTH, "planar", nodes, steps, seed=seed)[0]
 
 
 def find_map(nodes: int, steps: int, solver: str) -> tuple[dict[str, Any], np.ndarray]:
@@ -44,17 +51,37 @@ def find_map(nodes: int, steps: int, solver: str) -> tuple[dict[str, Any], np.nd
     return row, np.log(posterior.mode["weight"])
 
 
-def gradient_cost(nodes: int, steps: int) -> dict[str, Any]:
-    """At the true weights, whose largest eigenvalue sets the length of the series."""
-    before = psutil.Process().memory_info().rss / 1e9
-    problem = Problem.of(simulated(nodes, steps))
+def gradient_at_truth(nodes: int, steps: int, seed: int) -> Callable[[], object]:
+    """The true weights' largest eigenvalue sets the length of the series."""
+    problem = Problem.of(simulated(nodes, steps, seed))
     density = Sparse(problem, Layout(problem, bg.Model(**TRUTH)))  # type: ignore[arg-type]
     assert problem.true_weight is not None
     point = torch.zeros(density.dim, dtype=torch.float64)
     point[density.blocks["x"]] = (problem.true_weight / TRUTH["w_scale"]).log()
-    (seconds,) = median_seconds(lambda: density.value_and_grad(point), calls=1, rounds=5)
-    row = {"edges": problem.graph.num_edges, "steps": steps, "seconds": seconds}
-    return {**row, "GB above the imports": peak_gigabytes() - before}
+    return partial(density.value_and_grad, point)
+
+
+def gradient_gigabytes(nodes: int, steps: int) -> float:
+    """The data and one gradient, above what the imports and the compiled kernels take."""
+    gradient_at_truth(400, 5, seed=0)()
+    before = psutil.Process().memory_info().rss / 1e9
+    gradient_at_truth(nodes, steps, seed=0)()
+    return peak_gigabytes() - before
+
+
+def growth(seeds: int) -> None:
+    rows: dict[str, list[float]] = {}
+    for seed in range(seeds):
+        gradients = [gradient_at_truth(*size, seed) for size in GROWN.values()]
+        rows[f"seconds, seed {seed}"] = median_seconds(*gradients, calls=1)
+    rows["seconds, mean"] = list(np.mean(list(rows.values()), axis=0))
+    rows["GB"] = [in_fresh_process(gradient_gigabytes, *size) for size in GROWN.values()]
+    base, *others = GROWN
+    table = [
+        {"": name, base: row[0]} | dict(zip(others, np.divide(row[1:], row[0]), strict=True))
+        for name, row in rows.items()
+    ]
+    show("One sparse gradient, and the factor by which it grows", table)
 
 
 def main() -> None:
@@ -65,12 +92,3 @@ def main() -> None:
         "Sparse and dense log-weights on 500 nodes correlate "
         f"{np.corrcoef(*log_weights[:2])[0, 1]:.5f}"
     )
-
-    costs = [
-        in_fresh_process(gradient_cost, *size)
-        for size in ((2000, 100), (2000, 1000), (20_000, 100))
-    ]
-    for cost in costs:
-        cost["time ratio"] = cost["seconds"] / costs[0]["seconds"]
-        cost["memory ratio"] = cost["GB above the imports"] / costs[0]["GB above the imports"]
-    show("One sparse gradient", costs)

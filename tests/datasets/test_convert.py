@@ -9,6 +9,7 @@ from torch_geometric.data import Data
 import bgrasp_pyg as bg
 from bgrasp_pyg.errors import DataError
 from bgrasp_pyg.model.problem import Problem
+from tests.problems import diffusion
 
 EDGE_INDEX = torch.tensor([[0, 1, 1, 2], [1, 0, 2, 1]])
 Y = torch.arange(12.0).double().view(3, 4)
@@ -57,3 +58,13 @@ def test_items_with_several_times_are_independent_series():
 def test_what_cannot_be_converted(source, message):
     with pytest.raises(DataError, match=message):
         bg.as_data(source)
+
+
+def test_a_transform_drops_the_true_path_and_names_the_noise_that_it_leaves():
+    data = diffusion(steps=10)
+    data.noise_std = 0.1
+    differenced = bg.transform(data, "difference")
+    problem = Problem.of(differenced)
+    assert problem.y.shape == (9, 6) and problem.true_state is None and "true_state" in data
+    assert problem.true_weight is not None and "noise_std was not transformed" in problem.notes[-1]
+    assert bg.transform(data, []).notes == []

@@ -22,6 +22,7 @@ from bgrasp_pyg.limits import check_file_size, check_memory
 
 Source: TypeAlias = str | PathLike[str] | pd.DataFrame
 _MEMORY_PER_BYTE = 15
+_PARQUET, _XLSX, _OLD_EXCEL = BINARY_SIGNATURES = (b"PAR1", b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
 def read_table(
@@ -32,9 +33,9 @@ def read_table(
     path, sheet = split_sheet(source)
     raw = read_bytes(path)
     try:
-        if raw.startswith(b"PAR1"):
+        if raw.startswith(_PARQUET):
             return _from_frame(pd.read_parquet(io.BytesIO(raw)), str(path), options)
-        if raw.startswith(b"PK\x03\x04"):
+        if raw.startswith(_XLSX):
             return find_header(
                 _read_sheet(raw, path, sheet, options), str(source), options, None, "row"
             )
@@ -44,7 +45,7 @@ def read_table(
         raise DataError(
             f"{path} is damaged or of another format ({error}); save it again."
         ) from None
-    if raw.startswith(b"\xd0\xcf\x11\xe0"):
+    if raw.startswith(_OLD_EXCEL):
         raise DataError(
             f"{path} is an old or password-protected Excel file; save it as xlsx or CSV."
         )

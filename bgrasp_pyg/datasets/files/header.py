@@ -42,8 +42,7 @@ def find_header(
         line = body.index[(body[orphans[0]] != "").argmax()]
         raise DataError(
             f"{name}, {unit} {line}: {body.at[line, orphans[0]]!r} has no header above it; name "
-            "its "
-            "column, or put quotes around cells that contain the separator."
+            "its column, or put quotes around cells that contain the separator."
         )
     names = [tidy(cell) for cell in header[kept]]
     body = body[kept].set_axis(range(len(kept)), axis=1)

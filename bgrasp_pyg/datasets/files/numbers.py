@@ -10,21 +10,8 @@ from bgrasp_pyg.datasets.files.table import Table
 from bgrasp_pyg.errors import DataError
 
 MISSING_MARKS = frozenset(
-    {
-        "",
-        "na",
-        "n/a",
-        "n.a.",
-        "n.a",
-        "nan",
-        "-nan",
-        "null",
-        "(null)",
-        "none",
-        "nil",
-        "missing",
-        "nd",
-    }
+    {"", "na", "n/a", "n.a.", "n.a", "nan", "-nan", "nd"}
+    | {"null", "(null)", "none", "nil", "missing"}
     | {"n.d.", "-", "--", "---", "\u2013", "\u2014", ".", "..", "...", "?", ":", "<na>", "\\n"}
     | {"#n/a", "#nv", "#value!", "#div/0!", "#num!", "#ref!", "#null!"}
 )

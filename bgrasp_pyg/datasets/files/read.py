@@ -10,7 +10,13 @@ import torch
 from torch_geometric.data import Data
 
 from bgrasp_pyg.datasets.files.encoding import decode_unicode, foreign_words
-from bgrasp_pyg.datasets.files.formats import Source, read_bytes, read_table, split_sheet
+from bgrasp_pyg.datasets.files.formats import (
+    BINARY_SIGNATURES,
+    Source,
+    read_bytes,
+    read_table,
+    split_sheet,
+)
 from bgrasp_pyg.datasets.files.names import Matcher
 from bgrasp_pyg.datasets.files.options import Options
 from bgrasp_pyg.datasets.files.series import Grid, read_grid
@@ -125,7 +131,7 @@ def _known_words(sources: Sequence[Source | None]) -> set[str]:
     for source in sources:
         if source is not None and not isinstance(source, pd.DataFrame):
             raw = read_bytes(split_sheet(source)[0])
-            if not raw.isascii() and not raw.startswith((b"PAR1", b"PK\x03\x04", b"\xd0\xcf")):
+            if not raw.isascii() and not raw.startswith(BINARY_SIGNATURES):
                 words |= foreign_words(decode_unicode(raw, str(source)) or "")
     return words
 

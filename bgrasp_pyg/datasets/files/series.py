@@ -41,10 +41,7 @@ def read_grid(table: Table, graph_nodes: Matcher, snapshots: bool = False) -> Gr
 
     With ``snapshots``, the time column holds labels and not times.
     """
-    if table.cells.empty:
-        raise DataError(
-            f"{table.name} has a header but no readings; check that it is the right file."
-        )
+    table.check_has_rows("readings")
     in_header = graph_nodes.share_known(table.header[1:] or table.header)
     named = table.column("node", _not_nodes(table, graph_nodes))
     if named is None and in_header < 0.5:
@@ -65,10 +62,7 @@ def read_grid(table: Table, graph_nodes: Matcher, snapshots: bool = False) -> Gr
 def read_long(
     table: Table, graph_nodes: Matcher, snapshots: bool = False, node_column: int | None = None
 ) -> Grid:
-    if table.cells.empty:
-        raise DataError(
-            f"{table.name} has a header but no readings; check that it is the right file."
-        )
+    table.check_has_rows("readings")
     node = table.required("node", node_column)
     series = table.column("series")
     rest = [c for c, name in enumerate(table.header) if c not in (node, series) and name]
@@ -124,8 +118,7 @@ def _read_wide(table: Table, graph_nodes: Matcher, snapshots: bool) -> Grid:
         if seen.add(name) != count:
             raise DataError(
                 f"{table.at(table.header_line)}: node {name!r} appears twice; delete or rename "
-                "one, "
-                "or set match_case=true if letter case tells them apart."
+                "one, or set match_case=true if letter case tells them apart."
             )
 
     columns, grid = _columns(table, time, series, snapshots)
@@ -181,8 +174,7 @@ def _merge_repeats(
         if rule == "error":
             raise DataError(
                 f"{table.at(lines[second])} repeats the {what} of {table.unit} {lines[first]}; "
-                "delete "
-                "one, add a series column, or set repeated=mean (or sum, first, last)."
+                "delete one, add a series column, or set repeated=mean (or sum, first, last)."
             )
         table.options.notes.append(
             f"{table.name}: merged {repeats.sum():,} repeated rows by {rule}."

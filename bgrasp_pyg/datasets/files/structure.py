@@ -44,8 +44,7 @@ def read_edges(table: Table, names_elsewhere: Matcher) -> EdgeList:
         ends = [table.required("source", named[0]), table.required("target", named[1])]
     if "weight" in table.options.columns:
         weight = table.required("weight")
-    if table.cells.empty:
-        raise DataError(f"{table.name} has a header but no edges; check that it is the right file.")
+    table.check_has_rows("edges")
     table.note_unused((*ends, weight))
 
     # Both ends in reading order, so that nodes are numbered as they first appear.

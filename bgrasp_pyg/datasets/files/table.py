@@ -27,6 +27,12 @@ class Table:
     def at(self, line: int) -> str:
         return f"{self.name}, {self.unit} {line}"
 
+    def check_has_rows(self, content: str) -> None:
+        if self.cells.empty:
+            raise DataError(
+                f"{self.name} has a header but no {content}; check that it is the right file."
+            )
+
     def column(self, role: str, among: Collection[int] | None = None) -> int | None:
         """The column that the user names for ``role``, or else the one with a usual header."""
         chosen = self.options.columns.get(role)
