@@ -10,7 +10,14 @@ from torch import Tensor
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Reordering sums lets loops vectorise. The other fast-math flags would hide NaNs.
-_OPTIONS = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy", "nogil": True}
+# A kernel that calls another must hold its only copy of it. Otherwise the order of its sums, and
+# so a seed's draws, depend on whether the two were just compiled or came from the cache.
+_OPTIONS = {
+    "fastmath": {"reassoc", "contract"},
+    "forceinline": True,
+    "error_model": "numpy",
+    "nogil": True,
+}
 
 
 def compiled(function: Function) -> Function:
