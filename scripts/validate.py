@@ -15,6 +15,7 @@ from torch_geometric.data import Data
 import bgrasp_pyg as bg
 from bgrasp_pyg.cli.main import CONFIG_FOLDER
 from bgrasp_pyg.datasets import planar_graph
+from scripts.benchmark.scale import simulated
 from scripts.measure import show
 
 NODES, STEPS, AHEAD = 25, 800, 8
@@ -94,32 +95,43 @@ def no_coupling() -> None:
     print(posterior.summary()["verdict"]["prediction"])
 
 
-def methods() -> None:
+def methods_on_demo() -> None:
     data = instantiate(OmegaConf.load(CONFIG_FOLDER / "data" / "demo.yaml"), _convert_="all")[0]
-    fits = {method: timed_fit(data, inference=method) for method in ("nuts", "laplace", "svi")}
-    exact, rows = fits["nuts"][0].edges(), []
+    against_nuts("The demo", data, bg.NUTS())
+
+
+def methods_on_large_graph() -> None:
+    """Just past the size at which Laplace and SVI stop forming a square matrix."""
+    data, nuts = simulated(nodes=520, steps=100), bg.NUTS(warmup=150, draws=400)
+    against_nuts("520 nodes, 100 steps", data, nuts, solver="sparse")
+
+
+def against_nuts(title: str, data: Data, nuts: bg.NUTS, **settings: Any) -> None:
+    methods: dict[str, Any] = {"nuts": nuts, "laplace": "laplace", "svi": "svi"}
+    fits = {name: timed_fit(data, inference=method, **settings) for name, method in methods.items()}
+    exact, rows, scalars = fits["nuts"][0].edges(), [], []
     for method, (posterior, row) in fits.items():
-        edges = posterior.edges()
-        shift, ratio = (
-            (edges["log_mean"] - exact["log_mean"]) / exact["log_sd"],
-            edges["log_sd"] / exact["log_sd"],
-        )
-        own = [entry["error_per_unknown"] for entry in posterior.info["approximations"]]
+        edges, summary = posterior.edges(), posterior.summary()
+        shift = (edges["log_mean"] - exact["log_mean"]) / exact["log_sd"]
+        ratio = edges["log_sd"] / exact["log_sd"]
+        own = [entry for entry in summary["approximations"] if entry["name"] == method]
         row |= {
             "rms shift": (shift**2).mean() ** 0.5,
             "largest": shift.abs().max(),
-            "own estimate": max(own, default=0),
+            "own estimate": own[0]["error_per_unknown"] if own else None,
+            "sd ratio from": ratio.min(),
+            "median": ratio.median(),
+            "to": ratio.max(),
+            "least edge ESS": edges["ess_bulk"].min(),
         }
-        rows.append(
-            {
-                "method": method,
-                **row,
-                "sd ratio from": ratio.min(),
-                "median": ratio.median(),
-                "to": ratio.max(),
-            }
-        )
-    show("Against NUTS on the demo, in its sds of log w", rows)
+        rows.append({"method": method, **row})
+        scalars += [
+            {"scalar": name, "method": method, "truth": data.true_scalars.get(name)}
+            | {key: values[key] for key in ("mean", "sd", "r_hat", "ess_bulk")}
+            for name, values in summary["scalars"].items()
+        ]
+    show(f"{title}: log w against NUTS, in its sds", rows)
+    show(f"{title}: scalars", sorted(scalars, key=lambda row: row["scalar"]))
 
 
 def main() -> None:
@@ -131,7 +143,8 @@ def main() -> None:
         "gaps": lambda: recovery(options.gap_repeats, 0.05),
         "invariance": invariance,
         "no_coupling": no_coupling,
-        "methods": methods,
+        "methods": methods_on_demo,
+        "large": methods_on_large_graph,
     }
     parser.add_argument("--only", nargs="+", choices=checks, default=list(checks))
     options: argparse.Namespace = parser.parse_args()
