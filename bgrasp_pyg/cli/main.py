@@ -13,7 +13,7 @@ from hydra.errors import HydraException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from bgrasp_pyg.cli import sweep
+from bgrasp_pyg.cli import catalogue, sweep
 from bgrasp_pyg.cli.exits import check_complete, plain_exits
 from bgrasp_pyg.errors import SettingError
 from bgrasp_pyg.processes import quick_imports
@@ -26,6 +26,9 @@ _single_runs: list[dict[str, Any]] = []
 
 def main() -> None:
     with plain_exits():
+        if sys.argv[1:] in (["--help"], ["-h"]):
+            print(catalogue.help_page(CONFIG_FOLDER))
+            return
         plan = sweep.plan(sys.argv[1:])
         if plan:
             sys.argv += plan.arguments
@@ -67,17 +70,8 @@ def _explain(error: HydraException) -> str:
     if not unknown:
         return re.split("Config search path|See https", str(error))[0] or str(error.__cause__)
     key = unknown[1]
-    close = difflib.get_close_matches(key, _known_keys(), n=1)
+    close = difflib.get_close_matches(key, catalogue.known_keys(CONFIG_FOLDER), n=1)
     if close == [key]:
         return f"{key} does not apply to the chosen {key.split('.')[0]}; see --help."
     hint = f"did you mean {close[0]}?" if close else "--help lists them."
     return f"There is no setting {key!r}; {hint}"
-
-
-def _known_keys() -> list[str]:
-    keys = [str(key) for key in OmegaConf.load(CONFIG_FOLDER / "config.yaml")]
-    for file in CONFIG_FOLDER.glob("*/*.yaml"):
-        keys.append(file.parent.name)
-        if file.parent.name != "experiment":
-            keys += [f"{file.parent.name}.{key!s}" for key in OmegaConf.load(file)]
-    return keys

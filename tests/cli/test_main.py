@@ -177,6 +177,14 @@ def test_help_and_mistakes_do_not_load_torch():
     assert done.stdout.endswith("False False\n")
 
 
+def test_the_quick_help_is_the_page_that_hydra_prints(capsys):
+    pages = []
+    for arguments in (["--help"], ["seed=0", "--help"], ["experiment=covid", "--help"]):
+        assert run_here(*arguments) == 0
+        pages.append(capsys.readouterr().out)
+    assert pages[0] == pages[1] and "name: covid" in pages[2]
+
+
 def test_an_earlier_result_is_never_replaced_unasked(tmp_path, capsys):
     edges = tmp_path / "run" / "edges.csv"
     assert run_here(*MAP, "output_dir=run") == 0
