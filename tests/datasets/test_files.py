@@ -217,6 +217,8 @@ def test_snapshots_with_their_sources(read):
     data = read(series=series, sources="snapshot,node,value\nEast,NA,2\nnorth,Zürich,1\n")
     assert data.y.T.tolist() == [[4, 5, 6], [1, 2, 3]]
     assert data.source.T.tolist() == [[0, 2, 0], [1, 0, 0]]
+    with pytest.raises(DataError, match="snapshot 'east', only for 'E', 'north'; add its row"):
+        read(series=series, sources="snapshot,node,value\nE,NA,2\nnorth,Zürich,1\n")
 
 
 def test_node_table_and_transforms(read):

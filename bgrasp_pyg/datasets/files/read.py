@@ -214,7 +214,11 @@ def _set_times(data: Data, grids: list[Grid]) -> None:
 def _sources(source: Grid, grids: list[Grid], everyone: Matcher, options: Options) -> torch.Tensor:
     labels, wanted = Matcher(source.series), [label for grid in grids for label in grid.series]
     if absent := [label for label in wanted if labels.index(label) is None]:
-        raise DataError(f"{source.name} has no sources for snapshot {absent[0]!r}; add its row.")
+        present = ", ".join(map(repr, labels.names[:5])) + ", ..." * (len(labels) > 5)
+        raise DataError(
+            f"{source.name} has no sources for snapshot {absent[0]!r}, only for {present}; add "
+            "its row, or spell its label the same in both files."
+        )
     values = _aligned(source, everyone)[:, [labels.index(label) or 0 for label in wanted]]
     if np.isnan(values).any():
         options.notes.append(f"{source.name}: nodes without a value have no source.")
