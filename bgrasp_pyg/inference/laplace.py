@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
 from bgrasp_pyg.checks import check_count
 from bgrasp_pyg.inference.curvature import FULL_MATRIX_UP_TO, block_scales, precision_matrix
@@ -20,6 +19,7 @@ from bgrasp_pyg.inference.method import (
     approximate_draws,
     standard_normal,
 )
+from bgrasp_pyg.inference.progress import progress_bar
 
 _DIFFERENCE_STEP = 1e-3
 _LANCZOS_TOLERANCE = 0.01
@@ -85,9 +85,7 @@ def _matrix_free(
     checkpoint = context.checkpoint.child("laplace")
     state = checkpoint.load() or {"offsets": [], "errors": [], "positive": True}
     remaining = normal[len(state["offsets"]) :]
-    for vector in tqdm(
-        remaining, desc="Laplace", unit=" pairs", leave=False, disable=not context.progress
-    ):
+    for vector in progress_bar("Laplace", "pairs", remaining, show=context.progress):
         offset, error, positive = inverse_root_product(product, vector, scales)
         state["offsets"].append(offset)
         state["errors"].append(error)

@@ -6,7 +6,6 @@ from functools import partial
 
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
 from bgrasp_pyg.checks import check_count, check_number
 from bgrasp_pyg.inference.chain import STATS, Chain
@@ -14,6 +13,7 @@ from bgrasp_pyg.inference.curvature import FULL_MATRIX_UP_TO
 from bgrasp_pyg.inference.density import Evaluator, LogDensity
 from bgrasp_pyg.inference.method import Context, Draws, Method
 from bgrasp_pyg.inference.pool import run_in_processes
+from bgrasp_pyg.inference.progress import progress_bar
 from bgrasp_pyg.inference.recorder import RECORDS_PER_FIT, Recorder
 from bgrasp_pyg.inference.whitening import Whitening
 from bgrasp_pyg.machine import available_cores, limited_threads
@@ -54,9 +54,7 @@ class NUTS(Method):
         if density.num_parameters < _THREADS_FROM:
             threads = 1
         total = self.chains * (self.warmup + self.draws)
-        with tqdm(
-            total=total, desc="NUTS", unit=" draws", leave=False, disable=not context.progress
-        ) as bar:
+        with progress_bar("NUTS", "draws", total=total, show=context.progress) as bar:
 
             def report(chain: int, count: int) -> None:
                 bar.update(count - done[chain])

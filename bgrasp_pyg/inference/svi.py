@@ -11,12 +11,12 @@ import torch
 from pyro import distributions
 from pyro.infer.autoguide import AutoLowRankMultivariateNormal, init_to_value
 from torch import Tensor
-from tqdm.auto import trange
 
 from bgrasp_pyg.checks import check_count, check_number
 from bgrasp_pyg.inference.curvature import FULL_MATRIX_UP_TO
 from bgrasp_pyg.inference.density import Evaluator, LogDensity, WithGradient
 from bgrasp_pyg.inference.method import Context, Draws, Method, approximate_draws
+from bgrasp_pyg.inference.progress import progress_bar
 from bgrasp_pyg.inference.whitening import Whitening
 
 _FINAL_RATE_SHARE = 0.02
@@ -103,9 +103,7 @@ class SVI(Method):
             optimizer.set_state(saved["optimizer"])
             torch.set_rng_state(saved["rng"])
             losses = saved["losses"]
-        for _ in trange(
-            len(losses), steps, desc="SVI", unit=" steps", leave=False, disable=not context.progress
-        ):
+        for _ in progress_bar("SVI", "steps", range(len(losses), steps), show=context.progress):
             losses.append(svi.step())
             if len(losses) == steps or checkpoint.is_due:
                 state = {"guide": guide.state_dict(), "optimizer": optimizer.get_state()}

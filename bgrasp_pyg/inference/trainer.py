@@ -12,10 +12,10 @@ import lightning
 import torch
 from lightning.fabric.plugins.environments import LightningEnvironment
 from lightning.fabric.utilities.exceptions import MisconfigurationException
-from tqdm.auto import tqdm
 
 from bgrasp_pyg.errors import SettingError
 from bgrasp_pyg.inference.map import ITERATIONS_PER_EPOCH, MapModule
+from bgrasp_pyg.inference.progress import progress_bar
 
 
 def make_trainer(
@@ -73,7 +73,7 @@ def run_trainer(trainer: lightning.Trainer, module: MapModule) -> None:
 
 class _ProgressBar(lightning.Callback):
     def on_train_start(self, *_: Any) -> None:
-        self.bar = tqdm(desc="MAP", unit=" iterations", leave=False, delay=2)
+        self.bar = progress_bar("MAP", "iterations", delay=2)
 
     def on_train_epoch_end(self, trainer: lightning.Trainer, pl_module: Any) -> None:
         self.bar.set_postfix(loss=f"{pl_module.losses[-1]:.2f}", refresh=False)

@@ -1,0 +1,19 @@
+"""Progress bars that do not flood a job's log."""
+
+import sys
+from collections.abc import Iterable
+from typing import Any
+
+from tqdm.auto import tqdm
+
+_SECONDS_BETWEEN_LOGGED_UPDATES = 30
+
+
+def progress_bar(
+    title: str, unit: str, items: Iterable[Any] | None = None, *, show: bool = True, **options: Any
+) -> tqdm:
+    """A terminal or a notebook redraws the bar in place, but a file keeps every update."""
+    is_terminal = sys.stderr is not None and sys.stderr.isatty()
+    if not is_terminal and "ipykernel" not in sys.modules:
+        options |= dict.fromkeys(("mininterval", "maxinterval"), _SECONDS_BETWEEN_LOGGED_UPDATES)
+    return tqdm(items, desc=title, unit=f" {unit}", leave=False, disable=not show, **options)
