@@ -15,7 +15,6 @@ from torch_geometric.data import Data
 import bgrasp_pyg as bg
 from bgrasp_pyg.cli.main import CONFIG_FOLDER
 from bgrasp_pyg.datasets import planar_graph
-from scripts.benchmark.scale import simulated
 from scripts.measure import show
 
 NODES, STEPS, AHEAD = 25, 800, 8
@@ -95,20 +94,9 @@ def no_coupling() -> None:
     print(posterior.summary()["verdict"]["prediction"])
 
 
-def methods_on_demo() -> None:
+def methods() -> None:
     data = instantiate(OmegaConf.load(CONFIG_FOLDER / "data" / "demo.yaml"), _convert_="all")[0]
-    against_nuts("The demo", data, bg.NUTS())
-
-
-def methods_on_large_graph() -> None:
-    """Just past the size at which Laplace and SVI stop forming a square matrix."""
-    data, nuts = simulated(nodes=520, steps=100), bg.NUTS(warmup=150, draws=400)
-    against_nuts("520 nodes, 100 steps", data, nuts, solver="sparse")
-
-
-def against_nuts(title: str, data: Data, nuts: bg.NUTS, **settings: Any) -> None:
-    methods: dict[str, Any] = {"nuts": nuts, "laplace": "laplace", "svi": "svi"}
-    fits = {name: timed_fit(data, inference=method, **settings) for name, method in methods.items()}
+    fits = {method: timed_fit(data, inference=method) for method in ("nuts", "laplace", "svi")}
     exact, rows, scalars = fits["nuts"][0].edges(), [], []
     for method, (posterior, row) in fits.items():
         edges, summary = posterior.edges(), posterior.summary()
@@ -130,8 +118,8 @@ def against_nuts(title: str, data: Data, nuts: bg.NUTS, **settings: Any) -> None
             | {key: values[key] for key in ("mean", "sd", "r_hat", "ess_bulk")}
             for name, values in summary["scalars"].items()
         ]
-    show(f"{title}: log w against NUTS, in its sds", rows)
-    show(f"{title}: scalars", sorted(scalars, key=lambda row: row["scalar"]))
+    show("Against NUTS on the demo, in its sds of log w", rows)
+    show("The scalars", sorted(scalars, key=lambda row: row["scalar"]))
 
 
 def main() -> None:
@@ -143,8 +131,7 @@ def main() -> None:
         "gaps": lambda: recovery(options.gap_repeats, 0.05),
         "invariance": invariance,
         "no_coupling": no_coupling,
-        "methods": methods_on_demo,
-        "large": methods_on_large_graph,
+        "methods": methods,
     }
     parser.add_argument("--only", nargs="+", choices=checks, default=list(checks))
     options: argparse.Namespace = parser.parse_args()
