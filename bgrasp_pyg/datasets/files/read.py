@@ -178,13 +178,15 @@ def _match_nodes(
                     f"{role}."
                 )
         if lonely:
-            options.notes.append(
-                f"Taken as {role}: "
-                f"{', '.join(name for name, _ in lonely[:10])}{', ...' * (len(lonely) > 10)}."
-            )
+            shown = _first_few([name for name, _ in lonely], 10)
+            options.notes.append(f"Taken as {role}: {shown}.")
     for name in sorted(observed.names):
         everyone.add(name, count=0 if everyone.index(name) is not None else 1)
     return everyone
+
+
+def _first_few(names: list[str], most: int) -> str:
+    return ", ".join(names[:most]) + ", ..." * (len(names) > most)
 
 
 def _aligned(grid: Grid, everyone: Matcher) -> np.ndarray:
@@ -214,7 +216,7 @@ def _set_times(data: Data, grids: list[Grid]) -> None:
 def _sources(source: Grid, grids: list[Grid], everyone: Matcher, options: Options) -> torch.Tensor:
     labels, wanted = Matcher(source.series), [label for grid in grids for label in grid.series]
     if absent := [label for label in wanted if labels.index(label) is None]:
-        present = ", ".join(map(repr, labels.names[:5])) + ", ..." * (len(labels) > 5)
+        present = _first_few([repr(name) for name in labels.names], 5)
         raise DataError(
             f"{source.name} has no sources for snapshot {absent[0]!r}, only for {present}; add "
             "its row, or spell its label the same in both files."
