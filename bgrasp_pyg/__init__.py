@@ -1,14 +1,20 @@
 """Bayesian inference of graph edge weights from noisy readings on the nodes."""
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from bgrasp_pyg._internal.moved import MovedModules
+
+__version__ = "0.2.0"
+
+sys.meta_path.append(MovedModules())
 
 # Names load on first use, so that `bgrasp --help` need not wait for torch.
 _HOMES = {
     "BgraspError": "errors",
     "HalfNormal": "model.priors",
+    "Langevin": "inference.langevin",
     "Laplace": "inference.laplace",
     "LogNormal": "model.priors",
     "MAP": "inference.map",
@@ -32,6 +38,7 @@ __all__ = [
     "SVI",
     "BgraspError",
     "HalfNormal",
+    "Langevin",
     "Laplace",
     "LogNormal",
     "Model",
@@ -52,6 +59,7 @@ if TYPE_CHECKING:
     from bgrasp_pyg.datasets.transforms import transform
     from bgrasp_pyg.errors import BgraspError
     from bgrasp_pyg.fitting.fit import fit
+    from bgrasp_pyg.inference.langevin import Langevin
     from bgrasp_pyg.inference.laplace import Laplace
     from bgrasp_pyg.inference.map import MAP
     from bgrasp_pyg.inference.nuts import NUTS

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch_geometric.data import Data
 
+from bgrasp_pyg.model.layout import Layout
 from bgrasp_pyg.model.model import Model
-from bgrasp_pyg.model.parameters import Layout
 from bgrasp_pyg.model.problem import Problem
 
 REFERENCE = json.loads((Path(__file__).parent / "data" / "reference.json").read_text())

@@ -3,7 +3,7 @@ import re
 import numba
 import numpy as np
 
-from bgrasp_pyg.compiled import compiled
+from bgrasp_pyg._internal.compiled import compiled
 from bgrasp_pyg.likelihood import laplacian_kernels
 
 

@@ -8,14 +8,14 @@ import torch
 from torch.testing import assert_close
 
 import bgrasp_pyg as bg
+from bgrasp_pyg._internal.movable import Movable
 from bgrasp_pyg.dynamics.sparse_stepper import SparseStepper
 from bgrasp_pyg.likelihood.latent import Latent
 from bgrasp_pyg.likelihood.sparse import Sparse
 from bgrasp_pyg.likelihood.spectral import Spectral
 from bgrasp_pyg.likelihood.stationary import Stationary
-from bgrasp_pyg.model.parameters import Layout
+from bgrasp_pyg.model.layout import Layout
 from bgrasp_pyg.model.problem import Problem
-from bgrasp_pyg.movable import Movable
 from bgrasp_pyg.nn import WhittleMatern
 from tests.likelihood.cases import build
 from tests.likelihood.test_collapsed import KalmanInTorch

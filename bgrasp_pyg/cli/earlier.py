@@ -7,7 +7,7 @@ from typing import Any
 
 import yaml
 
-from bgrasp_pyg.atomic import remove_partial_files, write_text
+from bgrasp_pyg._internal.atomic import remove_partial_files, write_text
 from bgrasp_pyg.cli import folders
 from bgrasp_pyg.errors import StorageError
 from bgrasp_pyg.fitting.fingerprint import data_digest

@@ -7,11 +7,11 @@ from typing import Any
 
 import pandas as pd
 
+from bgrasp_pyg._internal.spreadsheet import write_csv
 from bgrasp_pyg.cli.exits import plain_exits
 from bgrasp_pyg.cli.sweep import read_jobs
 from bgrasp_pyg.errors import StorageError
 from bgrasp_pyg.reporting.comparison import HEADLINE_KEYS, write_comparison
-from bgrasp_pyg.spreadsheet import write_csv
 
 
 def main() -> None:

@@ -7,11 +7,11 @@ import time
 from contextlib import ExitStack
 from pathlib import Path
 
-from bgrasp_pyg.atomic import write_text
+from bgrasp_pyg._internal.atomic import write_text
+from bgrasp_pyg._internal.processes import exit_with_parent, quick_imports
 from bgrasp_pyg.cli.claims import claim, visible_gpus
 from bgrasp_pyg.cli.exits import check_complete, plain_exits
 from bgrasp_pyg.cli.sweep import JOB_FILE
-from bgrasp_pyg.processes import exit_with_parent, quick_imports
 
 
 def main() -> None:

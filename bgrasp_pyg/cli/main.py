@@ -13,10 +13,10 @@ from hydra.errors import HydraException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
+from bgrasp_pyg._internal.processes import quick_imports
 from bgrasp_pyg.cli import catalogue, sweep
 from bgrasp_pyg.cli.exits import check_complete, plain_exits
 from bgrasp_pyg.errors import SettingError
-from bgrasp_pyg.processes import quick_imports
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 CONFIG_FOLDER = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"

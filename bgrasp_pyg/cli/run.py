@@ -11,7 +11,7 @@ import psutil
 from hydra.utils import instantiate
 from omegaconf import OmegaConf
 
-from bgrasp_pyg.checks import check_choice, check_count
+from bgrasp_pyg._internal.checks import check_choice, check_count
 from bgrasp_pyg.cli import earlier, folders
 from bgrasp_pyg.cli.earlier import Settings
 from bgrasp_pyg.cli.exits import one_line

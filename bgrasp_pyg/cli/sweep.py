@@ -18,11 +18,11 @@ import psutil
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 
-from bgrasp_pyg.atomic import write_text
+from bgrasp_pyg._internal.atomic import write_text
+from bgrasp_pyg._internal.machine import available_cores
+from bgrasp_pyg._internal.processes import child_environment
 from bgrasp_pyg.cli import folders
 from bgrasp_pyg.errors import StorageError
-from bgrasp_pyg.machine import available_cores
-from bgrasp_pyg.processes import child_environment
 
 JOB_FILE = "job.json"
 _PLAN_VARIABLE = "BGRASP_SWEEP"

@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 from torch_geometric.data import Data
 
-from bgrasp_pyg.checks import check_choice
+from bgrasp_pyg._internal.checks import check_choice
 from bgrasp_pyg.datasets.downloaded import DownloadedDataset
 from bgrasp_pyg.datasets.files.formats import read_table
 from bgrasp_pyg.datasets.files.names import Matcher

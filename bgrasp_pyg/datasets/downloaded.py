@@ -8,7 +8,7 @@ from pathlib import Path
 
 from torch_geometric.data import Data, InMemoryDataset
 
-from bgrasp_pyg.atomic import atomic_path
+from bgrasp_pyg._internal.atomic import atomic_path
 from bgrasp_pyg.errors import DataError
 
 _TIMEOUT_SECONDS = 30

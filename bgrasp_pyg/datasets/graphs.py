@@ -11,7 +11,7 @@ import torch
 from scipy.spatial import Delaunay
 from torch_geometric.data import Data
 
-from bgrasp_pyg.checks import check_count
+from bgrasp_pyg._internal.checks import check_count
 
 _FOLDER = Path(__file__).parent
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from torch_geometric.data import Data, Dataset, InMemoryDataset
 
-from bgrasp_pyg.checks import check_choice, check_count
+from bgrasp_pyg._internal.checks import check_choice, check_count
 from bgrasp_pyg.datasets.graphs import path_graph, planar_graph, us_graph
 from bgrasp_pyg.errors import SettingError
 from bgrasp_pyg.model.model import Model

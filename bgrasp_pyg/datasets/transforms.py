@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch_geometric.data import Data
 
-from bgrasp_pyg.checks import check_choice
+from bgrasp_pyg._internal.checks import check_choice
 from bgrasp_pyg.errors import DataError
 
 TRANSFORMS = ("difference", "per_capita", "per_100k", "clip", "sqrt", "log1p")

@@ -8,14 +8,13 @@ from scipy.linalg.lapack import dpotrf, dtrtri
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from bgrasp_pyg.compiled import as_array
-from bgrasp_pyg.dynamics.loop_kernels import IMPLICIT, MULTIPLY, SEMI_IMPLICIT, backward, forward
+from bgrasp_pyg._internal.compiled import as_array
+from bgrasp_pyg.dynamics.loop_kernels import MULTIPLY, backward, forward
 from bgrasp_pyg.dynamics.newton import STEP_FAILURE
 from bgrasp_pyg.dynamics.reactions import PolynomialReaction
+from bgrasp_pyg.dynamics.schemes import IMPLICIT, SCHEMES
 from bgrasp_pyg.dynamics.timeline import Timeline
 from bgrasp_pyg.errors import ConvergenceError
-
-_MODES = {"semi_implicit": SEMI_IMPLICIT, "implicit": IMPLICIT}
 
 
 def compiled_loop(
@@ -34,7 +33,7 @@ def compiled_loop(
     else:
         polynomial = inputs.new_tensor(terms)
     bounds = clamp or (-np.inf, np.inf)
-    mode = _MODES.get(scheme, MULTIPLY)
+    mode = MULTIPLY if scheme == "exact" else SCHEMES.index(scheme)
     return _Loop.apply(matrices, polynomial, inputs, keep, timeline, mode, bounds)
 
 

@@ -2,10 +2,12 @@
 
 import numpy as np
 
-from bgrasp_pyg.compiled import compiled
+from bgrasp_pyg._internal.compiled import compiled
 from bgrasp_pyg.dynamics.newton import MAX_HALVINGS, MAX_ITERATIONS, TOLERANCE
+from bgrasp_pyg.dynamics.schemes import EXPLICIT, IMPLICIT, SEMI_IMPLICIT
 
-MULTIPLY, SEMI_IMPLICIT, IMPLICIT = range(3)
+# The explicit and the exact scheme both multiply by one matrix.
+MULTIPLY = EXPLICIT
 # Iterating with one fixed inverse beats Newton while each round gains this factor.
 _CHORD_RATE = 0.3
 
@@ -44,7 +46,7 @@ def forward(
         else:
             carried = before
             if mode == MULTIPLY:
-                carried = np.dot(matrices[k], before, work)
+                carried = np.dot(before, matrices[k], work)
             target = state if mode == MULTIPLY else rhs
             for i in range(size):
                 reaction = terms[0] + (terms[1] + terms[2] * before[i]) * before[i]

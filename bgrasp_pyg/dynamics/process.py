@@ -9,12 +9,15 @@ import torch
 from torch import Tensor
 
 from bgrasp_pyg.dynamics.reactions import PolynomialReaction, Reaction, Scalar
+from bgrasp_pyg.dynamics.schemes import SCHEMES
 from bgrasp_pyg.errors import SettingError, UnstableStepError
-from bgrasp_pyg.nn.laplacian import dense_laplacian
+from bgrasp_pyg.linalg.doubling import FOREVER, accumulate, exact_steps
+from bgrasp_pyg.linalg.inverse import invert
+from bgrasp_pyg.nn.laplacian import dense_laplacian, directed_laplacian
 from bgrasp_pyg.nn.power import as_float, is_whole
 from bgrasp_pyg.nn.spectrum import Spectrum
 
-SCHEMES = ("explicit", "semi_implicit", "implicit", "exact")
+__all__ = ["SCHEMES", "LinearStep", "Memory", "Process", "Transition", "check_step"]
 
 
 class LinearStep(NamedTuple):
@@ -25,11 +28,33 @@ class LinearStep(NamedTuple):
     variance: Tensor
 
 
+class Transition(NamedTuple):
+    """``x' = decay @ x + N(0, variance)`` for each distinct step: both are ``[steps, n, n]``."""
+
+    decay: Tensor
+    variance: Tensor
+
+
+class Memory(NamedTuple):
+    """A second state U, with ``dF += U dt / time`` and ``dU = -U dt / time + scale * forcing``."""
+
+    time: Tensor
+    scale: Tensor
+
+
 @dataclass(frozen=True)
 class Process:
-    """``K = (kappa^2 I + L)^(alpha/2)``, ``Gamma = scale (kappa_f^2 I + L)^(-alpha_f/2)``.
+    """The drift and the forcing. ``edges [2, E]`` lists each edge once.
 
-    ``edges [2, E]`` lists each edge once. ``forcing_alpha = 0`` is white forcing.
+    ::
+
+        K = (kappa^2 diag(decay_factor) + L)^(alpha/2)
+        G = forcing_scale * (forcing_kappa^2 I + L)^(-forcing_alpha/2)
+        Gamma Gamma' = D (G^2 + forcing_scale^2 local_forcing) D + loadings loadings'
+
+    D is ``diag(forcing_factor)``. The factors are ``[N]``, ``local_forcing`` is ``[N, N]`` and
+    ``loadings`` is ``[N, drivers]``. Without any of them the process is *modal*: every matrix is
+    a function of L. The state has n = N entries, or 2 N with `Memory`.
     """
 
     edges: Tensor
@@ -44,9 +69,28 @@ class Process:
     forcing_alpha: Scalar = 0.0
     scheme: str = "implicit"
     clamp: tuple[float, float] | None = None
+    directed: bool = False
+    decay_factor: Tensor | None = None
+    forcing_factor: Tensor | None = None
+    local_forcing: Tensor | None = None
+    loadings: Tensor | None = None
+    memory: Memory | None = None
+
+    @property
+    def extensions(self) -> set[str]:
+        """The fields in use that keep the process from being modal."""
+        names = ("decay_factor", "forcing_factor", "local_forcing", "loadings", "memory")
+        used = {name for name in names if getattr(self, name) is not None}
+        return used | {"directed"} if self.directed else used
+
+    @property
+    def state_size(self) -> int:
+        return self.num_nodes * (2 if self.memory else 1)
 
     @cached_property
     def laplacian(self) -> Tensor:
+        if self.directed:
+            return directed_laplacian(self.edges, self.weights, self.num_nodes)
         return dense_laplacian(self.edges, self.weights, self.num_nodes, self.normalization)
 
     @cached_property
@@ -61,10 +105,31 @@ class Process:
     def operator(self) -> Tensor:
         """K as a dense matrix. Whole powers need no eigendecomposition."""
         power = self.alpha / 2
-        if is_whole(power):
-            shifted = self.laplacian + self.kappa**2 * self.identity
-            return torch.linalg.matrix_power(shifted, int(as_float(power)))
-        return self.spectrum.function(self.rate)
+        if not is_whole(power) and self.decay_factor is None:
+            return self.spectrum.function(self.rate)
+        shifted = self.laplacian + torch.diag(self.decay)
+        if not is_whole(power):
+            return Spectrum(shifted).function(lambda values: values**power)
+        return shifted if power == 1 else torch.linalg.matrix_power(shifted, int(as_float(power)))
+
+    @property
+    def decay(self) -> Tensor:
+        """Each node's kappa^2, ``[N]``."""
+        factor = self.decay_factor
+        return self.kappa**2 * (self.weights.new_ones(self.num_nodes) if factor is None else factor)
+
+    @cached_property
+    def intensity(self) -> Tensor:
+        """``Gamma Gamma'``, the forcing's covariance per unit of time, ``[N, N]``."""
+        if self.has_white_forcing:
+            total = self.forcing_scale**2 * self.identity
+        else:
+            total = self.spectrum.function(lambda values: self.forcing_sd(values) ** 2)
+        if self.local_forcing is not None:
+            total = total + self.forcing_scale**2 * self.local_forcing
+        if self.forcing_factor is not None:
+            total = total * torch.outer(self.forcing_factor, self.forcing_factor)
+        return total if self.loadings is None else total + self.loadings @ self.loadings.T
 
     @property
     def has_white_forcing(self) -> bool:
@@ -105,12 +170,65 @@ class Process:
             lambda values: getattr(self.linear_step(values, dt, slope), part) ** power, len(steps)
         )
 
+    def transition(
+        self, steps: Sequence[float], slope: Scalar, compiled: bool = True
+    ) -> Transition:
+        """The scheme's steps as matrices, when the reaction is ``offset + slope * F``."""
+        by_products = isinstance(self.alpha, float) and self.alpha == 2 and len(steps) == 1
+        if not self.extensions and not (by_products and self.has_white_forcing):
+            return Transition(*(self.step_matrices(steps, slope, p) for p in Transition._fields))
+        if self.scheme == "exact":
+            return Transition(*exact_steps(*self.linear_system(slope), steps, compiled))
+        dt = self.weights.new_tensor(steps).view(-1, 1, 1)
+        damping = self.step_gains(steps, slope) / dt
+        if self.scheme == "explicit":
+            decay = self.identity + dt * self.linear_system(slope)[0]
+        else:
+            decay = damping if self.scheme == "implicit" else damping * (1 + dt * slope)
+        return Transition(decay, dt * damping @ self.intensity @ damping.mT)
+
+    def step_gains(self, steps: Sequence[float], slope: Scalar) -> Tensor:
+        """``[steps, n, N]``: what each step makes of a constant push on the nodes."""
+        dt, size = self.weights.new_tensor(steps).view(-1, 1, 1), self.num_nodes
+        if self.scheme == "explicit":
+            return dt * self.identity
+        if self.scheme != "exact":
+            net = self.operator - slope * self.identity * (self.scheme == "implicit")
+            inverses = [invert(self.identity + step * net)[0] for step in steps]
+            return dt * torch.stack(inverses)
+        if not self.extensions:
+            return self.step_matrices(steps, slope, "gain")
+        # exp([[M, I], [0, 0]] dt) holds the integral of exp(M s) in its upper right block.
+        upper = torch.cat([slope * self.identity - self.operator, self.identity], dim=1)
+        gains = torch.linalg.matrix_exp(dt * torch.cat([upper, 0 * upper]))[:, :size, size:]
+        return torch.cat([gains, 0 * gains], dim=1) if self.memory else gains
+
+    def linear_system(self, slope: Scalar) -> tuple[Tensor, Tensor]:
+        """M and S of ``dx = M x dt + N(0, S dt)``, both ``[n, n]``."""
+        drift = slope * self.identity - self.operator
+        if self.memory is None:
+            return drift, self.intensity
+        rate, zeros = self.identity / self.memory.time, torch.zeros_like(drift)
+        lingering = self.memory.scale**2 * self.intensity
+        return _blocks(drift, rate, zeros, -rate), _blocks(self.intensity, zeros, zeros, lingering)
+
+    def first_variance(self, variance: float) -> Tensor:
+        """``[n, n]``: ``variance`` for each node's first state, and U in its stationary law."""
+        if self.memory is None:
+            return variance * self.identity
+        settled = self.memory.scale**2 * self.memory.time / 2 * self.intensity
+        zeros = torch.zeros_like(settled)
+        return _blocks(variance * self.identity, zeros, zeros, settled)
+
     def check_stable(self, dt: float, slope: Scalar, largest: float | None = None) -> None:
         """See `check_step`. ``largest`` is L's largest eigenvalue, if already known."""
         if self.scheme in ("explicit", "semi_implicit"):
-            if largest is None:
-                largest = float(self.spectrum.values[-1]) if self.scheme == "explicit" else 0.0
             kappa, alpha, slope = map(as_float, (self.kappa, self.alpha, slope))
+            if self.decay_factor is not None:
+                shifted = torch.linalg.eigvalsh((self.laplacian + torch.diag(self.decay)).detach())
+                kappa, largest = float(shifted[0].abs().sqrt()), float(shifted[-1] - shifted[0])
+            elif largest is None:
+                largest = float(self.spectrum.values[-1]) if self.scheme == "explicit" else 0.0
             check_step(self.scheme, dt, kappa, alpha, slope, largest)
 
     def stationary_covariance(self) -> Tensor:
@@ -122,11 +240,16 @@ class Process:
             )
         slope = self.reaction.slope
         slowest = as_float(self.kappa) ** as_float(self.alpha) - as_float(slope)
+        if self.decay_factor is not None:
+            slowest = float(torch.linalg.eigvals(self.operator).real.min()) - as_float(slope)
         if slowest <= 0:
             raise SettingError(
                 f"The slowest mode decays at rate {slowest:g}, so the process has no stationary "
                 "law; raise kappa."
             )
+        if self.extensions:
+            decay, variance = exact_steps(*self.linear_system(slope), [1 / slowest])
+            return accumulate(decay[0], variance[0], FOREVER)[: self.num_nodes, : self.num_nodes]
         # B and Gamma share L's eigenvectors, so the Lyapunov equation is one division per mode.
         return self.spectrum.function(
             lambda values: self.forcing_sd(values) ** 2 / (2 * (self.rate(values) - slope))
@@ -146,6 +269,10 @@ def check_step(
             f"The {scheme} step dt={dt:g} is unstable for these weights and this reaction; use "
             f'dt below {2 / fastest:.3g}, or scheme="implicit".'
         )
+
+
+def _blocks(upper_left: Tensor, upper_right: Tensor, *lower: Tensor) -> Tensor:
+    return torch.cat([torch.cat([upper_left, upper_right], dim=1), torch.cat(lower, dim=1)])
 
 
 def _mean_decay(x: Tensor) -> Tensor:

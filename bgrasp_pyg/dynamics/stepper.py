@@ -11,14 +11,15 @@ from torch import Tensor
 
 from bgrasp_pyg.dynamics.compiled_loop import compiled_loop
 from bgrasp_pyg.dynamics.newton import solve_reaction_system
-from bgrasp_pyg.dynamics.process import Process
+from bgrasp_pyg.dynamics.process import Process, Transition
 from bgrasp_pyg.dynamics.reactions import PolynomialReaction, Reaction, Scalar
 from bgrasp_pyg.dynamics.timeline import Timeline, lagged
 from bgrasp_pyg.errors import NumericalError
+from bgrasp_pyg.nn.spectrum import Spectrum
 
 
 class Stepper:
-    """A process on a timeline. Arrays are ``[rows, N]``.
+    """A process on a timeline. Arrays are ``[rows, n]``, with n the size of its state.
 
     Args:
         compiled: Whether to run the time loop in numba. By default it does on the CPU, unless
@@ -37,8 +38,11 @@ class Stepper:
         self.solves = process.scheme in ("semi_implicit", "implicit")
         process.check_stable(max(timeline.steps, default=0.0), self.slope)
 
-    def run(self, first_states: Tensor, forcing: Tensor) -> Tensor:
-        """The path from each series' first state, driven by standard normal ``forcing``."""
+    def run(self, first_states: Tensor, forcing: Tensor, rng: object = None) -> Tensor:
+        """The path from each series' first state, driven by standard normal ``forcing``.
+
+        Only `SparseStepper` needs ``rng``.
+        """
         inputs = self.kicks(forcing).index_copy(0, self.timeline.starts, first_states)
         return self.run_blended(inputs, torch.ones_like(inputs))
 
@@ -96,8 +100,10 @@ class Stepper:
     def _scaled_by_kick_sd(self, rows: Tensor, power: int) -> Tensor:
         process, dt = self.process, self.timeline.dt
         if process.scheme == "exact":
-            return self.timeline.multiply(self._exact("variance", power / 2), rows)
+            return self.timeline.multiply(self._kick_roots(power), rows)
         root = (dt ** (power / 2)).index_fill(0, self.timeline.starts, 0)
+        if process.extensions:
+            return (rows * root) @ _symmetric_power(process.intensity, power / 2)
         if process.has_white_forcing:
             return rows * (root * process.forcing_scale**power)
         shape = process.spectrum.function(lambda values: process.forcing_sd(values) ** power)
@@ -108,18 +114,29 @@ class Stepper:
         """For each distinct step, the matrix that the scheme multiplies by or solves with."""
         process = self.process
         if process.scheme == "exact":
-            return self._exact("decay")
+            return self._transition.decay.mT if process.extensions else self._exact("decay")
         steps = process.weights.new_tensor(self.timeline.steps).view(-1, 1, 1)
         sign = 1 if self.solves else -1
         return torch.addcmul(process.identity, steps, process.operator, value=sign)
 
     @cached_property
     def _exact_offsets(self) -> Tensor:
-        process = self.process
-        constant = process.reaction(
-            process.weights.new_zeros(len(self.timeline), process.num_nodes)
-        )
-        return self.timeline.multiply(self._exact("gain"), constant)
+        process, steps = self.process, self.timeline.steps
+        pushes = process.reaction(process.weights.new_zeros(len(self.timeline), process.state_size))
+        constant = getattr(process.reaction, "constant", 0.0)
+        if isinstance(constant, float) and constant == 0:
+            return torch.zeros_like(pushes)
+        gains = process.step_gains(steps, self.slope)
+        return self.timeline.multiply(gains.mT, pushes[:, : process.num_nodes])
+
+    @cached_property
+    def _transition(self) -> Transition:
+        return self.process.transition(self.timeline.steps, self.slope)
+
+    def _kick_roots(self, power: int) -> Tensor:
+        if not self.process.extensions:
+            return self._exact("variance", power / 2)
+        return torch.stack([_symmetric_power(q, power / 2) for q in self._transition.variance])
 
     def _exact(self, part: str, power: float = 1) -> Tensor:
         return self.process.step_matrices(self.timeline.steps, self.slope, part, power)
@@ -142,3 +159,9 @@ class Stepper:
                 state = kept * (before @ matrix + dt * self.reaction(before)) + given
             states.append(state.clamp(*self.process.clamp) if self.process.clamp else state)
         return torch.stack(states)
+
+
+def _symmetric_power(matrix: Tensor, power: float) -> Tensor:
+    spectrum = Spectrum(matrix)
+    spectrum.values.clamp_(min=1e-15 * float(spectrum.values[-1]))  # Rounding can reach zero.
+    return spectrum.function(lambda values: values**power)

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bgrasp_pyg.movable import Movable
+from bgrasp_pyg._internal.movable import Movable
 
 # Up to this many, a product per step beats gathering a matrix per row.
 _FEW_STEPS = 12
@@ -52,7 +52,7 @@ class Timeline(Movable):
         if len(self.steps) > _FEW_STEPS:
             chosen = matrices[self.index.clamp(max=len(self.steps) - 1)]
             return (rows[:, None] @ chosen)[:, 0].index_fill(0, self.starts, 0)
-        result = torch.zeros_like(rows)
+        result = rows.new_zeros(len(rows), matrices.size(2))
         for matrix, group in zip(matrices, self.groups, strict=True):
             result = result.index_copy(0, group, rows[group] @ matrix)
         return result

@@ -5,16 +5,16 @@ import time
 
 import torch
 
+from bgrasp_pyg._internal.limits import check_memory
+from bgrasp_pyg.inference.langevin import Langevin
 from bgrasp_pyg.inference.laplace import Laplace
 from bgrasp_pyg.inference.map import MAP
 from bgrasp_pyg.inference.method import Method
 from bgrasp_pyg.inference.svi import SVI
 from bgrasp_pyg.likelihood.base import Likelihood
-from bgrasp_pyg.likelihood.selection import memory_needed
-from bgrasp_pyg.likelihood.sparse import Sparse
-from bgrasp_pyg.limits import check_memory
 
 LONG_SECONDS = 120.0
+_HOURS = 3600.0
 _MAP_GRADIENTS = 150
 _SAMPLER_OVERHEAD = 2e-4
 _PROCESS_BYTES = 6e8
@@ -24,24 +24,28 @@ logger = logging.getLogger("bgrasp_pyg")
 
 def announce_cost(density: Likelihood, method: Method) -> None:
     """Refuses a fit that will not fit in memory, and logs an estimate for a long one."""
-    probes = len(density.probes) if isinstance(density, Sparse) else 0
-    memory = memory_needed(type(density), density.problem, probes) + method.bytes_needed(density)
+    memory = density.memory_needed(density.problem, density.layout) + method.bytes_needed(density)
     check_memory(
         memory, f"inference={method.name}", "lower inference.draws, or use inference=laplace or map"
     )
-    start = torch.zeros(density.dim, dtype=torch.float64)
-    gradient = sampled = _gradient_seconds(density, start)
-    if method.name == "nuts" and density.solver == "kalman":
-        sampled = _gradient_seconds(*density.for_sampling(start))
+    gradient = sampled = _gradient_seconds(density, density.start())
+    if method.samples and (stand_in := density.sampling_stand_in()) is not density:
+        sampled = _gradient_seconds(stand_in, stand_in.start())
 
     def seconds(candidate: Method) -> float:
-        each = sampled + _SAMPLER_OVERHEAD if candidate.name == "nuts" else gradient
+        each = sampled + _SAMPLER_OVERHEAD if candidate.samples else gradient
         return _MAP_GRADIENTS * gradient + candidate.gradients_needed(density) * each
 
     if seconds(method) < LONG_SECONDS:
         return
-    cheaper = [other for other in (SVI(), Laplace(), MAP()) if seconds(other) < seconds(method) / 2]
+    cheaper = [
+        other
+        for other in (Langevin(), SVI(), Laplace(), MAP())
+        if seconds(other) < seconds(method) / 2
+    ]
     advice = ", ".join(f"inference={other.name} {_duration(seconds(other))}" for other in cheaper)
+    if seconds(method) > _HOURS and cheaper[:1] == [Langevin()] and density.form == "collapsed":
+        advice += ". Of these, langevin has the best intervals on a large graph"
     logger.warning(
         "Estimate for inference=%s: about %s on the CPU, and %.1f GB.%s",
         method.name,

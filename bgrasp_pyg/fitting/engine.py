@@ -1,41 +1,41 @@
-"""One pass of inference: build the density, find its mode, and draw from there."""
+"""One pass of inference: find the density's mode, and draw from there."""
 
-import copy
 import dataclasses
 import time
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from bgrasp_pyg.errors import NumericalError
+from bgrasp_pyg._internal.devices import using
+from bgrasp_pyg._internal.sizes import GPU_FROM
 from bgrasp_pyg.fitting.correction import Corrected, correct
+from bgrasp_pyg.fitting.quantities import named_arrays, watched
 from bgrasp_pyg.inference.callback import PosteriorCallback
+from bgrasp_pyg.inference.charts import position_of
+from bgrasp_pyg.inference.density import LogDensity
 from bgrasp_pyg.inference.map import MapModule
 from bgrasp_pyg.inference.method import Context, Draws, Method
+from bgrasp_pyg.inference.peak import find_peak
 from bgrasp_pyg.inference.trainer import make_trainer, run_trainer
 from bgrasp_pyg.likelihood.base import Likelihood
 from bgrasp_pyg.likelihood.collapsed import Collapsed
-from bgrasp_pyg.likelihood.guide import Guide
-from bgrasp_pyg.likelihood.latent import Latent
-from bgrasp_pyg.likelihood.selection import make_likelihood
-
-# On smaller graphs the compiled CPU kernels beat a GPU's launch overhead.
-_GPU_DRAWS_FROM_NODES = 200
-_RELINEARIZATIONS = 3
-# Jointly with z these have no useful mode: z can fit every reading, which sends the noise to 0.
-VARIANCE_BLOCKS = ("noise_std", "noise_factor", "forcing_scale", "forcing_kappa", "forcing_alpha")
+from bgrasp_pyg.model.layout import Layout
 
 
 @dataclass
 class Outcome:
+    """``mode`` and the draws are positions of ``density``."""
+
     density: Likelihood
     mode: Tensor
     losses: list[float]
     map_converged: bool
+    map_stalled: bool
     held: list[str]
     draws: Draws
     corrected: Corrected
@@ -50,60 +50,76 @@ class Engine:
     context: Context = field(default_factory=Context)
     trainer: Mapping[str, Any] = field(default_factory=dict)
 
-    def run(self, density: Likelihood) -> Outcome:
-        started, start, held = time.perf_counter(), None, []
-        if isinstance(density, Collapsed) and density.needs_weights:
-            # The surrogate is best about the smoothed mean at the MAP, which takes a first MAP.
-            density, start = self._pilot(density)
-        elif isinstance(density, Latent) and density.layout.blocks.keys() - {"x"}:
-            density, start = self._centred(density)
-            held = [name for name in VARIANCE_BLOCKS if name in density.blocks]
-
-        trainer = make_trainer(self.trainer, self.context.progress)
-        on_gpu = density.problem.graph.num_nodes >= _GPU_DRAWS_FROM_NODES
-        device = str(trainer.strategy.root_device) if on_gpu else "cpu"
-        callback = PosteriorCallback(self.method, dataclasses.replace(self.context, device=device))
-        trainer.callbacks.append(callback)  # type: ignore[attr-defined]
-        module = MapModule(
-            density, start, checkpoint=self.context.checkpoint.child("map"), held=held
-        )
-        run_trainer(trainer, module)
+    def run(self, density: Likelihood, start: Tensor | None = None) -> Outcome:
+        """``start`` holds a guess at the parameters."""
+        started = time.perf_counter()
+        density, point, held = density.prepared(self._pilot)
+        if start is not None and not held:
+            point = torch.cat([start, point[len(start) :]])
+        device, searched = self.device_for(density), density
+        watch = partial(_watch, density.layout)
+        context = dataclasses.replace(self.context, device=device, watch=watch)
+        callback = PosteriorCallback(self.method, context)
+        with using(device) as device:
+            if density.geometry.scaled:
+                searched, point = self._pooled(density, point, device)  # type: ignore[assignment]
+            trainer = make_trainer(self._on(device, self.trainer), self.context.progress)
+            trainer.callbacks.append(callback)  # type: ignore[attr-defined]
+            checkpoint = self.context.checkpoint.child("map")
+            module = MapModule(searched, point, checkpoint=checkpoint, held=held)
+            run_trainer(trainer, module)
         assert callback.draws is not None
         seconds = {
             "map": time.perf_counter() - started - callback.seconds,
             "draws": callback.seconds,
         }
-        search = (module.position, module.losses, module.converged, held)
-        return Outcome(density, *search, callback.draws, correct(callback.draws), seconds)
+        search = (module.losses, module.converged, module.stalled, held)
+        mode = position_of(searched, module.position)
+        return Outcome(density, mode, *search, callback.draws, correct(callback.draws), seconds)
 
     def aside(self, name: str, method: Method) -> "Engine":
         """For a further fit, with checkpoints of its own and none of the user's logging."""
         return Engine(method, self.context.child(name), self._unlogged)
 
+    def device_for(self, density: Likelihood) -> str:
+        """The accelerator that the user names; otherwise a GPU only where it is the cheaper."""
+        accelerator = self.trainer.get("accelerator", "auto")
+        if accelerator == "auto":
+            pays = density.problem.graph.num_nodes >= GPU_FROM and not density.loops_over_time
+            if not (pays and torch.cuda.is_available()):
+                return "cpu"
+        return str(make_trainer(self._unlogged).strategy.root_device)
+
     @property
     def _unlogged(self) -> dict[str, Any]:
-        return {**self.trainer, "logger": False, "callbacks": []}
+        quiet = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar"), False)
+        return {**self.trainer, **quiet, "callbacks": []}
 
-    def _pilot(self, density: Collapsed) -> tuple[Collapsed, Tensor]:
-        density = relinearized(density, torch.zeros(density.dim, dtype=torch.float64))
-        module = MapModule(density, checkpoint=self.context.checkpoint.child("pilot"))
-        run_trainer(make_trainer(self._unlogged), module)
-        return relinearized(density, module.position), module.position
+    @staticmethod
+    def _on(device: str, settings: Mapping[str, Any]) -> dict[str, Any]:
+        kind, _, index = device.partition(":")
+        if kind == "cpu" and settings.get("accelerator", "auto") == "auto":
+            return {**settings, "accelerator": "cpu"}
+        return {**settings, "devices": [int(index)]} if kind == "cuda" and index else dict(settings)
 
-    def _centred(self, density: Latent) -> tuple[Latent, Tensor]:
-        """Guides and starts the latent form from the mode of its linear, unclamped surrogate."""
-        problem, layout = density.problem, density.layout
-        unclamped = copy.copy(layout)
-        unclamped.model = dataclasses.replace(layout.model, clamp=None)
-        start = torch.zeros(density.dim, dtype=torch.float64)
-        with suppress(NumericalError):  # The prior's centre then has to do.
-            surrogate = make_likelihood(problem, unclamped, "collapsed")
-            assert isinstance(surrogate, Collapsed)
-            start[: layout.dim] = self._pilot(surrogate)[1][: layout.dim]
-        return Latent(problem, layout, Guide.of(problem, layout, layout.unpack(start))), start
+    def _pilot(self, density: Likelihood) -> Tensor:
+        with using(self.device_for(density)) as device:
+            searched, start = density, density.start()
+            if density.geometry.scaled:
+                searched, start = self._pooled(density, start, device)  # type: ignore[assignment]
+            module = MapModule(searched, start, checkpoint=self.context.checkpoint.child("pilot"))
+            run_trainer(make_trainer(self._on(device, self._unlogged)), module)
+        return position_of(searched, module.position)
+
+    def _pooled(self, density: Likelihood, start: Tensor, device: str) -> tuple[LogDensity, Tensor]:
+        """Coordinates in which the spreads of pooled blocks have a useful mode."""
+        peak = find_peak(density, start, device, self.context.progress)
+        return peak.density, peak.point
 
 
 def relinearized(density: Collapsed, position: Tensor) -> Collapsed:
-    for _ in range(_RELINEARIZATIONS if density.needs_weights else 0):
-        density = density.linearized_about(density.states(position))
-    return density
+    return density.relinearized(position)
+
+
+def _watch(layout: Layout, draws: Draws) -> np.ndarray:
+    return watched(layout, named_arrays(layout, correct(draws).positions))

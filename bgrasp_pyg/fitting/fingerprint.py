@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from bgrasp_pyg.atomic import write_text
+from bgrasp_pyg._internal.atomic import write_text
 from bgrasp_pyg.errors import StorageError
 from bgrasp_pyg.inference.checkpoints import PREFIX, has_checkpoints
 from bgrasp_pyg.model.model import Model
@@ -19,11 +19,15 @@ MANIFEST = f"{PREFIX}-manifest.json"
 
 def data_digest(problem: Problem, precision: type = np.float64) -> str:
     graph, digest = problem.graph, hashlib.sha256()
-    arrays = (
+    arrays: tuple[Any, ...] = (
         *(graph.edges, graph.prior_weight, problem.y, problem.times, problem.series),
         *(problem.initial_state, problem.source, problem.observation_operator),
         *(problem.noise_std, problem.noise_cov),
     )
+    if problem.covariates:
+        arrays += (problem.covariates.values,)
+    if problem.population is not None:
+        arrays += (problem.population,)
     for array in arrays:
         with np.errstate(over="ignore"):
             values = np.zeros(0) if array is None else np.asarray(array).astype(precision)
@@ -31,11 +35,12 @@ def data_digest(problem: Problem, precision: type = np.float64) -> str:
     return digest.hexdigest()
 
 
-def model_digest(model: Model) -> str:
+def model_digest(model: Model, num_nodes: int = 1) -> str:
     described = model.to_dict()
     if callable(model.reaction):  # Code has no stable identity, but its values do.
         points = torch.logspace(-3, 3, 13, dtype=torch.float64)
-        described["reaction"] = model.reaction(torch.cat([points, -points])).tolist()
+        states = torch.cat([points, -points])[:, None].repeat(1, num_nodes)
+        described["reaction"] = model.reaction(states).tolist()
     return hashlib.sha256(json.dumps(described).encode()).hexdigest()
 
 

@@ -4,39 +4,42 @@ import dataclasses
 import logging
 import warnings
 from collections.abc import Mapping
+from contextlib import nullcontext
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
 from bgrasp_pyg import __version__
-from bgrasp_pyg.checks import check_choice, check_count
+from bgrasp_pyg._internal.checks import check_choice, check_count
+from bgrasp_pyg._internal.machine import available_cores, limited_threads
+from bgrasp_pyg._internal.processes import early_workers
+from bgrasp_pyg._internal.sizes import THREADS_FROM
 from bgrasp_pyg.datasets.convert import as_data
-from bgrasp_pyg.errors import ConvergenceWarning, GraphError, NumericalError, SettingError
+from bgrasp_pyg.errors import ConvergenceWarning, NumericalError, SettingError
 from bgrasp_pyg.fitting import fingerprint
 from bgrasp_pyg.fitting.assembly import assemble
 from bgrasp_pyg.fitting.cost import announce_cost
 from bgrasp_pyg.fitting.engine import Engine, Outcome
-from bgrasp_pyg.fitting.holdout import Holdout
+from bgrasp_pyg.fitting.preparation import Prepared
 from bgrasp_pyg.inference.checkpoints import PREFIX, Checkpoint
+from bgrasp_pyg.inference.langevin import Langevin
 from bgrasp_pyg.inference.laplace import Laplace
 from bgrasp_pyg.inference.map import MAP
 from bgrasp_pyg.inference.method import Context, Method
 from bgrasp_pyg.inference.nuts import NUTS
 from bgrasp_pyg.inference.svi import SVI
-from bgrasp_pyg.likelihood.base import Likelihood
 from bgrasp_pyg.likelihood.selection import make_likelihood
 from bgrasp_pyg.likelihood.sparse import PROBES
-from bgrasp_pyg.machine import available_cores, limited_threads
+from bgrasp_pyg.model.layout import Layout
 from bgrasp_pyg.model.model import Model
-from bgrasp_pyg.model.parameters import Layout
 from bgrasp_pyg.model.problem import Problem
 from bgrasp_pyg.results.posterior import Posterior
 from bgrasp_pyg.results.verdict import MAX_PARETO_K
 
-METHODS = {method.name: method for method in (NUTS, MAP, Laplace, SVI)}
-_THREADS_FROM_NODES = 200
+METHODS = {method.name: method for method in (NUTS, MAP, Laplace, SVI, Langevin)}
 
 logger = logging.getLogger("bgrasp_pyg")
 
@@ -58,11 +61,17 @@ def fit(
 ) -> Posterior:
     """Infers the edge weights of a graph from readings on its nodes.
 
+    >>> import bgrasp_pyg as bg
+    >>> truth = bg.Model(kappa=0.4, w_scale=0.2, forcing_scale=1, noise_std=0.2)
+    >>> data = bg.simulate(bg.datasets.path_graph(4), truth, steps=400)
+    >>> bg.fit(data, bg.Model(), "laplace", progress=False).summary()["coupled"]
+    True
+
     Args:
         data: Anything that `as_data` accepts, such as the result of `read` or `simulate`.
-        model: A `Model`, or its arguments. The default infers what it needs from the data.
-        inference: ``"nuts"``, ``"map"``, ``"laplace"`` or ``"svi"``, or an object with settings,
-            such as ``NUTS(draws=500)``.
+        model: A `Model`, or its arguments. The default is `Model.auto`.
+        inference: ``"nuts"``, ``"map"``, ``"laplace"``, ``"svi"`` or ``"langevin"``, or an
+            object with settings, such as ``NUTS(draws=500)``.
         likelihood: ``"collapsed"``, ``"latent"``, or ``"auto"`` for the fastest valid one.
         solver: ``"dense"``, ``"sparse"``, or ``"auto"`` to choose by the graph's size.
         probes: The number of vectors in the sparse solver's log-determinant.
@@ -72,67 +81,66 @@ def fit(
     """
     check_count("seed", seed, least=0)
     check_count("probes", probes, least=2)
-    model = model if isinstance(model, Model) else Model(**(model or {}))
+    if not isinstance(model, Model):
+        model = Model.auto() if model is None else Model(**model)
     if not isinstance(inference, Method):
         check_choice("inference", inference, METHODS)
         inference = METHODS[inference]()
-    whole = Problem.of(as_data(data))
-    if whole.graph.num_edges == 0:
-        raise GraphError(
-            "The graph has no edge between two different nodes, so no weight to infer."
-        )
-    split = Holdout.of(whole, model, holdout, solver, probes) if holdout else None
-    problem = split.training if split else whole
-    layout = Layout(problem, model)
-    if layout.dim == 0:
-        raise SettingError("spread=0 with every scalar fixed leaves nothing to infer; free one.")
-    density = make_likelihood(problem, layout, likelihood, solver, probes)
-
-    settings = repr((likelihood, solver, probes, holdout or 0, inference.settings()))
-    digests = (
-        fingerprint.data_digest(problem, precision=np.float32),
-        fingerprint.model_digest(model),
-    )
-    context = Context(fingerprint.root_seed(seed, *digests, settings), progress=progress)
-    if checkpoint_dir is not None:
-        manifest = {
-            "data": fingerprint.data_digest(whole),
-            "model": digests[1],
-            "settings": settings,
-        }
-        manifest |= {"seed": str(seed), "release": __version__}
-        fingerprint.claim_checkpoints(Path(checkpoint_dir), manifest, resume)
-        context = dataclasses.replace(context, checkpoint=Checkpoint(Path(checkpoint_dir) / PREFIX))
-    elif resume:
-        raise SettingError("resume needs the checkpoint_dir of the fit that was interrupted.")
-
-    engine = Engine(inference, context, trainer or {})
-    is_large = problem.graph.num_nodes >= _THREADS_FROM_NODES
-    with limited_threads(available_cores() if is_large else 1):
-        outcome, notices = _run(engine, density, may_switch=likelihood == "auto")
-        posterior = assemble(outcome, engine, split, seed, notices)
+    with torch.device("cpu") if torch.get_default_device().type != "cpu" else nullcontext():
+        whole = Problem.of(as_data(data), model.directed)
+        prepared = Prepared.of(whole, model, holdout, likelihood, solver, probes)
+        settings = repr((likelihood, solver, probes, holdout or 0, inference.settings()))
+        context = _context(prepared, settings, seed, checkpoint_dir, resume)
+        engine = Engine(inference, dataclasses.replace(context, progress=progress), trainer or {})
+        threads = available_cores() if whole.graph.num_nodes >= THREADS_FROM else 1
+        with early_workers(inference.workers), limited_threads(threads):
+            prepared.decide(engine.context)
+            outcome = _run(engine, prepared, may_switch=likelihood == "auto")
+            posterior = assemble(outcome, engine, prepared, seed)
     summary = posterior.summary()
     if not summary["converged"]:
         warnings.warn(summary["verdict"]["convergence"], ConvergenceWarning, stacklevel=2)
     return posterior
 
 
-def _run(engine: Engine, density: Likelihood, may_switch: bool) -> tuple[Outcome, list[str]]:
+def _context(
+    prepared: Prepared, settings: str, seed: int, folder: str | PathLike[str] | None, resume: bool
+) -> Context:
+    """The random streams, which follow from the inputs, and the checkpoints."""
+    model = fingerprint.model_digest(prepared.choice.model, prepared.whole.graph.num_nodes)
+    training = fingerprint.data_digest(prepared.training, precision=np.float32)
+    context = Context(fingerprint.root_seed(seed, training, model, settings))
+    if folder is None:
+        if resume:
+            raise SettingError("resume needs the checkpoint_dir of the fit that was interrupted.")
+        return context
+    manifest = {"data": fingerprint.data_digest(prepared.whole), "model": model}
+    manifest |= {"settings": settings, "seed": str(seed), "release": __version__}
+    fingerprint.claim_checkpoints(Path(folder), manifest, resume)
+    return dataclasses.replace(context, checkpoint=Checkpoint(Path(folder) / PREFIX))
+
+
+def _run(engine: Engine, prepared: Prepared, may_switch: bool) -> Outcome:
     """Runs the engine, and goes over to the latent likelihood if a surrogate proves unreliable."""
+    problem = prepared.training
+    layout = Layout(problem, prepared.choice.model)
+    if layout.dim == 0:
+        raise SettingError("spread=0 with every scalar fixed leaves nothing to infer; free one.")
+    density = prepared.make_density(problem, layout)
     may_switch = may_switch and density.needs_weights
     try:
         announce_cost(density, engine.method)
-        outcome = engine.run(density)
+        outcome = engine.run(density, prepared.choice.start)
         check = outcome.corrected.check
         if not (may_switch and check and check["pareto_k"] > MAX_PARETO_K):
-            return outcome, []
+            return outcome
         reason = f"its correction had Pareto k = {check['pareto_k']:.2f}, above {MAX_PARETO_K}"
     except NumericalError:
         if not may_switch:
             raise
         reason = "its linear surrogate failed"
-    notice = f"The collapsed likelihood gave way to the latent one, as {reason}."
-    logger.warning(notice)
-    latent = make_likelihood(density.problem, density.layout, "latent")
+    prepared.notices.append(f"The collapsed likelihood gave way to the latent one, as {reason}.")
+    logger.warning(prepared.notices[-1])
+    latent = make_likelihood(problem, layout, "latent")
     announce_cost(latent, engine.method)
-    return dataclasses.replace(engine, context=engine.context.child("latent")).run(latent), [notice]
+    return dataclasses.replace(engine, context=engine.context.child("latent")).run(latent)

@@ -7,42 +7,49 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.special import logsumexp
 from torch import Tensor
 
-from bgrasp_pyg.checks import check_number
+from bgrasp_pyg._internal.checks import check_number
+from bgrasp_pyg._internal.sizes import DENSE_STEPS_UP_TO
 from bgrasp_pyg.errors import SettingError
-from bgrasp_pyg.fitting.engine import Engine, relinearized
+from bgrasp_pyg.fitting.coupling import uncoupled
+from bgrasp_pyg.fitting.engine import Engine, Outcome
+from bgrasp_pyg.fitting.one_step import Scorer, gaps_filled
+from bgrasp_pyg.fitting.quantities import carried_over
+from bgrasp_pyg.fitting.trouble import Trouble, find_spikes
 from bgrasp_pyg.inference.density import Evaluator
 from bgrasp_pyg.inference.laplace import Laplace
 from bgrasp_pyg.inference.map import MAP
 from bgrasp_pyg.inference.method import record_independent_draws
 from bgrasp_pyg.inference.recorder import RECORDS_PER_FIT, Recorder
 from bgrasp_pyg.likelihood.collapsed import Collapsed
-from bgrasp_pyg.likelihood.kalman import Kalman
 from bgrasp_pyg.likelihood.selection import make_likelihood
-from bgrasp_pyg.likelihood.sparse import Sparse
-from bgrasp_pyg.likelihood.spectral import Spectral
+from bgrasp_pyg.model.layout import Layout
 from bgrasp_pyg.model.model import Model
-from bgrasp_pyg.model.parameters import Layout
 from bgrasp_pyg.model.problem import Problem
+from bgrasp_pyg.model.scales import Scales
 
 FEWEST_TIMES = 4
-_SCORED_DRAWS = 100
-# On a larger graph the rivals get their MAP alone.
-_LAPLACE_UP_TO_NODES = 300
-# The sparse path gives totals only, so its rows are scored in this many blocks, by fewer draws.
-_SPARSE_BLOCKS, _SPARSE_DRAWS = 8, 4
+_RIVAL_DRAWS = 100
+# In rows times the state's size cubed: about ten seconds of filtering.
+_SMOOTHING_BUDGET = 2e10
 
 
 @dataclass
 class Holdout:
-    """``held`` marks the rows that the fit does not see."""
+    """``held`` marks the rows that the fit does not see.
+
+    Attributes:
+        set_aside: ``[rows, channels]``, the readings that the filter takes as gaps.
+        wild: The log density that each held-out reading gains or pays for being set aside or not.
+    """
 
     problem: Problem
     held: np.ndarray
     solver: str
     probes: int
+    set_aside: Tensor | None = None
+    wild: np.ndarray | None = None
 
     @classmethod
     def of(
@@ -66,48 +73,82 @@ class Holdout:
                 f"holdout={share:g} leaves {counts[0]} times to fit and {counts[1]} to score, and "
                 f"each needs {FEWEST_TIMES}; change holdout, or use a longer series."
             )
-        holdout = cls(problem, held, solver, probes)
-        if "missing" in holdout._whole(problem, Layout(holdout.training, model)).blocks:
-            raise SettingError(
-                "Scoring a series with gaps takes the Kalman filter, which this graph or solver "
-                "rules out; use holdout=0, or a smaller graph."
-            )
-        return holdout
+        return cls(problem, held, solver, probes)
 
     @property
     def training(self) -> Problem:
         return self.problem.with_rows(~self.held)
 
-    def scores(self, layout: Layout, positions: Tensor, engine: Engine) -> dict[str, Any]:
+    def extend_set_aside(self, trouble: Trouble, with_spikes: bool) -> None:
+        """Goes on from the training part's cells. A held-out spike is still scored, as a wild one.
+
+        The result is ``log p(readings, which are wild)``, so it cannot flatter the model.
+        """
+        seen = ~self.problem.y.isnan().numpy()
+        cells = np.broadcast_to(trouble.useless, seen.shape).copy()
+        cells[~self.held] = trouble.cells(with_spikes).numpy()
+        if with_spikes:
+            spikes = find_spikes(self.problem, cells)
+            share = (trouble.spikes.cells.sum() + 1) / seen[~self.held].sum()
+            self.wild = (spikes.log_densities(share) * (seen & ~cells))[self.held]
+            cells[self.held] |= spikes.cells[self.held]
+        self.set_aside, self._useless = torch.from_numpy(cells & seen), trouble.useless
+
+    def scores(
+        self, outcome: Outcome, engine: Engine, rival_parts: dict[str, Any]
+    ) -> dict[str, Any]:
         """Mean log scores per held-out reading, in units of the training part's sd."""
-        totals = {"learned": self._block_scores(self.problem, layout, positions)}
-        is_cheap = len(positions) > 1 and layout.graph.num_nodes <= _LAPLACE_UP_TO_NODES
-        rival_method = Laplace(draws=_SCORED_DRAWS) if is_cheap else MAP()
-        for name, (problem, model) in _rivals(self.problem, layout.model).items():
+        layout, positions = outcome.density.layout, outcome.corrected.positions.flatten(0, 1)
+        mode, whole = outcome.mode[: layout.dim], self.problem.without_cells(self.set_aside)
+        # A few draws would lose to a rival's mode by their scatter alone, so all get the same.
+        by_draws = len(positions) > 1 and outcome.density.solver != "sparse"
+        by_draws &= layout.graph.num_nodes <= DENSE_STEPS_UP_TO
+        method = Laplace(draws=_RIVAL_DRAWS) if by_draws else MAP()
+        scorer = Scorer(self.held, self._filtering(whole, layout))
+        totals, cells = {}, None
+        totals["learned"], cells = scorer.scores(
+            scorer.density, positions if by_draws else mode[None]
+        )
+        for name, (problem, model) in _rivals(whole, layout.model, rival_parts).items():
             training = problem.with_rows(~self.held)
             rival = Layout(training, model)
             rival_positions = positions.new_zeros(1, 0)
             if rival.dim:
-                outcome = engine.aside(name, rival_method).run(self._whole(training, rival))
-                rival_positions = outcome.corrected.positions.flatten(0, 1)
-            totals[name] = self._block_scores(problem, rival, rival_positions)
+                density = make_likelihood(training, rival, "collapsed", self.solver, self.probes)
+                start = (
+                    carried_over(layout, mode, rival)
+                    if layout.part_blocks.keys() - {"baseline"}
+                    else None
+                )
+                fitted = engine.aside(name, method).run(density, start)
+                rival_positions = fitted.corrected.positions.flatten(0, 1)
+            totals[name] = scorer.scores(self._filtering(problem, rival), rival_positions)[0]
 
-        per_row = (~self.problem.y.isnan()).sum(1).numpy()
-        counts = np.array([per_row[rows].sum() for rows in self._blocks(len(totals["learned"]))])
-        totals = {
-            name: total + counts * math.log(layout.scales.signal) for name, total in totals.items()
-        }
+        scored = ~self.problem.y.isnan().numpy()[self.held]
+        if self.set_aside is not None:
+            scored &= ~self._useless
+        unit = (
+            0.0 if layout.model.readings == "counts" else math.log(Scales.of(self.training).signal)
+        )
+        wild = np.zeros(scored.shape) if self.wild is None else self.wild
+        counts, extra = (scorer.by_block(values.sum(1)) for values in (scored, wild))
+        totals = {name: total + extra + counts * unit for name, total in totals.items()}
         means = {name: _mean_and_error(total, counts) for name, total in totals.items()}
         pairs = (("learned", "no_graph"), ("equal", "no_graph"), ("learned", "equal"))
         return {
             **{name: mean["mean"] for name, mean in means.items()},
+            "marginal": None
+            if cells is None
+            else float((np.nan_to_num(cells) + wild)[scored].mean() + unit),
             "se": {name: mean["se"] for name, mean in means.items()},
             "differences": {
                 f"{a}_vs_{b}": _mean_and_error(totals[a] - totals[b], counts) for a, b in pairs
             },
             "readings": int(counts.sum()),
             "first_times": self.problem.times[self.held & ~np.roll(self.held, 1)].tolist(),
-            "rivals_fitted_by": rival_method.name,
+            "rivals_fitted_by": method.name,
+            "scored_at": "draws" if by_draws else "mode",
+            "gaps_filled": "missing" in scorer.density.blocks,
             "linearized": not layout.model.has_linear_drift,
         }
 
@@ -115,65 +156,36 @@ class Holdout:
         self, layout: Layout, positions: Tensor, seed: int
     ) -> tuple[Recorder, np.ndarray]:
         """Paths through all the data at the fitted parameters, so forecasts start at its end."""
-        density = self._whole(self.problem, layout)
-        density = relinearized(density, positions.mean(0))
-        chosen = np.linspace(0, len(positions) - 1, RECORDS_PER_FIT).round().astype(int)
-        recorder = record_independent_draws(
-            Evaluator(density), positions[chosen], seed, weighted=False
-        )
+        whole = self.problem.without_cells(self.set_aside)
+        density, centre = self._filtering(whole, layout), positions.mean(0)
+        gaps, widths = gaps_filled(density, centre)
+        density = density.relinearized(torch.cat([centre, gaps]))
+        work = len(whole.y) * whole.graph.num_nodes**3 * (8 if layout.model.memory else 1)
+        count = RECORDS_PER_FIT
+        if density.loops_over_time or len(gaps):
+            count = int(np.clip(_SMOOTHING_BUDGET / work, 40, RECORDS_PER_FIT))
+        chosen = np.linspace(0, len(positions) - 1, count).round().astype(int)
+        normal = torch.from_numpy(np.random.default_rng(seed).standard_normal((count, len(gaps))))
+        points = torch.cat([positions[chosen], gaps + widths * normal], dim=1)
+        recorder = record_independent_draws(Evaluator(density), points, seed, weighted=False)
         return recorder, chosen[np.array(recorder.kept["draw"])]
 
-    def _whole(self, problem: Problem, layout: Layout) -> Collapsed:
-        density = make_likelihood(problem, layout, "collapsed", self.solver, self.probes)
+    def _filtering(self, problem: Problem, layout: Layout) -> Collapsed:
+        density = make_likelihood(problem, layout, "collapsed", self.solver, self.probes, True)
         assert isinstance(density, Collapsed)
         return density
 
-    def _blocks(self, count: int) -> list[np.ndarray]:
-        return np.array_split(np.flatnonzero(self.held), count)
 
-    def _block_scores(self, problem: Problem, layout: Layout, positions: Tensor) -> np.ndarray:
-        density = self._whole(problem, layout)
-        count = min(_SPARSE_DRAWS if isinstance(density, Sparse) else _SCORED_DRAWS, len(positions))
-        positions = positions[np.linspace(0, len(positions) - 1, count).round().astype(int)]
-        if density.needs_weights:
-            path = _latest_readings(problem, layout, positions.mean(0))
-            density = density.linearized_about(path, slope_at=path[~self.held])
-        if isinstance(density, Spectral | Kalman):
-            scores = np.stack([density.row_log_likelihoods(p)[self.held] for p in positions])
-        else:
-            included, prefixes = ~self.held, []
-            blocks = self._blocks(min(_SPARSE_BLOCKS, int(self.held.sum())))
-            for block in [np.array([], dtype=int), *blocks]:
-                included[block] = True
-                prefix = Sparse(problem.with_rows(included), layout, self.probes)
-                prefixes.append([float(prefix.log_prob(position)) for position in positions])
-            scores = np.diff(prefixes, axis=0).T
-        return logsumexp(scores, axis=0) - math.log(count)
-
-
-def _rivals(problem: Problem, model: Model) -> dict[str, tuple[Problem, Model]]:
+def _rivals(
+    problem: Problem, model: Model, parts: dict[str, Any]
+) -> dict[str, tuple[Problem, Model]]:
     equal = dataclasses.replace(problem.graph, prior_weight=None)
-    empty = dataclasses.replace(equal, edges=equal.edges[:, :0])
     # Equal weights get their own best size, which a fixed w_scale would deny them.
-    rival = dataclasses.replace(model, spread=0.0, w_scale="auto")
+    rival = dataclasses.replace(model, spread=0.0, w_scale="auto", weights="lognormal")
     return {
         "equal": (dataclasses.replace(problem, graph=equal), rival),
-        "no_graph": (dataclasses.replace(problem, graph=empty), rival),
+        "no_graph": (uncoupled(problem), dataclasses.replace(rival, **parts)),
     }
-
-
-def _latest_readings(problem: Problem, layout: Layout, position: Tensor) -> Tensor:
-    """A path to linearize about in which no row depends on its own reading or a later one."""
-    path = layout.first_mean.repeat(len(problem.y), 1)
-    if problem.observation_operator is not None:
-        return path
-    baseline = layout.unpack(position).baseline
-    y = problem.y if baseline is None else problem.y - baseline
-    for row in range(len(path)):
-        path[row] = torch.where(y[row].isnan(), path[max(row - 1, 0)], y[row])
-    if layout.model.effective_scheme != "implicit":
-        return path  # These schemes take the reaction at the row before.
-    return torch.cat([path[:1], path[:-1]])
 
 
 def _mean_and_error(totals: np.ndarray, counts: np.ndarray) -> dict[str, float]:

@@ -4,12 +4,16 @@ import time
 
 import lightning
 
+from bgrasp_pyg.inference.charts import position_of
 from bgrasp_pyg.inference.map import MapModule
 from bgrasp_pyg.inference.method import Context, Draws, Method
 
 
 class PosteriorCallback(lightning.Callback):
-    """After a `MapModule`'s fit, runs ``method`` (NUTS, say) from its mode and keeps the draws."""
+    """After a `MapModule`'s fit, runs ``method`` (NUTS, say) from its mode and keeps the draws.
+
+    The draws are positions of the model itself, whatever coordinates the method took.
+    """
 
     def __init__(self, method: Method, context: Context | None = None) -> None:
         self.method, self.context = method, context or Context()
@@ -19,5 +23,10 @@ class PosteriorCallback(lightning.Callback):
     def on_fit_end(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule) -> None:
         assert isinstance(pl_module, MapModule)
         started = time.perf_counter()
-        self.draws = self.method.run(pl_module.density, pl_module.position, self.context)
+        with self.context.on_device() as context:
+            density, mode = self.method.recharted(pl_module.density, pl_module.position, context)
+            self.draws = self.method.run(density, mode, context)
+        self.draws.positions = position_of(density, self.draws.positions)
+        if self.draws.quantiles is not None:
+            self.draws.quantiles = position_of(density, self.draws.quantiles)
         self.seconds = time.perf_counter() - started

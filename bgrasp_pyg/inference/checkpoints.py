@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from bgrasp_pyg.atomic import atomic_path
+from bgrasp_pyg._internal.atomic import atomic_path
 from bgrasp_pyg.errors import StorageError
 
 SECONDS_BETWEEN_SAVES = 2.0

@@ -6,8 +6,7 @@ from torch import Tensor
 from bgrasp_pyg.errors import NumericalError
 from bgrasp_pyg.inference.density import Evaluator
 
-# Past this many unknowns, no method forms a square matrix of them.
-FULL_MATRIX_UP_TO = 1500
+_DIAGONAL_PROBES = 4
 
 
 def block_scales(evaluate: Evaluator, position: Tensor) -> Tensor:
@@ -23,15 +22,33 @@ def block_scales(evaluate: Evaluator, position: Tensor) -> Tensor:
     return scales
 
 
-def precision_matrix(evaluate: Evaluator, position: Tensor, steps: Tensor) -> Tensor:
-    """Minus the Hessian in the first ``len(steps)`` coordinates, by central differences."""
-    rows = []
+def diagonal_curvature(evaluate: Evaluator, position: Tensor, scales: Tensor) -> Tensor:
+    """Minus the Hessian's diagonal, from random signs (Bekas, Kokiopoulou and Saad 2007).
+
+    Blocks of one coordinate are left out of the probes, and keep the curvature of ``scales``.
+    """
+    generator, gradient = torch.Generator().manual_seed(0), evaluate(position)[1]
+    is_probed, total = torch.zeros_like(position), torch.zeros_like(position)
+    for block in evaluate.density.blocks.values():
+        is_probed[block] = block.stop - block.start > 1
+    for _ in range(_DIAGONAL_PROBES):
+        step = 1e-3 * scales * torch.empty_like(scales).normal_(generator=generator).sign()
+        total += (gradient - evaluate.or_impossible(position + is_probed * step)[1]) / step
+    return torch.where(is_probed > 0, total / _DIAGONAL_PROBES, scales**-2)
+
+
+def precision_matrix(
+    evaluate: Evaluator, position: Tensor, steps: Tensor, central: bool = True
+) -> Tensor:
+    """Minus the Hessian in the first ``len(steps)`` coordinates, by differences."""
+    rows, gradient = [], evaluate(position)[1]
     for index, size in enumerate(steps.tolist()):
         step = torch.zeros_like(position)
         step[index] = size
         try:
-            difference = evaluate(position - step)[1] - evaluate(position + step)[1]
-            rows.append(difference[: len(steps)] / (2 * size))
+            before = evaluate(position - step)[1] if central else gradient
+            difference = before - evaluate(position + step)[1]
+            rows.append(difference[: len(steps)] / (size * (1 + central)))
         except NumericalError:  # At the edge of the valid region, the prior's curvature stands in.
             rows.append(step[: len(steps)] / size)
     matrix = torch.stack(rows)

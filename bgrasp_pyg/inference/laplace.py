@@ -1,16 +1,15 @@
-"""The Gaussian that matches the posterior's curvature at its mode."""
+"""The Gaussian that matches the posterior's curvature at its mode (Laplace's method)."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from bgrasp_pyg.checks import check_count
-from bgrasp_pyg.inference.curvature import FULL_MATRIX_UP_TO, block_scales, precision_matrix
+from bgrasp_pyg._internal.checks import check_count
+from bgrasp_pyg._internal.sizes import FULL_MATRIX_UP_TO
+from bgrasp_pyg.inference.curvature import block_scales, precision_matrix
 from bgrasp_pyg.inference.density import Evaluator, LogDensity
 from bgrasp_pyg.inference.method import (
     Context,
@@ -20,10 +19,9 @@ from bgrasp_pyg.inference.method import (
     standard_normal,
 )
 from bgrasp_pyg.inference.progress import progress_bar
+from bgrasp_pyg.linalg import lanczos
 
 _DIFFERENCE_STEP = 1e-3
-_LANCZOS_TOLERANCE = 0.01
-_MAX_LANCZOS_STEPS = 200
 _TYPICAL_LANCZOS_STEPS = 25
 
 
@@ -37,6 +35,7 @@ class Laplace(Method):
     """
 
     name = "laplace"
+    stays_at_mode = True
     draws: int | None = None
 
     def __post_init__(self) -> None:
@@ -66,7 +65,7 @@ class Laplace(Method):
         return self._count(density) * (_TYPICAL_LANCZOS_STEPS / 2 + 1)
 
     def bytes_needed(self, density: LogDensity) -> float:
-        return 8.0 * (8 * self._count(density) + _MAX_LANCZOS_STEPS) * density.dim
+        return 8.0 * (8 * self._count(density) + lanczos.MAX_STEPS) * density.dim
 
     def _count(self, density: LogDensity) -> int:
         return self.draws or (2000 if density.dim <= FULL_MATRIX_UP_TO else 100)
@@ -86,7 +85,7 @@ def _matrix_free(
     state = checkpoint.load() or {"offsets": [], "errors": [], "positive": True}
     remaining = normal[len(state["offsets"]) :]
     for vector in progress_bar("Laplace", "pairs", remaining, show=context.progress):
-        offset, error, positive = inverse_root_product(product, vector, scales)
+        offset, error, positive = lanczos.inverse_root_product(product, vector, scales)
         state["offsets"].append(offset)
         state["errors"].append(error)
         state["positive"] &= positive
@@ -94,32 +93,7 @@ def _matrix_free(
             checkpoint.save(state)
     error = max(state["errors"])
     details = {
-        "converged": state["positive"] and error <= _LANCZOS_TOLERANCE,
+        "converged": state["positive"] and error <= lanczos.TOLERANCE,
         "lanczos_error": error,
     }
     return torch.stack(state["offsets"]), details
-
-
-def inverse_root_product(
-    product: Callable[[Tensor], Tensor], vector: Tensor, scales: Tensor
-) -> tuple[Tensor, float, bool]:
-    """``scales * H^(-1/2) vector``, its last relative change, and whether H looked positive."""
-    basis = vector.new_empty(min(_MAX_LANCZOS_STEPS, len(vector)), len(vector))
-    tridiagonal = np.zeros((len(basis) + 1,) * 2)
-    length, direction, history = float(vector.norm()), vector, [0 * vector] * 3
-    for k in range(len(basis)):
-        basis[k] = direction / direction.norm()
-        direction = product(basis[k])
-        overlaps = basis[: k + 1] @ direction
-        direction = direction - overlaps @ basis[: k + 1]
-        tridiagonal[k, k], tridiagonal[k + 1, k] = float(overlaps[k]), float(direction.norm())
-        values, vectors = np.linalg.eigh(tridiagonal[: k + 1, : k + 1])
-        weights = torch.from_numpy(vectors @ (vectors[0] / np.sqrt(np.abs(values))))
-        history.append(length * scales * (weights @ basis[: k + 1]))
-        # Convergence is slow and steady, so one step's change would understate the error.
-        error = float((history[-1] - history.pop(0)).norm() / history[-1].norm())
-        if tridiagonal[k + 1, k] < 1e-9 * abs(tridiagonal[k, k]):
-            error = 0.0
-        if error <= _LANCZOS_TOLERANCE:
-            break
-    return history[-1], error, bool(values[0] > 0)

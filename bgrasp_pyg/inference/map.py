@@ -8,6 +8,7 @@ import lightning
 import torch
 from torch import Tensor
 
+from bgrasp_pyg._internal.sizes import LOOSE_MAP_ABOVE
 from bgrasp_pyg.errors import NumericalError
 from bgrasp_pyg.inference.checkpoints import Checkpoint
 from bgrasp_pyg.inference.curvature import block_scales
@@ -15,7 +16,8 @@ from bgrasp_pyg.inference.density import Evaluator, LogDensity
 from bgrasp_pyg.inference.method import Context, Draws, Method, record_independent_draws
 
 ITERATIONS_PER_EPOCH = 10
-_LARGE_DIM = 2000
+# The RMS gradient, in posterior sds, above which a search that gains nothing has stalled.
+_LARGEST_FINAL_GRADIENT = 0.1
 _RECORDS = 200
 
 
@@ -24,12 +26,18 @@ class MAP(Method):
     """The mode alone, with no uncertainty in the weights."""
 
     name = "map"
+    stays_at_mode = True
 
     def run(self, density: LogDensity, mode: Tensor, context: Context) -> Draws:
         repeated = mode.expand(_RECORDS, -1)
         evaluate = Evaluator(density, context.device)
         recorder = record_independent_draws(evaluate, repeated, context.stream(0))
         return Draws(mode[None, None, : density.num_parameters], recorder)
+
+    def recharted(
+        self, density: LogDensity, mode: Tensor, context: Context
+    ) -> tuple[LogDensity, Tensor]:
+        return density, mode
 
     def gradients_needed(self, density: LogDensity) -> float:
         return 0
@@ -47,6 +55,7 @@ class MapModule(lightning.LightningModule):
 
     Attributes:
         losses: Minus the log density after each epoch.
+        converged, stalled: It has stopped gaining, and the gradient has or has not vanished.
     """
 
     def __init__(
@@ -60,12 +69,12 @@ class MapModule(lightning.LightningModule):
         super().__init__()
         self.automatic_optimization = False
         self.density, self.progress_file = density, checkpoint or Checkpoint()
-        self.tolerance = tolerance or (1e-9 if density.dim <= _LARGE_DIM else 1e-5)
+        self.tolerance = tolerance or (1e-9 if density.dim <= LOOSE_MAP_ABOVE else 1e-5)
         self.start = torch.zeros(density.dim, dtype=torch.float64) if start is None else start
         self.scales = torch.ones_like(self.start)
         self.offset = torch.nn.Parameter(torch.zeros_like(self.start))
         self.losses: list[float] = []
-        self.converged, self.held = False, held
+        self.converged, self.stalled, self.held = False, False, held
         self._saved = self.progress_file.load()
         self._last: tuple[Tensor, float, Tensor] | None = None
 
@@ -97,7 +106,7 @@ class MapModule(lightning.LightningModule):
             self.losses = [-self.evaluate(self.start)[0]]
         else:
             self.scales, self.losses = self._saved["scales"], self._saved["losses"]
-            self.converged = self._saved["converged"]
+            self.converged, self.stalled = self._saved["converged"], self._saved["stalled"]
             self.offset.data.copy_(self._saved["offset"])
 
     def on_train_start(self) -> None:
@@ -105,21 +114,40 @@ class MapModule(lightning.LightningModule):
             self.trainer.optimizers[0].load_state_dict(self._saved["optimizer"])
 
     def training_step(self, batch: Any, batch_index: int) -> None:
-        if not self.converged:
+        if not (self.converged or self.stalled):
             optimizer: Any = self.optimizers()
             optimizer.step(closure=self._loss_and_gradient)
             self.losses.append(float(self._loss_and_gradient()))
-            self.converged = self.losses[-2] - self.losses[-1] < self.tolerance * self.density.dim
+            if self._has_stopped(1):
+                self.converged = self._final_gradient() <= _LARGEST_FINAL_GRADIENT
+                # A bad history can stall L-BFGS, so it gets one epoch without it.
+                self.stalled = not self.converged and self._has_stopped(2)
+                self.trainer.optimizers[0].state.clear()
+        self.log("map/loss", self.offset.new_tensor(self.losses[-1]), logger=False, batch_size=1)
         for logger in self.loggers:
             iteration = ITERATIONS_PER_EPOCH * (len(self.losses) - 1)
             logger.log_metrics({"map/loss": self.losses[-1]}, step=iteration)
-        self.trainer.should_stop = self.converged
-        if self.converged or self.progress_file.is_due:
-            state = {name: getattr(self, name) for name in ("scales", "losses", "converged")}
+        if is_over := self.converged or self.stalled:
+            self.trainer.should_stop = True
+        if is_over or self.progress_file.is_due:
+            names = ("scales", "losses", "converged", "stalled")
+            state = {name: getattr(self, name) for name in names}
             optimizer_state = self.trainer.optimizers[0].state_dict()
             self.progress_file.save(
                 {**state, "offset": self.offset.data, "optimizer": optimizer_state}
             )
+
+    def _has_stopped(self, epochs: int) -> bool:
+        if len(self.losses) <= epochs:
+            return False
+        return (
+            self.losses[-1 - epochs] - self.losses[-1] < epochs * self.tolerance * self.density.dim
+        )
+
+    def _final_gradient(self) -> float:
+        position = self.position
+        scales = block_scales(self.evaluate, position) * (self.scales > 0)
+        return float((scales * self.evaluate(position)[1]).square().mean().sqrt())
 
     def _loss_and_gradient(self) -> Tensor:
         position = self.position

@@ -1,6 +1,8 @@
 """What every inference method takes and returns."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
@@ -8,10 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from bgrasp_pyg._internal.devices import using
+from bgrasp_pyg._internal.sizes import FULL_MATRIX_UP_TO
 from bgrasp_pyg.errors import NumericalError
 from bgrasp_pyg.inference.checkpoints import Checkpoint
-from bgrasp_pyg.inference.curvature import FULL_MATRIX_UP_TO
 from bgrasp_pyg.inference.density import Evaluator, LogDensity
+from bgrasp_pyg.inference.peak import straightened
 from bgrasp_pyg.inference.recorder import RECORDS_PER_FIT, Recorder
 
 # Past this many recorded cells in all, fewer draws of the path are taken.
@@ -22,12 +26,26 @@ _FEWEST_RATIOS = 30
 
 @dataclass(frozen=True)
 class Context:
-    """The circumstances of a run, as against the method's own settings."""
+    """The circumstances of a run, as against the method's own settings.
+
+    Attributes:
+        watch: From draws to the ``[chain, draw, variable]`` quantities that must converge.
+    """
 
     seed: int = 0
     device: str = "cpu"
     progress: bool = False
     checkpoint: Checkpoint = field(default_factory=Checkpoint)
+    watch: "Callable[[Draws], np.ndarray] | None" = None
+
+    def watched(self, draws: "Draws") -> np.ndarray:
+        return draws.positions.numpy() if self.watch is None else self.watch(draws)
+
+    @contextmanager
+    def on_device(self) -> Iterator["Context"]:
+        """Holds the device, and gives the context with the one that was free."""
+        with using(self.device) as device:
+            yield replace(self, device=device)
 
     def child(self, name: str) -> "Context":
         return replace(self, checkpoint=self.checkpoint.child(name))
@@ -47,6 +65,9 @@ class Draws:
         stats: The sampler's own ``[chain, draw]`` arrays, under ArviZ's names.
         log_ratios: For an approximation q, ``log p - log q`` at some draws, up to a constant.
         details: Plain values that describe the run; ``converged`` where the method can tell.
+        quantiles: Where draws are few: positions at the lower ends of some 95% intervals of every
+            coordinate, and then at their upper ends.
+        check: The method's own measure of its error, for the result's ``approximations``.
     """
 
     positions: Tensor
@@ -54,12 +75,18 @@ class Draws:
     stats: dict[str, np.ndarray] = field(default_factory=dict)
     log_ratios: np.ndarray | None = None
     details: dict[str, Any] = field(default_factory=dict)
+    quantiles: Tensor | None = None
+    check: dict[str, Any] | None = None
 
 
 class Method(ABC):
     """Turns a log density and its mode into draws. Subclasses are dataclasses of settings."""
 
     name: ClassVar[str]
+    samples: ClassVar[bool] = False
+    """Whether it moves through `LogDensity.for_sampling`'s density."""
+    stays_at_mode: ClassVar[bool] = False
+    """Whether it is centred on the joint mode, and so optimises any gaps that are unknowns."""
 
     @abstractmethod
     def run(self, density: LogDensity, mode: Tensor, context: Context) -> Draws: ...
@@ -67,6 +94,17 @@ class Method(ABC):
     @abstractmethod
     def gradients_needed(self, density: LogDensity) -> float:
         """A rough count of gradients, one after another, for an estimate of the time."""
+
+    def recharted(
+        self, density: LogDensity, mode: Tensor, context: Context
+    ) -> tuple[LogDensity, Tensor]:
+        """The density in the coordinates that the method prefers, and its mode in those."""
+        return straightened(density, mode, context.device)
+
+    @property
+    def workers(self) -> int:
+        """How many further processes it will use."""
+        return 0
 
     def settings(self) -> dict[str, Any]:
         """Those that change the draws. The number of processes does not."""

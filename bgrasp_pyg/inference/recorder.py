@@ -26,10 +26,12 @@ class Recorder:
             if name not in AVERAGED:
                 self.kept.setdefault(name, []).append(value)
 
-    def merge(self, other: "Recorder") -> None:
+    def merge(self, other: "Recorder", first: int = 0, count: float = math.inf) -> None:
+        """Keeps the other's draws below ``count``, and numbers them from ``first``."""
         self._absorb(other.log_total, other.means, other.variances)
-        for name, values in other.kept.items():
-            self.kept.setdefault(name, []).extend(values)
+        draws = [draw + first for draw in other.kept.get("draw", []) if draw < count]
+        for name, values in {**other.kept, "draw": draws}.items():
+            self.kept.setdefault(name, []).extend(values[: len(draws)])
 
     def _absorb(
         self, log_weight: float, means: dict[str, np.ndarray], variances: dict[str, np.ndarray]

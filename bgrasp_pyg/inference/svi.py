@@ -12,8 +12,8 @@ from pyro import distributions
 from pyro.infer.autoguide import AutoLowRankMultivariateNormal, init_to_value
 from torch import Tensor
 
-from bgrasp_pyg.checks import check_count, check_number
-from bgrasp_pyg.inference.curvature import FULL_MATRIX_UP_TO
+from bgrasp_pyg._internal.checks import check_count, check_number
+from bgrasp_pyg._internal.sizes import FULL_MATRIX_UP_TO
 from bgrasp_pyg.inference.density import Evaluator, LogDensity, WithGradient
 from bgrasp_pyg.inference.method import Context, Draws, Method, approximate_draws
 from bgrasp_pyg.inference.progress import progress_bar

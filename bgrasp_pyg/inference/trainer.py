@@ -1,6 +1,7 @@
 """A quiet Lightning trainer for `MapModule`."""
 
 import logging
+import os
 import signal
 import threading
 import warnings
@@ -12,6 +13,8 @@ import lightning
 import torch
 from lightning.fabric.plugins.environments import LightningEnvironment
 from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.callbacks import Checkpoint, ModelSummary, ProgressBar
+from lightning.pytorch.utilities import rank_zero_only
 
 from bgrasp_pyg.errors import SettingError
 from bgrasp_pyg.inference.map import ITERATIONS_PER_EPOCH, MapModule
@@ -22,21 +25,27 @@ def make_trainer(
     settings: Mapping[str, Any] | None = None, progress: bool = False
 ) -> lightning.Trainer:
     """``settings`` are further arguments of ``lightning.Trainer``."""
+    given = (settings or {}).get("callbacks") or []
+    callbacks = [given] if isinstance(given, lightning.Callback) else list(given)
+    has_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
     options: dict[str, Any] = {
         "accelerator": "auto",
         "devices": 1,
         "max_epochs": 300,
         "logger": False,
-        "enable_checkpointing": False,
-        "enable_model_summary": False,
-        "enable_progress_bar": False,
+        "enable_checkpointing": any(isinstance(callback, Checkpoint) for callback in callbacks),
+        "enable_model_summary": any(isinstance(callback, ModelSummary) for callback in callbacks),
+        "enable_progress_bar": has_bar,
         # Under Slurm, Lightning would otherwise take the job for one rank of a distributed fit.
         "plugins": [LightningEnvironment()],
         **(settings or {}),
     }
-    options["callbacks"] = [*options.get("callbacks", []), *([_ProgressBar()] if progress else [])]
+    own_bar = [_ProgressBar()] if progress and not options["enable_progress_bar"] else []
+    options["callbacks"] = [*callbacks, *own_bar]
     if options["accelerator"] == "mps":
         raise SettingError('accelerator="mps" has no float64; use "cpu" or "cuda".')
+    if options["accelerator"] == "gpu":  # On a Mac, Lightning would take that to mean MPS.
+        options["accelerator"] = "cuda"
     if options["accelerator"] == "auto":
         options["accelerator"] = "cuda" if torch.cuda.is_available() else "cpu"
     try:
@@ -58,7 +67,7 @@ def run_trainer(trainer: lightning.Trainer, module: MapModule) -> None:
     """Fits, and lets Ctrl-C and SIGTERM mean what they mean outside Lightning."""
     on_interrupt = signal.getsignal(signal.SIGINT)
     try:
-        with _quiet():
+        with _quiet(), _as_only_rank():
             trainer.fit(module)
     except SystemExit as stop:
         if trainer.received_sigterm:
@@ -69,6 +78,18 @@ def run_trainer(trainer: lightning.Trainer, module: MapModule) -> None:
     finally:
         if on_interrupt is not None and threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGINT, on_interrupt)
+
+
+@contextmanager
+def _as_only_rank() -> Iterator[None]:
+    """Under Slurm, Lightning would load any ``hpc_ckpt_*.ckpt`` here, and log on rank 0 only."""
+    hidden = {name: os.environ.pop(name) for name in ("SLURM_NTASKS",) if name in os.environ}
+    rank, rank_zero_only.rank = getattr(rank_zero_only, "rank", 0), 0
+    try:
+        yield
+    finally:
+        os.environ.update(hidden)
+        rank_zero_only.rank = rank
 
 
 class _ProgressBar(lightning.Callback):

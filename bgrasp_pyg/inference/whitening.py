@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bgrasp_pyg.inference.curvature import FULL_MATRIX_UP_TO, block_scales, precision_matrix
+from bgrasp_pyg._internal.sizes import FULL_MATRIX_UP_TO
+from bgrasp_pyg.inference.curvature import block_scales, precision_matrix
 from bgrasp_pyg.inference.density import Evaluator
 
 # Wide enough to average over a clamp's kinks, in units of each coordinate's width.

@@ -2,25 +2,28 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from bgrasp_pyg.errors import NumericalError
-from bgrasp_pyg.model.parameters import Layout, Parameters
+from bgrasp_pyg._internal.geometry import Geometry
+from bgrasp_pyg._internal.movable import Movable
+from bgrasp_pyg.errors import NumericalError, SettingError
+from bgrasp_pyg.model.layout import Layout
+from bgrasp_pyg.model.parameters import Parameters
+from bgrasp_pyg.model.part import Part
 from bgrasp_pyg.model.problem import Problem
-from bgrasp_pyg.model.readings import expected_readings
-from bgrasp_pyg.movable import Movable
+from bgrasp_pyg.model.readings import Readings
 
-LOG_TWO_PI = math.log(2 * math.pi)
 Record = dict[str, np.ndarray]
 
 
 class NumpyForm(Protocol):
-    """A likelihood's log posterior on the CPU, with the chain rule written out."""
+    """A likelihood's log posterior on the CPU, without autograd."""
 
     def value_and_grad(self, position: np.ndarray) -> tuple[float, np.ndarray]: ...
 
@@ -35,11 +38,63 @@ class Likelihood(Movable, ABC):
     """``"collapsed"``, ``"latent"`` or ``"stationary"``."""
     solver: str
     """How the form is computed."""
+    parts: ClassVar[frozenset[str]] = frozenset()
+    """The parts that it supports by name."""
+    seams: ClassVar[frozenset[str]] = frozenset()
+    """The seams at which it supports whatever a part does."""
 
     def __init__(self, problem: Problem, layout: Layout) -> None:
+        if obstacle := self.obstacle(problem, layout):
+            raise SettingError(f"The {self.solver} {self.form} solver cannot be used: {obstacle}.")
         self.problem, self.layout = problem, layout
         self.blocks = dict(layout.blocks)
         self.dim = self.num_parameters = layout.dim
+
+    @classmethod
+    def obstacle(cls, problem: Problem, layout: Layout) -> str | None:
+        """Why this likelihood cannot serve the model, if it cannot."""
+        for part in layout.structure.parts:
+            if not cls._supports(part):
+                return f"it does not support the part {part.name}, which {part.without} leaves out"
+        return None
+
+    @classmethod
+    def supports_parts(cls, layout: Layout) -> bool:
+        return all(map(cls._supports, layout.structure.parts))
+
+    @classmethod
+    def _supports(cls, part: Part) -> bool:
+        return part.name in cls.parts or part.seams() <= cls.seams
+
+    @classmethod
+    def memory_needed(cls, problem: Problem, layout: Layout) -> float:
+        """A rough peak, in bytes, for one gradient."""
+        rows, size = len(problem.y), max(problem.graph.num_nodes, problem.y.size(1))
+        return 8.0 * ((10 + 12 * len(problem.timeline.steps)) * size**2 + 20 * rows * size)
+
+    @property
+    def loops_over_time(self) -> bool:
+        """Whether the torch form takes the rows one by one, which suits no GPU."""
+        return False
+
+    def sampling_stand_in(self) -> "Likelihood":
+        """A density that costs as much as `for_sampling`'s, for an estimate of the time."""
+        return self
+
+    def readings(self, parameters: Parameters) -> Readings:
+        return self.layout.structure.readings(parameters, self.problem.when)
+
+    @property
+    def geometry(self) -> Geometry:
+        return self.layout.geometry()
+
+    def start(self) -> Tensor:
+        """Where the search for the mode begins."""
+        return torch.nn.functional.pad(self.layout.start(), (0, self.dim - self.num_parameters))
+
+    def prepared(self, find_mode: "FindMode") -> tuple["Likelihood", Tensor, list[str]]:
+        """The density whose mode is sought, a start, and the blocks to hold at that start."""
+        return self, self.start(), []
 
     @abstractmethod
     def log_likelihood(self, parameters: Parameters, extra: Tensor) -> Tensor:
@@ -73,18 +128,20 @@ class Likelihood(Movable, ABC):
 
     def log_prob(self, position: Tensor) -> Tensor:
         head, extra = position[: self.num_parameters], position[self.num_parameters :]
-        return self.log_likelihood(self.layout.unpack(head), extra) - 0.5 * head.dot(head)
+        parameters = self.layout.unpack(head)
+        prior = self.layout.structure.log_prior(parameters) - 0.5 * head.dot(head)
+        return self.log_likelihood(parameters, extra) + prior
 
     def value_and_grad(self, position: Tensor) -> tuple[float, Tensor]:
         """Raises `NumericalError` rather than return a number that is not finite."""
         try:
-            if position.is_cpu and self.numpy_form is not None:
-                with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"):
+                if position.is_cpu and self.numpy_form is not None:
                     value, array = self.numpy_form.value_and_grad(position.numpy())
                     gradient, size = torch.from_numpy(array), array.dot(array)
-            else:
-                value, gradient = self.by_autograd(position)
-                size = float(gradient.dot(gradient))
+                else:
+                    value, gradient = self.by_autograd(position)
+                    size = float(gradient.dot(gradient))
         except (
             torch.linalg.LinAlgError,
             np.linalg.LinAlgError,
@@ -126,8 +183,11 @@ class Likelihood(Movable, ABC):
         """``state``; ``fitted``, the readings less their noise, if that differs; and for a
         series, ``forcing`` and each series' ``final_state``."""
         named = {"state": states}
-        if (fitted := expected_readings(self.problem, parameters, states)) is not states:
+        if (fitted := self.readings(parameters).expected(states)) is not states:
             named["fitted"] = fitted
         if forcing is not None:
             named |= {"forcing": forcing, "final_state": states[self.problem.timeline.ends]}
         return {name: values.detach().cpu().numpy() for name, values in named.items()}
+
+
+FindMode = Callable[[Likelihood], Tensor]

@@ -5,16 +5,20 @@ from abc import abstractmethod
 from typing import Self
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from bgrasp_pyg.dynamics.process import Process
 from bgrasp_pyg.dynamics.reactions import PolynomialReaction, Scalar
 from bgrasp_pyg.dynamics.stepper import Stepper
-from bgrasp_pyg.likelihood.base import Likelihood, Record
+from bgrasp_pyg.errors import SettingError
+from bgrasp_pyg.likelihood.base import FindMode, Likelihood, Record
 from bgrasp_pyg.likelihood.surrogate import linearize, log_importance_weight
-from bgrasp_pyg.model.parameters import Layout
+from bgrasp_pyg.model.layout import Layout
 from bgrasp_pyg.model.priors import LogNormal
 from bgrasp_pyg.model.problem import Problem
+
+_RELINEARIZATIONS = 3
 
 
 class Collapsed(Likelihood):
@@ -22,9 +26,15 @@ class Collapsed(Likelihood):
 
     Args:
         reference: ``[rows, N]``, the path about which a nonlinear reaction is linearized.
+
+    Attributes:
+        grid: ``[rows, channels]``, the readings, with the centre of each gap that is an unknown.
+        has_value: Where ``grid`` holds either; elsewhere it is 0.
     """
 
     form = "collapsed"
+    scores_rows = False
+    """Whether it has `one_step_scores`."""
 
     def __init__(self, problem: Problem, layout: Layout, reference: Tensor | None = None) -> None:
         super().__init__(problem, layout)
@@ -32,6 +42,59 @@ class Collapsed(Likelihood):
             reference = layout.first_mean.repeat(len(problem.y), 1)
         self.reference = reference
         self.slope_at: Tensor | None = None
+        self.grid, self.has_value = problem.y.nan_to_num(), ~problem.y.isnan()
+        self.gap_cells, self.gap_sd = problem.timeline.starts[:0], problem.y.new_zeros(0)
+
+    @classmethod
+    def obstacle(cls, problem: Problem, layout: Layout) -> str | None:
+        if problem.is_stationary:
+            return "it fits series, not stationary snapshots"
+        if layout.model.clamp:
+            return "it cannot integrate out a clamped process"
+        if layout.model.readings == "counts" and not layout.model.has_linear_drift:
+            return "its filter for counts needs a linear drift"
+        return super().obstacle(problem, layout)
+
+    def _impute(self, cells: Tensor, guess: tuple[Tensor, Tensor]) -> None:
+        """Makes unknowns of ``cells``. The guessed mean and sd only place their coordinates."""
+        mean, sd = guess
+        self.gap_cells, self.gap_sd = cells.flatten().nonzero()[:, 0], sd[cells]
+        self.grid, self.has_value = torch.where(cells, mean, self.grid), self.has_value | cells
+        self._add_block("missing", len(self.gap_cells))
+
+    def filled(self, extra: Tensor) -> Tensor:
+        """``grid`` with the unknown gaps at their coordinates ``extra``."""
+        if not len(extra):
+            return self.grid
+        return (
+            self.grid.flatten().index_add(0, self.gap_cells, self.gap_sd * extra).view_as(self.grid)
+        )
+
+    def one_step_scores(self, position: Tensor) -> tuple[np.ndarray, np.ndarray | None]:
+        """The log density of each row given those before it, and of each cell if it can tell."""
+        raise SettingError(f'The {self.solver} solver gives totals only; use solver="dense".')
+
+    def row_log_likelihoods(self, position: Tensor) -> np.ndarray:
+        return self.one_step_scores(position)[0]
+
+    def on(self, problem: Problem) -> Self:
+        """The same solver and model for other rows."""
+        return type(self)(problem, self.layout)
+
+    def relinearized(self, position: Tensor) -> Self:
+        """With the surrogate taken about the smoothed mean at ``position``."""
+        density = self
+        for _ in range(_RELINEARIZATIONS if self.needs_weights else 0):
+            density = density.linearized_about(density.states(position))
+        return density
+
+    def prepared(self, find_mode: FindMode) -> tuple[Likelihood, Tensor, list[str]]:
+        """A surrogate is best about the smoothed mean at the MAP, which takes a first MAP."""
+        if not self.needs_weights:
+            return super().prepared(find_mode)
+        density = self.relinearized(self.start())
+        mode = find_mode(density)
+        return density.relinearized(mode), mode, []
 
     @abstractmethod
     def states(self, position: Tensor, rng: np.random.Generator | None = None) -> Tensor:
@@ -43,7 +106,7 @@ class Collapsed(Likelihood):
 
     @property
     def exponential_coordinate(self) -> tuple[int, float] | None:
-        """The readings' variance splits between the noise and the rest, so they go with s^2."""
+        """The noise and the rest share the readings' variance, so the rest move with noise^2."""
         prior = self.layout.priors.get("noise_std")
         if not isinstance(prior, LogNormal):
             return None

@@ -1,20 +1,16 @@
 """The part shared by the likelihoods that need every node read with one noise level."""
 
-import torch
 from torch import Tensor
 
 from bgrasp_pyg.likelihood.collapsed import Collapsed
-from bgrasp_pyg.model.parameters import Layout, Parameters
+from bgrasp_pyg.likelihood.gaps import guess_from_neighbours
+from bgrasp_pyg.model.layout import Layout
 from bgrasp_pyg.model.problem import Problem
+from bgrasp_pyg.model.readings import Readings
 
 
 class Isotropic(Collapsed):
-    """Missing cells are extra unknowns, so that the grid of readings is always whole.
-
-    Args:
-        gap_guess: The mean and sd ``[rows, N]`` expected of each reading. They only centre and
-            scale the missing cells' coordinates, and do not change the posterior.
-    """
+    """Missing cells are always unknowns, so that the grid of readings is whole."""
 
     def __init__(
         self,
@@ -24,19 +20,20 @@ class Isotropic(Collapsed):
         gap_guess: tuple[Tensor, Tensor] | None = None,
     ) -> None:
         super().__init__(problem, layout, reference)
-        gaps, scales = problem.gaps, layout.scales
-        mean, sd = gap_guess or (scales.level, torch.full_like(problem.y, scales.change))
-        self.gap_cells = gaps.flatten().nonzero()[:, 0]
-        self.gap_sd = sd[gaps]
-        self.grid = torch.where(gaps, mean, problem.y)
-        self.is_noisy = torch.from_numpy(problem.columns >= 0).to(problem.y)[:, None]
-        if problem.initial_state is not None:
-            self.grid[problem.timeline.starts] = problem.initial_state
-        self._add_block("missing", len(self.gap_cells))
+        self._impute(problem.gaps, gap_guess or guess_from_neighbours(problem, layout.scales))
+        self.is_noisy = self.has_value[:, :1].to(problem.y)
 
-    def readings(self, parameters: Parameters, extra: Tensor) -> Tensor:
-        """The whole grid less its baseline, with any known first state in its row."""
-        grid = self.grid
-        if len(extra):
-            grid = grid.flatten().index_add(0, self.gap_cells, self.gap_sd * extra).view_as(grid)
-        return grid if parameters.baseline is None else grid - self.is_noisy * parameters.baseline
+    @classmethod
+    def obstacle(cls, problem: Problem, layout: Layout) -> str | None:
+        levels = problem.noise_std
+        is_even = levels is None or bool((levels == levels[0]).all())
+        if levels is not None and "gain" in layout.structure.names:
+            is_even = False
+        if problem.observation_operator is not None or problem.noise_cov is not None or not is_even:
+            return "it needs one noise level for all nodes, and no observation operator"
+        return super().obstacle(problem, layout)
+
+    def whole_grid(self, readings: Readings, extra: Tensor) -> Tensor:
+        """The readings in the state's units, with any known first state in its row."""
+        grid, first = readings.normalized(self.filled(extra)), self.problem.initial_state
+        return grid if first is None else grid.index_copy(0, self.problem.timeline.starts, first)

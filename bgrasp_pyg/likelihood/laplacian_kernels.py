@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from bgrasp_pyg.compiled import compiled
+from bgrasp_pyg._internal.compiled import compiled
 
 
 @compiled

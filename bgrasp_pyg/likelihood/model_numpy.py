@@ -4,13 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bgrasp_pyg.compiled import as_array
+from bgrasp_pyg._internal.compiled import as_array
 from bgrasp_pyg.dynamics.reactions import PolynomialReaction
 from bgrasp_pyg.likelihood.laplacian_kernels import assemble, weight_gradient
-from bgrasp_pyg.likelihood.misfit import Misfit
-from bgrasp_pyg.model.parameters import Layout
+from bgrasp_pyg.model.layout import Layout
 from bgrasp_pyg.model.problem import Problem
-from bgrasp_pyg.model.readings import noise_levels
+from bgrasp_pyg.model.readings import LOG_TWO_PI
 
 
 class NumpyModel:
@@ -21,6 +20,7 @@ class NumpyModel:
         """K is a product of matrices, the reaction is built in, and the noise is independent."""
         return (
             list(layout.blocks) == ["x"]
+            and not any(part.seams() for part in layout.structure.parts)
             and layout.model.alpha in (2, 4)
             and not callable(layout.model.reaction)
             and problem.observation_operator is None
@@ -36,9 +36,9 @@ class NumpyModel:
         self.edges, self.identity = as_array(problem.graph.edges), np.eye(problem.graph.num_nodes)
         self.edge_factor = np.ones(layout.dim) if factor is None else as_array(factor)
 
-        misfit, levels = Misfit(problem), noise_levels(problem, parameters)
-        self.y, self.precision = as_array(misfit.y), as_array(misfit.seen / levels**2)
-        self.constant = misfit.constant - float(misfit.counts @ levels.log())
+        levels, seen = layout.structure.readings(parameters, problem.when).noise, ~problem.y.isnan()
+        self.y, self.precision = as_array(problem.y.nan_to_num()), as_array(seen / levels**2)
+        self.constant = -float((seen * (levels.log() + LOG_TWO_PI / 2)).sum())
 
     def operator(self, x: np.ndarray) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
         """K, and the function that takes a gradient in K to one in x."""

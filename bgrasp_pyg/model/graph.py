@@ -1,5 +1,6 @@
-"""The undirected graph behind a PyG ``edge_index``, with one parameter per edge."""
+"""The graph behind a PyG ``edge_index``, with one parameter per edge."""
 
+import dataclasses
 from collections import Counter
 from dataclasses import dataclass
 from typing import Any
@@ -8,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from bgrasp_pyg._internal.limits import check_graph_size
+from bgrasp_pyg._internal.movable import Movable
 from bgrasp_pyg.errors import GraphError
-from bgrasp_pyg.limits import check_graph_size
-from bgrasp_pyg.movable import Movable
 from bgrasp_pyg.nn.validation import check_directions_agree, check_edge_index, check_edge_weight
 
 
@@ -19,7 +20,8 @@ class Graph(Movable):
     """Edges in the order, and the direction, of their first appearance in the input.
 
     An edge may be given in one direction or in both. Self-loops are ignored. Repeats of one
-    direction are one edge, whose given weights add up.
+    direction are one edge, whose given weights add up. In a ``directed`` graph each direction is
+    an edge of its own.
 
     Attributes:
         edges: ``[2, E]``, each edge once.
@@ -27,6 +29,8 @@ class Graph(Movable):
         edge_of: For each column of ``edge_index``, its edge; -1 for a self-loop.
         share: For each column, its part of its edge's weight: 1, unless it is repeated.
         prior_weight: ``[E]``, the weights given with the input, which centre the prior.
+        neighbours: ``[2, pairs]``, the given pairs, where they are not ``edges`` itself.
+        is_unknown: No edge list was given, so the edges are only candidates.
     """
 
     node_names: list[str]
@@ -36,38 +40,83 @@ class Graph(Movable):
     share: Tensor
     prior_weight: Tensor | None = None
     pos: Tensor | None = None
+    neighbours: Tensor | None = None
+    directed: bool = False
+    is_unknown: bool = False
 
     @classmethod
-    def of(cls, data: Any, num_nodes: int) -> "Graph":
-        """Reads ``edge_index``, and ``edge_weight``, ``node_names`` and ``pos`` where present."""
+    def of(cls, data: Any, num_nodes: int, directed: bool | str = False) -> "Graph":
+        """Reads ``edge_index``, and ``edge_weight``, ``node_names`` and ``pos`` where present.
+
+        ``directed`` is as in `Model`.
+        """
         edge_index = getattr(data, "edge_index", None)
+        is_unknown = bool(getattr(data, "candidates", False))
+        if edge_index is None and not is_unknown:
+            raise GraphError(
+                "The data have no edge_index; give the graph as a [2, edges] tensor, or set "
+                "candidates=True on the data to have every pair considered."
+            )
         if edge_index is None:
-            raise GraphError("The data have no edge_index; give the graph as a [2, edges] tensor.")
+            edge_index = torch.zeros(2, 0, dtype=torch.long)  # `fit` chooses the pairs.
         check_edge_index(edge_index, num_nodes)
         check_graph_size(num_nodes, edge_index.size(1) // 2)
-        edge_index = edge_index.detach().cpu().long().as_subclass(Tensor)
-        source, target = edge_index.numpy()
-
-        columns = np.flatnonzero(source != target)
-        pairs = (np.minimum(source, target) * num_nodes + np.maximum(source, target))[columns]
-        _, first, label = np.unique(pairs, return_index=True, return_inverse=True)
-        edge_of = np.full(len(source), -1)
-        edge_of[columns] = np.argsort(np.argsort(first))[label]
-        edges = edge_index[:, torch.from_numpy(columns[np.sort(first)])]
-        _, direction, repeats = np.unique(
-            source * num_nodes + target, return_inverse=True, return_counts=True
-        )
-        graph = cls(
-            _node_names(getattr(data, "node_names", None), num_nodes),
-            edges,
-            edge_index,
-            torch.from_numpy(edge_of),
-            torch.from_numpy((source != target) / repeats[direction]),
+        edge_index = torch.from_numpy(edge_index.detach().cpu().long().numpy())
+        names = _node_names(getattr(data, "node_names", None), num_nodes)
+        graph = dataclasses.replace(
+            cls.between(names, edge_index, directed, getattr(data, "edge_listed", None)),
             pos=_positions(getattr(data, "pos", None), num_nodes),
+            is_unknown=is_unknown,
         )
         if getattr(data, "edge_weight", None) is not None:
             vars(graph)["prior_weight"] = graph.per_edge(data.edge_weight)
         return graph
+
+    @classmethod
+    def between(
+        cls, names: list[str], edge_index: Tensor, directed: bool | str = False, listed: Any = None
+    ) -> "Graph":
+        """``listed`` marks the columns that the user gave, where others only mirror them."""
+        source, target = edge_index.numpy()
+        size, is_edge = len(names), source != target
+        ordered = source * size + target
+        pairs, edge_of = _distinct(
+            edge_index, np.minimum(ordered, target * size + source), np.flatnonzero(is_edge)
+        )
+        edges = pairs
+        if directed == "listed":
+            if listed is not None:
+                is_edge = is_edge & torch.as_tensor(listed).cpu().bool().numpy()
+            edges, edge_of = _distinct(edge_index, ordered, np.flatnonzero(is_edge))
+        elif directed:
+            edges = torch.stack([pairs, pairs.flip(0)], dim=2).flatten(1)
+            is_reversed = source[is_edge] != pairs[0].numpy()[edge_of[is_edge]]
+            edge_of[is_edge] = 2 * edge_of[is_edge] + is_reversed
+        _, direction, repeats = np.unique(ordered, return_inverse=True, return_counts=True)
+        columns = map(torch.from_numpy, (edge_of, is_edge / repeats[direction]))
+        neighbours = pairs if directed else None
+        return cls(
+            names, edges, edge_index, *columns, neighbours=neighbours, directed=bool(directed)
+        )
+
+    @property
+    def pairs(self) -> Tensor:
+        """``[2, pairs]``: the neighbours, each once, whatever the model makes of them."""
+        return self.edges if self.neighbours is None else self.neighbours
+
+    def uncoupled(self) -> "Graph":
+        """The same nodes and neighbours, with no weight to infer."""
+        return dataclasses.replace(
+            self, edges=self.edges[:, :0], prior_weight=None, neighbours=self.pairs, directed=False
+        )
+
+    def reversed_edges(self) -> np.ndarray:
+        """For each edge, the edge that runs the other way; -1 if there is none."""
+        source, target = self.edges.numpy()
+        keys, wanted = source * self.num_nodes + target, target * self.num_nodes + source
+        order = np.argsort(keys)
+        found = order[np.searchsorted(keys, wanted, sorter=order).clip(max=len(keys) - 1)]
+        return np.where(keys[found] == wanted, found, -1)
 
     @property
     def num_nodes(self) -> int:
@@ -82,25 +131,45 @@ class Graph(Movable):
         return sources, targets
 
     def edge_names(self) -> list[str]:
-        return [f"{source} - {target}" for source, target in zip(*self.edge_ends(), strict=True)]
+        link = "->" if self.directed else "-"
+        return [f"{a} {link} {b}" for a, b in zip(*self.edge_ends(), strict=True)]
 
-    def per_edge(self, edge_weight: Any) -> Tensor:
-        """From weights aligned with ``edge_index`` to one weight per edge."""
+    def per_edge(self, edge_weight: Any, is_truth: bool = False) -> Tensor:
+        """From weights aligned with ``edge_index`` to one weight per edge.
+
+        A direction that is not listed takes the other's weight; in a directed truth it is 0. An
+        undirected edge's two directions must agree, except in a truth, which takes their mean.
+        """
         weight = torch.as_tensor(edge_weight, dtype=torch.float64).detach().cpu()
         check_edge_weight(weight, self.edge_index)
         real = self.edge_of >= 0
         edge = self.edge_of[real]
+        if self.directed:
+            sums = weight.new_zeros(self.num_edges).index_add(0, edge, weight[real])
+            is_listed = torch.bincount(edge, minlength=self.num_edges) > 0
+            return sums if is_truth else torch.where(is_listed, sums, sums[self.reversed_edges()])
         slot = (self.edge_index[0, real] != self.edges[0, edge]).long() * self.num_edges + edge
         sums = weight.new_zeros(2 * self.num_edges).index_add(0, slot, weight[real]).view(2, -1)
         given = torch.bincount(slot, minlength=2 * self.num_edges).view(2, -1) > 0
         sums = torch.where(given, sums, sums.flip(0))
         ends = (self.edges.flatten(), self.edges.flip(0).flatten())
-        check_directions_agree(*ends, sums.flatten(), sums.flip(0).flatten())
+        if not is_truth:
+            check_directions_agree(*ends, sums.flatten(), sums.flip(0).flatten())
         return sums.mean(0)
 
     def per_column(self, weights: Tensor) -> Tensor:
         """From ``[..., E]`` to weights aligned with ``edge_index``; self-loops get 0."""
         return weights[..., self.edge_of] * self.share
+
+
+def _distinct(
+    edge_index: Tensor, keys: np.ndarray, columns: np.ndarray
+) -> tuple[Tensor, np.ndarray]:
+    """The first of ``columns`` with each key, and each column's place among those, or -1."""
+    _, first, label = np.unique(keys[columns], return_index=True, return_inverse=True)
+    edge_of = np.full(len(keys), -1)
+    edge_of[columns] = np.argsort(np.argsort(first))[label]
+    return edge_index[:, torch.from_numpy(columns[np.sort(first)])], edge_of
 
 
 def _node_names(names: Any, num_nodes: int) -> list[str]:

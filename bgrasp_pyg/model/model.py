@@ -2,18 +2,18 @@
 
 import copy
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
 import torch
 
-from bgrasp_pyg.checks import check_choice, check_number
+from bgrasp_pyg._internal.checks import check_choice, check_count, check_number
+from bgrasp_pyg._internal.movable import Movable
 from bgrasp_pyg.dynamics.process import SCHEMES
 from bgrasp_pyg.dynamics.reactions import REACTIONS, ReactionFunction
 from bgrasp_pyg.errors import SettingError
 from bgrasp_pyg.model.priors import Prior, as_prior
-from bgrasp_pyg.movable import Movable
 from bgrasp_pyg.nn.validation import NORMALIZATIONS
 
 Setting = float | Prior | str
@@ -34,6 +34,14 @@ SCALARS = (
     "noise_std",
 )
 _MAY_BE_AUTO = ("kappa", "w_scale", "forcing_scale", "noise_std")
+PER_NODE = ("decay", "forcing", "noise", "gain")
+# The fields that take "auto", and their values when switched off.
+OPTIONAL: dict[str, Any] = {
+    "per_node": (),
+    "drivers": 0,
+    "periods": (),
+    **dict.fromkeys(("local_forcing", "memory", "bursts", "outliers"), False),
+}
 _POSITIVE = ("alpha", "w_scale", "psi", "forcing_scale", "forcing_kappa")
 
 
@@ -50,7 +58,11 @@ class Model(Movable):
         y = F + baseline + N(0, noise_std^2)
 
     Every scalar takes a number, which fixes it, or a prior, which has it inferred. The defaults
-    suit data in any units.
+    suit data in any units. The parts from ``per_node`` to ``periods`` are off by default, and
+    each takes ``"auto"`` to be kept only if the data ask for it; see `auto`.
+
+    >>> Model(per_node=["gain"], drivers=1, periods=[24]).per_node
+    ('gain',)
 
     Args:
         normalization: ``None`` for D - A, or ``"sym"``.
@@ -63,6 +75,22 @@ class Model(Movable):
         noise_per_node: Infer a factor on ``noise_std`` for each node.
         baseline: Infer a constant level for each node. ``"auto"`` does so unless the state's
             zero has a meaning: with a reaction, a clamp, a known first state or a source.
+        per_node: Those of ``"decay"``, ``"forcing"``, ``"noise"`` and ``"gain"`` that differ by
+            node, each with an inferred spread.
+        drivers: The number of shocks that reach many nodes at once.
+        local_forcing: Nearby nodes get alike shocks, whatever the weights.
+        memory: Part of the forcing lingers.
+        bursts: Calm and stormy times: each row's one-step errors are Student-t.
+        outliers: Single wild readings are set aside.
+        periods: Of cycles in the readings, in the data's unit of time.
+        harmonics: The sinusoids per period. By default 2, or with ``periods="auto"`` as many as
+            earn their place.
+        directed: ``True`` gives each direction of a pair its own weight, and ``"listed"`` keeps
+            only the directions that the input lists.
+        weights: ``"lognormal"``, or ``"sparse"`` for a prior under which most edges are absent.
+            ``"auto"`` is sparse when there is no edge list.
+        readings: ``"gaussian"``, or ``"counts"`` for Poisson readings of a log-rate.
+        parts: The names of your own registered parts.
     """
 
     normalization: str | None = None
@@ -84,12 +112,34 @@ class Model(Movable):
     noise_std: Setting = "auto"
     noise_per_node: bool = False
     baseline: bool | str = "auto"
+    per_node: Sequence[str] | str = ()
+    drivers: int | str = 0
+    local_forcing: bool | str = False
+    memory: bool | str = False
+    bursts: bool | str = False
+    outliers: bool | str = False
+    periods: Sequence[float] | str = ()
+    harmonics: int | Sequence[int] | None = None
+    directed: bool | str = False
+    weights: str = "auto"
+    readings: str = "gaussian"
+    parts: Sequence[str] = ()
+
+    @classmethod
+    def auto(cls, **overrides: Any) -> "Model":
+        """The model whose parts `fit` chooses from the data, except those in ``overrides``.
+
+        >>> Model.auto(memory=False).undecided
+        ['per_node', 'drivers', 'periods', 'local_forcing', 'bursts', 'outliers']
+        """
+        return cls(**{**dict.fromkeys(OPTIONAL, "auto"), **overrides})
 
     def __post_init__(self) -> None:
         checked = {name: _checked_scalar(name, getattr(self, name)) for name in SCALARS}
         vars(self).update(
             checked, reaction=_checked_reaction(self.reaction), clamp=_checked_clamp(self.clamp)
         )
+        vars(self).update(_checked_parts(self))
         check_choice("normalization", self.normalization, NORMALIZATIONS)
         check_choice("forcing", self.forcing, ("white", "whittle_matern"))
         check_choice("scheme", self.scheme, ("auto", *SCHEMES))
@@ -114,6 +164,11 @@ class Model(Movable):
             )
 
     @property
+    def undecided(self) -> list[str]:
+        """The parts that are left to ``"auto"``."""
+        return [name for name in OPTIONAL if getattr(self, name) == "auto"]
+
+    @property
     def has_linear_drift(self) -> bool:
         return self.reaction in ("none", "linearized") or self.beta == 0
 
@@ -127,11 +182,49 @@ class Model(Movable):
         """Plain values that `Model` accepts back. A user's reaction appears as ``"custom"``."""
         plain = {field.name: getattr(self, field.name) for field in fields(self)}
         plain.update({k: v.to_dict() for k, v in plain.items() if isinstance(v, Prior)})
+        plain.update({k: list(v) for k, v in plain.items() if isinstance(v, tuple)})
         if callable(self.reaction):
             plain["reaction"] = "custom"
         if isinstance(self.clamp, tuple):
             plain["clamp"] = [bound if math.isfinite(bound) else None for bound in self.clamp]
         return plain
+
+
+def _checked_parts(model: Model) -> dict[str, Any]:
+    """Checks the fields that switch parts on, and gives their lists as tuples."""
+    for name in ("local_forcing", "memory", "bursts", "outliers"):
+        check_choice(name, getattr(model, name), (True, False, "auto"))
+    check_choice("directed", model.directed, (True, False, "listed"))
+    check_choice("weights", model.weights, ("auto", "lognormal", "sparse"))
+    check_choice("readings", model.readings, ("gaussian", "counts"))
+    if model.drivers != "auto":
+        check_count("drivers", model.drivers, least=0)
+    lists: dict[str, Any] = {"parts": _listed(model.parts)}
+    if (per_node := _listed(model.per_node)) != ("auto",):
+        for name in per_node:
+            check_choice("Each of per_node", name, PER_NODE)
+        lists["per_node"] = tuple(name for name in PER_NODE if name in per_node)
+    if (periods := _listed(model.periods)) != ("auto",):
+        for period in periods:
+            check_number("Each of periods", period, above=0)
+        if len(set(periods)) < len(periods):
+            raise SettingError(f"periods must all differ; got {list(periods)}.")
+        lists["periods"] = tuple(map(float, periods))
+    for count in (harmonics := _listed(model.harmonics)):
+        check_count("harmonics", count)
+    if len(harmonics) > 1 and len(harmonics) != len(periods):
+        raise SettingError(
+            f"harmonics must be one count, or one for each period; got {list(harmonics)}."
+        )
+    lists["harmonics"] = harmonics if len(harmonics) > 1 else (*harmonics, None)[0]
+    return {"per_node": "auto", "periods": "auto", **lists}
+
+
+def _listed(value: Any) -> tuple:
+    if value is None or value is False:
+        return ()
+    value = value.tolist() if hasattr(value, "tolist") else value
+    return tuple(value) if isinstance(value, Iterable) and not isinstance(value, str) else (value,)
 
 
 def _checked_scalar(name: str, value: Any) -> Setting:
@@ -147,7 +240,7 @@ def _checked_scalar(name: str, value: Any) -> Setting:
 
 def _checked_reaction(reaction: Any) -> str | ReactionFunction:
     if isinstance(reaction, torch.nn.Module):
-        return copy.deepcopy(reaction).double().eval().requires_grad_(False)
+        return copy.deepcopy(reaction).cpu().double().eval().requires_grad_(False)
     if not callable(reaction):
         reaction = "none" if reaction is None else reaction
         check_choice("reaction", reaction, REACTIONS)

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, distributions
 
-from bgrasp_pyg.checks import check_choice, check_number
+from bgrasp_pyg._internal.checks import check_choice, check_number
 from bgrasp_pyg.errors import SettingError
 
 

@@ -3,19 +3,27 @@
 import dataclasses
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from bgrasp_pyg._internal.limits import check_cell_count
+from bgrasp_pyg._internal.movable import Movable, on_host
 from bgrasp_pyg.dynamics.timeline import Timeline
 from bgrasp_pyg.errors import DataError
-from bgrasp_pyg.limits import check_cell_count
+from bgrasp_pyg.model.covariate_table import Covariates
 from bgrasp_pyg.model.graph import Graph
-from bgrasp_pyg.movable import Movable
 
 TEXT_FIELDS = ("title", "credit", "time_unit", "outline")
+
+
+class When(NamedTuple):
+    """The rows that readings belong to: ``times [rows]``, and ``covariates`` as in `Covariates`."""
+
+    times: Tensor
+    covariates: Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -31,6 +39,7 @@ class Problem(Movable):
         initial_state: ``[series, N]``.
         source: ``[rows, N]``. It makes every row a stationary snapshot.
         noise_std, noise_cov: Known noise levels ``[channels]``, or their covariance.
+        population: ``[channels]``, the exposure of counts.
     """
 
     graph: Graph
@@ -49,9 +58,11 @@ class Problem(Movable):
     true_forcing: Tensor | None = None
     text: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    population: Tensor | None = None
+    covariates: Covariates | None = None
 
     @classmethod
-    def of(cls, data: Any) -> "Problem":
+    def of(cls, data: Any, directed: bool | str = False) -> "Problem":
         y = _array(data, "y", allow_missing=True)
         if y is None or y.dim() not in (1, 2) or y.numel() == 0:
             found = "none" if y is None else f"shape {list(y.shape)}"
@@ -68,7 +79,7 @@ class Problem(Movable):
                 f"The graph has {data.num_nodes} nodes but y has {channels} rows; y must be "
                 "[nodes, times], with NaN for a node that was not observed."
             )
-        graph = Graph.of(data, num_nodes)
+        graph = Graph.of(data, num_nodes, directed)
         source = _array(data, "source", (num_nodes, count), broadcast=True)
         times, series, columns = _arrange(data, count, stationary=source is not None)
 
@@ -94,16 +105,23 @@ class Problem(Movable):
             observation_operator=operator,
             noise_std=_noise_levels(data, channels),
             noise_cov=_noise_covariance(data, channels),
-            true_weight=None if truth is None else graph.per_edge(truth),
+            true_weight=None if truth is None else graph.per_edge(truth, is_truth=True),
             true_state=in_rows(_array(data, "true_state", (num_nodes, count))),
             true_forcing=in_rows(_array(data, "true_forcing", (num_nodes, count), True)),
             text={name: str(data[name]) for name in TEXT_FIELDS if name in data},
             notes=list(getattr(data, "notes", None) or []),
+            population=_population(data, channels),
+            covariates=Covariates.of(data, channels, count, columns),
         )
 
     @cached_property
     def timeline(self) -> Timeline:
         return Timeline.of(self.times, self.series).to(self.y.device)
+
+    @property
+    def when(self) -> When:
+        covariates = self.covariates and self.covariates.values
+        return When(torch.from_numpy(self.times).to(self.y), covariates)
 
     @property
     def is_stationary(self) -> bool:
@@ -127,7 +145,22 @@ class Problem(Movable):
         for name in ("y", "times", "series", "columns", "dates", "true_state", "true_forcing"):
             if (values := getattr(self, name)) is not None:
                 changes[name] = values[keep]
+        if self.covariates:
+            changes["covariates"] = self.covariates.with_rows(keep)
         return dataclasses.replace(self, **changes)
+
+    def without_cells(self, cells: Tensor | None) -> "Problem":
+        """The problem with the readings of the mask ``cells [rows, channels]`` taken as gaps."""
+        return self if cells is None else self.with_readings(self.y.masked_fill(cells, torch.nan))
+
+    def with_readings(self, y: Tensor) -> "Problem":
+        return dataclasses.replace(self, y=y)
+
+    def time_label(self, row: int) -> str:
+        """A row's date or time, for messages."""
+        if self.dates is None:
+            return f"time {self.times[row]:g}"
+        return str(np.datetime_as_string(self.dates[row], unit="auto"))
 
 
 def _array(
@@ -142,7 +175,7 @@ def _array(
         return None
     try:
         if not isinstance(given, Tensor):
-            given = torch.from_numpy(np.array(given, dtype=float))
+            given = torch.from_numpy(np.ma.filled(np.ma.array(given, float, copy=True), np.nan))
     except (TypeError, ValueError) as error:
         raise DataError(f"{name} must hold numbers: {error}.") from None
     values = given.detach().cpu().double()
@@ -169,7 +202,7 @@ def _arrange(data: Any, count: int, stationary: bool) -> tuple[np.ndarray, ...]:
     if stationary:
         return np.zeros(count), columns, columns
     labels = getattr(data, "series", None)
-    labels = np.zeros(count) if labels is None else np.asarray(labels)
+    labels = np.zeros(count) if labels is None else on_host(labels)
     if labels.shape != (count,):
         raise DataError(f"series must label each of y's {count} columns; got {labels.shape}.")
     _, first, series = np.unique(labels, return_index=True, return_inverse=True)
@@ -196,7 +229,7 @@ def _arrange(data: Any, count: int, stationary: bool) -> tuple[np.ndarray, ...]:
     before = getattr(data, "initial_time", None)
     if before is None:
         before = times[starts] - (np.median(steps[continues]) if continues.any() else 1.0)
-    before = np.asarray(before, dtype=float)
+    before = on_host(before).astype(float)
     if before.size not in (1, len(starts)) or not (before < times[starts]).all():
         raise DataError(f"initial_time must come before each series' first time; got {before}.")
     return (
@@ -227,6 +260,18 @@ def _dates(data: Any, count: int, columns: np.ndarray) -> np.ndarray | None:
     except ValueError as error:
         raise DataError(f"dates must give an ISO date for each column of y: {error}.") from None
     return np.append(dates, np.datetime64("NaT", "ms"))[columns]
+
+
+def _population(data: Any, channels: int) -> Tensor | None:
+    """Only counts use it, so it is they that object to a bad one."""
+    try:
+        return _array(data, "population", (channels,), allow_missing=True)
+    except DataError:
+        return (
+            None
+            if getattr(data, "population", None) is None
+            else torch.full((channels,), torch.nan, dtype=torch.float64)
+        )
 
 
 def _noise_levels(data: Any, channels: int) -> Tensor | None:

@@ -65,6 +65,13 @@ def dense_laplacian(
     return laplacian
 
 
+def directed_laplacian(edges: Tensor, weights: Tensor, num_nodes: int) -> Tensor:
+    """``diag(in-weights) - A``, ``[N, N]``: each edge pulls its target toward its source."""
+    flat = weights.new_zeros(num_nodes * num_nodes)
+    pulls = flat.index_add(0, edges[1] * num_nodes + edges[0], weights).view(num_nodes, num_nodes)
+    return torch.diag(pulls.sum(1)) - pulls
+
+
 def spectral_bound(laplacian: SparseMatrix, normalization: str | None) -> float:
     """An upper bound on the eigenvalues: 2 under "sym", else the largest d_i + d_j of an edge."""
     if normalization == "sym":

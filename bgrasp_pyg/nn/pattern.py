@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from bgrasp_pyg._internal.movable import Movable
 from bgrasp_pyg.errors import GraphError
-from bgrasp_pyg.movable import Movable
 from bgrasp_pyg.nn.validation import check_edge_index
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from bgrasp_pyg.checks import check_choice, check_number
+from bgrasp_pyg._internal.checks import check_choice, check_number
 from bgrasp_pyg.errors import DataError, SettingError
 from bgrasp_pyg.nn.laplacian import sparse_laplacian
 from bgrasp_pyg.nn.pattern import Pattern

@@ -11,14 +11,14 @@ from typing import Any
 import jinja2
 from matplotlib.figure import Figure
 
-from bgrasp_pyg.atomic import write_text
+from bgrasp_pyg._internal.atomic import write_text
+from bgrasp_pyg._internal.spreadsheet import write_csv
 from bgrasp_pyg.reporting import series_figures, weight_figures
 from bgrasp_pyg.reporting.graph_drawing import GraphDrawing
 from bgrasp_pyg.reporting.sentences import describe_method, describe_recovery
 from bgrasp_pyg.reporting.style import figure_style, save
 from bgrasp_pyg.results.posterior import Posterior
 from bgrasp_pyg.results.predictive import STATISTICS
-from bgrasp_pyg.spreadsheet import write_csv
 
 MOST_ROWS = 3000
 _FIGURES: dict[str, Callable[[Posterior, GraphDrawing], Figure | None]] = {

@@ -9,7 +9,7 @@ from typing import Any
 import wandb
 from lightning.pytorch.loggers import WandbLogger
 
-from bgrasp_pyg.checks import check_choice
+from bgrasp_pyg._internal.checks import check_choice
 from bgrasp_pyg.reporting.comparison import HEADLINE_KEYS
 from bgrasp_pyg.results.posterior import RESULT_FILES, Posterior
 

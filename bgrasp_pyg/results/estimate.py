@@ -1,16 +1,21 @@
 """The arrays that a fit leaves behind."""
 
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from bgrasp_pyg.dynamics.process import Process
 from bgrasp_pyg.errors import SettingError
+from bgrasp_pyg.model.blocks import Block
 from bgrasp_pyg.model.model import SCALARS, Model
-from bgrasp_pyg.model.parameters import Parameters, make_process
-from bgrasp_pyg.model.problem import Problem
+from bgrasp_pyg.model.parameters import Parameters
+from bgrasp_pyg.model.problem import Problem, When
+from bgrasp_pyg.model.readings import Readings
+from bgrasp_pyg.model.structure import Structure
+from bgrasp_pyg.results.records import RunInfo
 
 
 @dataclass(eq=False, repr=False)
@@ -18,13 +23,14 @@ class Estimate:
     """Everything that is stored. `Posterior` adds the methods that users call.
 
     Attributes:
-        draws: ``[chain, draw, ...]`` arrays of ``weight``, ``x``, each inferred scalar,
-            ``baseline`` and ``noise_factor``. Any importance correction is already applied.
+        draws: ``[chain, draw, ...]`` arrays of ``weight``, ``x``, each inferred scalar, and the
+            parts' blocks and derived quantities. Any importance correction is already applied.
         mode: The same quantities at the MAP.
         sample_stats: The sampler's ``[chain, draw]`` arrays.
         paths: The ``_mean`` and ``_sd`` by row of ``state``, ``fitted`` and ``forcing``; draws
             of each series' ``final_state [sample, series, N]``; and ``final_draw``, the draw
-            that each of those belongs to.
+            that each of those belongs to. Some fits add ``final_memory``, the mask ``set_aside``,
+            and the weights' intervals ``weight_low`` and ``weight_high``.
         info: Plain values: the method, the likelihood, the fixed scalars, checks and timings.
     """
 
@@ -34,7 +40,7 @@ class Estimate:
     mode: dict[str, np.ndarray]
     sample_stats: dict[str, np.ndarray]
     paths: dict[str, np.ndarray]
-    info: dict[str, Any]
+    info: RunInfo
 
     @property
     def has_uncertainty(self) -> bool:
@@ -46,7 +52,46 @@ class Estimate:
 
     @property
     def inferred_scalars(self) -> list[str]:
-        return [name for name in SCALARS if name in self.draws]
+        own = [name for name, values in self.draws.items() if values.ndim == 2]
+        return [name for name in SCALARS if name in own] + [n for n in own if n not in SCALARS]
+
+    @cached_property
+    def structure(self) -> Structure:
+        return Structure(self.problem, self.model)
+
+    @cached_property
+    def blocks(self) -> dict[str, Block]:
+        """For their dimensions. Their priors are not those of the fit."""
+        return self.structure.blocks(self.structure.scales())
+
+    @property
+    def step(self) -> float:
+        """The median time between readings."""
+        dt = self.problem.timeline.dt
+        return float(dt[dt > 0].median())
+
+    @property
+    def fitted_rows(self) -> np.ndarray:
+        """The mask of the rows that were not held out."""
+        problem, rows = self.problem, np.ones(len(self.problem.y), dtype=bool)
+        first_times = list(self.info.get("holdout", {}).get("first_times", []))
+        for start, end in zip(problem.timeline.starts, problem.timeline.ends, strict=True):
+            own = problem.times[start : end + 1]
+            if first_times and first_times[0] in own[2:]:
+                rows[start : end + 1] = own < first_times.pop(0)
+        return rows
+
+    @property
+    def fitted_problem(self) -> Problem:
+        """Without the rows that were held out and the cells that were set aside."""
+        cells = self.paths.get("set_aside")
+        problem = self.problem.without_cells(None if cells is None else torch.from_numpy(cells))
+        return problem.with_rows(self.fitted_rows)
+
+    def as_signal(self, y: Tensor) -> Tensor:
+        for part in self.structure.parts:
+            y = part.as_signal(y)
+        return y
 
     @property
     def num_samples(self) -> int:
@@ -57,20 +102,36 @@ class Estimate:
         """The draws of one quantity with the chains laid end to end."""
         return self.draws[name].reshape(self.num_samples, *self.draws[name].shape[2:])
 
-    def parameters(self, sample: int) -> Parameters:
-        values = {name: self.samples(name)[sample] for name in self.draws}
-        scalars = {**self.info["fixed"], **{n: float(values[n]) for n in self.inferred_scalars}}
-        baseline, noise_factor = (
-            torch.from_numpy(values[name].copy()) if name in values else None
-            for name in ("baseline", "noise_factor")
-        )
-        return Parameters(
-            torch.from_numpy(values["weight"].copy()), scalars, baseline, noise_factor
-        )
+    def parameters(self, sample: int | None) -> Parameters:
+        """Those of one draw, or with ``None`` the posterior means."""
+        chosen = {
+            name: torch.tensor(
+                self.samples(name).mean(0) if sample is None else self.samples(name)[sample]
+            )
+            for name in self.draws
+        }
+        scalars = {
+            **self.info["fixed"],
+            **{n: float(chosen.pop(n)) for n in SCALARS if n in chosen},
+        }
+        if sample is None and "loadings" in chosen:
+            chosen["loadings"] = _root_of_mean_square(self.samples("loadings"))
+        return Parameters(chosen.pop("weight"), scalars, chosen)  # type: ignore[arg-type]
 
-    def process(self, sample: int) -> Process:
+    def process(self, sample: int | None) -> Process:
         """The process of one draw, for example for its ``stationary_covariance()``."""
-        return make_process(self.problem.graph, self.model, self.parameters(sample))
+        return self.structure.process(self.parameters(sample))
+
+    def readings(self, sample: int | None, when: When) -> Readings:
+        return self.structure.readings(self.parameters(sample), when)
+
+
+def _root_of_mean_square(loadings: np.ndarray) -> Tensor:
+    """The principal axes ``[N, drivers]`` of the mean of B B', each pointing mostly upward."""
+    thinned = loadings[:: max(len(loadings) // 50, 1)]
+    axes, sizes, _ = np.linalg.svd(np.concatenate(list(thinned), axis=1), full_matrices=False)
+    root = (axes * sizes)[:, : loadings.shape[2]] / len(thinned) ** 0.5
+    return torch.from_numpy(root * np.where(root.sum(0) < 0, -1, 1))
 
 
 def absent_reaction(state: torch.Tensor) -> torch.Tensor:

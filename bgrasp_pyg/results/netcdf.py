@@ -8,22 +8,18 @@ import numpy as np
 import torch
 import xarray as xr
 
-from bgrasp_pyg.atomic import atomic_path
+from bgrasp_pyg._internal.atomic import atomic_path
 from bgrasp_pyg.dynamics.reactions import ReactionFunction
 from bgrasp_pyg.errors import BgraspError, StorageError
+from bgrasp_pyg.model.covariate_table import Covariates
 from bgrasp_pyg.model.graph import Graph
 from bgrasp_pyg.model.model import Model
 from bgrasp_pyg.model.problem import Problem
 from bgrasp_pyg.results.estimate import Estimate, absent_reaction
+from bgrasp_pyg.results.tables import dims_of
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
-_PARAMETER_DIMS = {
-    "weight": ("edge",),
-    "x": ("edge",),
-    "baseline": ("channel",),
-    "noise_factor": ("channel",),
-}
 _GRAPH_DIMS = {
     "edges": ("end", "edge"),
     "edge_index": ("end", "input_edge"),
@@ -31,6 +27,7 @@ _GRAPH_DIMS = {
     "share": ("input_edge",),
     "prior_weight": ("edge",),
     "pos": ("node", "axis"),
+    "neighbours": ("end", "pair"),
 }
 _PROBLEM_DIMS = {
     "initial_state": ("series", "node"),
@@ -41,9 +38,14 @@ _PROBLEM_DIMS = {
     "true_weight": ("edge",),
     "true_state": ("time", "node"),
     "true_forcing": ("time", "node"),
+    "population": ("channel",),
 }
 _PATH_DIMS = {
     "final_state": ("sample", "series", "node"),
+    "final_memory": ("sample", "series", "node"),
+    "set_aside": ("time", "channel"),
+    "weight_low": ("edge",),
+    "weight_high": ("edge",),
     "final_draw": ("sample",),
     "fitted_mean": ("time", "channel"),
     "fitted_sd": ("time", "channel"),
@@ -63,6 +65,11 @@ def to_tree(estimate: Estimate) -> xr.DataTree:
         "channel": np.array(problem.channel_names, dtype=str),
         "time": problem.times,
     }
+    parameter_dims: dict[str, tuple[str, ...]] = dict.fromkeys(("weight", "x"), ("edge",))
+    for name in estimate.draws.keys() - parameter_dims.keys():
+        dims = dims_of(estimate, name)
+        parameter_dims[name] = tuple(dims)
+        labels |= {dim: np.array(own, dtype=str) for dim, own in dims.items() if dim not in labels}
 
     def group(variables: dict[str, tuple[tuple[str, ...], Any]]) -> xr.Dataset:
         dataset = xr.Dataset(
@@ -78,7 +85,7 @@ def to_tree(estimate: Estimate) -> xr.DataTree:
         return dataset
 
     def parameters(values: dict[str, np.ndarray], *leading: str) -> xr.Dataset:
-        return group({n: ((*leading, *_PARAMETER_DIMS.get(n, ())), v) for n, v in values.items()})
+        return group({n: ((*leading, *parameter_dims.get(n, ())), v) for n, v in values.items()})
 
     constants = {name: (dims, getattr(graph, name)) for name, dims in _GRAPH_DIMS.items()}
     constants |= {name: (dims, getattr(problem, name)) for name, dims in _PROBLEM_DIMS.items()}
@@ -86,6 +93,13 @@ def to_tree(estimate: Estimate) -> xr.DataTree:
         "series_of": (("time",), problem.series),
         "column_of": (("time",), problem.columns),
     }
+    if covariates := problem.covariates:
+        for name, values, rows in (
+            ("covariates", covariates.values, "time"),
+            ("future_covariates", covariates.future, "future"),
+        ):
+            place = "everywhere" if values is not None and values.size(1) == 1 else "channel"
+            constants[name] = ((rows, place, "covariate"), values)
     groups = {
         "posterior": parameters(estimate.draws, "chain", "draw"),
         "sample_stats": parameters(estimate.sample_stats, "chain", "draw"),
@@ -98,6 +112,7 @@ def to_tree(estimate: Estimate) -> xr.DataTree:
     }
     described: dict[str, Any] = {"model": estimate.model.to_dict(), "info": estimate.info}
     described |= {"text": problem.text, "notes": problem.notes}
+    described["graph"] = {"directed": graph.directed, "is_unknown": graph.is_unknown}
     attributes = {"format_version": FORMAT_VERSION, "bgrasp_pyg": json.dumps(described)}
     filled = {name: dataset for name, dataset in groups.items() if dataset.data_vars}
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **filled})
@@ -152,9 +167,17 @@ def _from_tree(tree: xr.DataTree, reaction: ReactionFunction | None) -> Estimate
     dates = (
         np.array(observed["date"]).astype("datetime64[ms]") if "date" in observed.coords else None
     )
+    covariates = None
+    if "covariates" in constants:
+        names = [str(name) for name in np.array(tree["constant_data"]["covariate"])]
+        covariates = Covariates(
+            names, *tensors(dict.fromkeys(("covariates", "future_covariates"))).values()
+        )
     problem = Problem(
         Graph(
-            [str(name) for name in np.array(tree["constant_data"]["node"])], **tensors(_GRAPH_DIMS)
+            [str(name) for name in np.array(tree["constant_data"]["node"])],
+            **tensors(_GRAPH_DIMS),
+            **described.get("graph", {}),
         ),
         torch.from_numpy(np.array(observed["y"])),
         np.array(observed["time"]),
@@ -164,6 +187,7 @@ def _from_tree(tree: xr.DataTree, reaction: ReactionFunction | None) -> Estimate
         **tensors(_PROBLEM_DIMS),
         text=described["text"],
         notes=described["notes"],
+        covariates=covariates,
     )
     if described["model"]["reaction"] == "custom":
         described["model"]["reaction"] = reaction or absent_reaction

@@ -1,6 +1,7 @@
 """The result of a fit."""
 
 import copy
+import importlib
 import json
 import math
 from functools import cached_property
@@ -15,15 +16,16 @@ import torch
 from torch import Tensor
 from torch_geometric.data import Data
 
-from bgrasp_pyg.atomic import write_text
-from bgrasp_pyg.checks import check_choice, check_count
+from bgrasp_pyg._internal.atomic import write_text
+from bgrasp_pyg._internal.checks import check_choice, check_count
+from bgrasp_pyg._internal.limits import check_memory
+from bgrasp_pyg._internal.spreadsheet import write_csv
 from bgrasp_pyg.dynamics.reactions import ReactionFunction
 from bgrasp_pyg.errors import SettingError, StorageError
-from bgrasp_pyg.results import netcdf, predictive, tables
+from bgrasp_pyg.results import netcdf, predictive, responses, tables
 from bgrasp_pyg.results.diagnostics import arviz, is_legacy_arviz
 from bgrasp_pyg.results.estimate import Estimate
 from bgrasp_pyg.results.verdict import judge
-from bgrasp_pyg.spreadsheet import write_csv
 
 RESULT_FILES = ("posterior.nc", "edges.csv", "summary.json")
 
@@ -36,7 +38,7 @@ class Posterior(Estimate):
         return self._edges.copy()
 
     def scalars(self) -> pd.DataFrame:
-        """A row per inferred scalar, then per baseline and noise factor."""
+        """A row per inferred scalar, then per baseline, per-node factor and other entry."""
         return self._parameters.copy()
 
     def summary(self) -> dict[str, Any]:
@@ -44,6 +46,7 @@ class Posterior(Estimate):
         summary = {
             "format_version": netcdf.FORMAT_VERSION,
             **judge(self, self._edges, self._parameters),
+            "structure": [name for name in self.structure.names if name != "baseline"],
             "notes": self.problem.notes,
             "scalars": self._parameters.loc[self.inferred_scalars].to_dict("index"),
             "model": self.model.to_dict(),
@@ -70,14 +73,53 @@ class Posterior(Estimate):
         return tables.path_table(self, "forcing")
 
     def forecast(
-        self, steps: int, level: float = 0.9, series: int = -1, seed: int = 0
+        self,
+        steps: int,
+        level: float = 0.9,
+        series: int = -1,
+        seed: int = 0,
+        covariates: Any = None,
     ) -> pd.DataFrame:
         """The next readings of one series, a row per time and node, at its median step.
 
         ``low`` and ``high`` bound a central interval of probability ``level``. It carries the
-        uncertainty in the parameters, the last state, the forcing and the noise.
+        uncertainty in the parameters, the last state, the forcing and the noise. ``covariates``
+        gives their next values, unless the data already hold them.
         """
-        return predictive.forecast(self, steps, level, series, seed)
+        return predictive.forecast(self, steps, level, series, seed, covariates)
+
+    def response(self, node: str | int, steps: int, level: float = 0.9) -> pd.DataFrame:
+        """How a shock of one unit at ``node`` spreads: a row per step and node, from step 0.
+
+        Each is in its own node's units. A nonlinear reaction counts by its mean slope.
+        """
+        return responses.response(self, node, steps, level)
+
+    def variance_shares(self) -> pd.DataFrame:
+        """The share of each node's variance that is its own, its neighbours', the drivers' and so
+        on. Local forcing counts with the drivers. A large graph has its best-connected nodes only.
+        """
+        return responses.variance_shares(self)
+
+    def driver_covariance(self) -> pd.DataFrame:
+        """The posterior mean of B B', the covariance per unit of time that the drivers add."""
+        if "loadings" not in self.draws:
+            raise SettingError("This fit has no drivers; set model.drivers=1 or auto.")
+        names, loadings = self.problem.graph.node_names, self.samples("loadings")
+        check_memory(16.0 * len(names) ** 2, "B B'", "use draws['loadings'] instead")
+        flat = loadings.transpose(1, 0, 2).reshape(len(names), -1)
+        return pd.DataFrame(flat @ flat.T / len(loadings), names, names)
+
+    def set_aside(self) -> pd.DataFrame:
+        """A row for each reading that the fit took as a gap, with the value fitted there."""
+        return tables.set_aside_table(self)
+
+    def plot(self) -> Any:
+        """A Matplotlib figure of the weights on the graph, and the strongest edges."""
+        return _reporting().plot(self)
+
+    def _repr_html_(self) -> str:
+        return _reporting().as_html(self)
 
     def check(self, replicates: int = 200, seed: int = 0) -> pd.DataFrame:
         """Posterior predictive checks. A ``p_value`` near 0 or 1 marks what the model misses."""
@@ -102,12 +144,21 @@ class Posterior(Estimate):
         return self.problem.graph.per_column(torch.from_numpy(self.samples("weight")[chosen]))
 
     def to_pyg(self) -> Data:
-        """The input's ``edge_index``, with `edge_weight` and, if known, ``edge_weight_sd``."""
+        """The input's ``edge_index``, with `edge_weight` and, if known, ``edge_weight_sd``.
+
+        A directed fit gives a column for each row of `edges`, from its source to its target.
+        """
         graph = self.problem.graph
+
+        def aligned(name: str) -> Tensor:
+            values = torch.tensor(self._edges[name].to_numpy())
+            return values if graph.directed else graph.per_column(values)
+
         return Data(
-            edge_index=graph.edge_index.clone(),
-            edge_weight=self.edge_weight(),
-            edge_weight_sd=self.edge_weight("sd") if self.has_uncertainty else None,
+            edge_index=(graph.edges if graph.directed else graph.edge_index).clone(),
+            edge_weight=aligned("mean" if self.has_uncertainty else "map"),
+            edge_weight_sd=aligned("sd") if self.has_uncertainty else None,
+            edge_probability=aligned("probability") if "edge_odds" in self.draws else None,
             pos=copy.copy(graph.pos),
             node_names=list(graph.node_names),
             num_nodes=graph.num_nodes,
@@ -116,7 +167,7 @@ class Posterior(Estimate):
     def to_networkx(self) -> nx.Graph:
         """Nodes by name. Each edge has its row of `edges`, and the mean (or MAP) as ``weight``."""
         source = self.problem.graph
-        graph = nx.Graph()
+        graph = nx.DiGraph() if source.directed else nx.Graph()
         graph.add_nodes_from(source.node_names)
         if source.pos is not None:
             nx.set_node_attributes(graph, dict(zip(graph, source.pos.tolist(), strict=True)), "pos")
@@ -173,6 +224,11 @@ def load(path: str | PathLike[str], reaction: ReactionFunction | None = None) ->
     path = Path(path)
     file = path if path.suffix == ".nc" or path.is_file() else path / "posterior.nc"
     return Posterior(**vars(netcdf.read(file, reaction)))
+
+
+def _reporting() -> Any:
+    """Loaded by name and on demand: the figures import this module, and Matplotlib is slow."""
+    return importlib.import_module("bgrasp_pyg.reporting.notebook")
 
 
 def _plain(value: Any) -> Any:

@@ -1,34 +1,33 @@
-"""New readings drawn from a fit: forecasts, and replicates to check the model against."""
+"""Forecasts: new readings drawn from a fit."""
 
 import math
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
-from scipy.stats import norm
+from scipy.special import ndtri
 from torch import Tensor
 
-from bgrasp_pyg.checks import check_count, check_number
-from bgrasp_pyg.dynamics.paths import DENSE_UP_TO, make_stepper
-from bgrasp_pyg.dynamics.stationary import stationary_state
+from bgrasp_pyg._internal.checks import check_count, check_number
+from bgrasp_pyg._internal.limits import check_memory
+from bgrasp_pyg._internal.sizes import DENSE_STEPS_UP_TO
 from bgrasp_pyg.dynamics.timeline import Timeline
-from bgrasp_pyg.errors import NumericalError, SettingError
-from bgrasp_pyg.limits import check_memory
-from bgrasp_pyg.model.problem import Problem
-from bgrasp_pyg.model.readings import expected_readings, measurement_noise
+from bgrasp_pyg.errors import DataError, SettingError
+from bgrasp_pyg.model.covariate_table import by_time
+from bgrasp_pyg.model.problem import Problem, When
+from bgrasp_pyg.results.checks import STATISTICS, run_checks
 from bgrasp_pyg.results.estimate import Estimate
 
-STATISTICS = {
-    "spread": "the readings' sd about each node's mean",
-    "persistence": "the correlation of each reading with the one before",
-    "co-movement": "the correlation of neighbours' changes",
-    "jumps": "the kurtosis of the changes",
-    "misfit": "the root mean square of the residuals",
-    "worst misfit": "the largest residual",
-}
+__all__ = ["STATISTICS", "forecast", "predictive_checks"]
+
+_PATHS, _PATHS_IF_LARGE = 2000, 50
+_MOST_DRAWS = 250
 
 
-def forecast(estimate: Estimate, steps: int, level: float, series: int, seed: int) -> pd.DataFrame:
+def forecast(
+    estimate: Estimate, steps: int, level: float, series: int, seed: int, covariates: Any = None
+) -> pd.DataFrame:
     check_count("steps", steps)
     check_number("level", level, above=0, below=1)
     problem = estimate.problem
@@ -37,31 +36,21 @@ def forecast(estimate: Estimate, steps: int, level: float, series: int, seed: in
     ends = problem.timeline.ends.tolist()
     if not isinstance(series, int | np.integer) or not -len(ends) <= series < len(ends):
         raise SettingError(f"series must be a number from 0 to {len(ends) - 1}; got {series!r}.")
-
-    dt = problem.timeline.dt
-    ahead = float(dt[dt > 0].median()) * np.arange(steps + 1)
-    finals, samples = estimate.paths["final_state"][:, series], estimate.paths["final_draw"]
-    is_small = problem.graph.num_nodes <= DENSE_UP_TO
-    repeats = math.ceil((2000 if is_small else 50) / len(samples))
-    cells = len(samples) * repeats * steps * problem.y.size(1)
-    check_memory(32.0 * cells, f"A forecast of {steps:,} steps", "ask for fewer")
-    timeline = Timeline.of(np.tile(ahead, repeats), np.arange(repeats).repeat(steps + 1))
-    rng, paths = np.random.default_rng(seed), []
-    for final, sample in zip(finals, samples, strict=True):
-        first = torch.from_numpy(final.copy()).repeat(repeats, 1)
-        readings = _simulate(estimate, int(sample), timeline, first, rng)
-        paths.append(readings.reshape(repeats, steps + 1, -1)[:, 1:])
-    draws = np.concatenate(paths)
+    end, ahead = ends[series], estimate.step * np.arange(steps + 1)
+    future = _future_covariates(problem, steps, covariates, is_last=end == ends[-1])
+    draws = _draw(
+        estimate, series, When(torch.from_numpy(problem.times[end] + ahead), future), seed
+    )
 
     mean, sd = draws.mean(0), draws.std(0, ddof=1)
-    tails = [(1 - level) / 2, (1 + level) / 2]
-    # A large graph affords too few paths for tail quantiles, but its paths are nearly Gaussian.
-    low, high = (
-        np.quantile(draws, tails, axis=0)
-        if is_small
-        else mean + sd * norm.ppf(tails)[:, None, None]
-    )
-    names, end = problem.channel_names, ends[series]
+    tails, are_counts = [(1 - level) / 2, (1 + level) / 2], estimate.model.readings == "counts"
+    if problem.graph.num_nodes <= DENSE_STEPS_UP_TO or are_counts:
+        low, high = np.quantile(
+            draws, tails, axis=0, method="inverted_cdf" if are_counts else "linear"
+        )
+    else:  # A large graph affords too few paths for tail quantiles, but they are nearly Gaussian.
+        low, high = mean + sd * ndtri(tails)[:, None, None]
+    names = problem.channel_names
     table = {"time": (problem.times[end] + ahead[1:]).repeat(len(names))}
     if problem.dates is not None:
         table["date"] = _future_dates(problem, end, ahead[1:]).repeat(len(names))
@@ -71,83 +60,62 @@ def forecast(estimate: Estimate, steps: int, level: float, series: int, seed: in
 
 
 def predictive_checks(estimate: Estimate, replicates: int, seed: int) -> pd.DataFrame:
-    """Each statistic of the data, beside its range over data sets simulated from the posterior."""
-    check_count("replicates", replicates, least=2)
-    problem, rng = estimate.problem, np.random.default_rng(seed)
-    y = problem.y.numpy()
-    observed, replicated = [], []
-    for sample in rng.integers(estimate.num_samples, size=replicates).tolist():
-        if problem.source is not None:
-            parameters = estimate.parameters(sample)
-            states = stationary_state(estimate.process(sample), problem.source)
-            normal = torch.from_numpy(rng.standard_normal(y.shape))
-            noise = measurement_noise(problem, parameters, normal).numpy()
-            observed.append(
-                _residual_statistics(y - expected_readings(problem, parameters, states).numpy())
-            )
-            replicated.append(_residual_statistics(noise + 0 * y))
-            continue
-        first = torch.from_numpy(estimate.paths["state_mean"][problem.timeline.starts.numpy()])
-        try:
-            readings = _simulate(estimate, sample, problem.timeline, first, rng)
-        except NumericalError:  # A nonlinear path can escape; the table counts those that did not.
-            continue
-        replicated.append(_series_statistics(problem, readings + 0 * y))
-    seen = pd.DataFrame(observed or [_series_statistics(problem, y)])
-    simulated = pd.DataFrame(replicated, columns=seen.columns, dtype=float)
-    table = {
-        "observed": seen.mean(),
-        "replicated_low": simulated.quantile(0.025),
-        "replicated_high": simulated.quantile(0.975),
-        "p_value": (simulated >= (seen if observed else seen.iloc[0])).mean(),
-        "replicates": simulated.count(),
-    }
-    return pd.DataFrame(table).dropna().rename_axis("statistic")
+    return run_checks(estimate, replicates, seed)[0]
 
 
-def _simulate(
-    estimate: Estimate, sample: int, timeline: Timeline, first: Tensor, rng: np.random.Generator
-) -> np.ndarray:
-    problem, parameters = estimate.problem, estimate.parameters(sample)
-    forcing = torch.from_numpy(rng.standard_normal((len(timeline), problem.graph.num_nodes)))
-    states = make_stepper(estimate.process(sample), timeline).run(first, forcing)
-    readings = expected_readings(problem, parameters, states)
-    normal = torch.from_numpy(rng.standard_normal(tuple(readings.shape)))
-    return (readings + measurement_noise(problem, parameters, normal)).numpy()
+def _draw(estimate: Estimate, series: int, when: When, seed: int) -> np.ndarray:
+    """``[paths, steps, channels]``. ``when`` starts with the last reading's row."""
+    stored = [
+        estimate.paths[n][:, series] for n in ("final_state", "final_memory") if n in estimate.paths
+    ]
+    every = math.ceil(len(stored[0]) / _MOST_DRAWS)
+    finals, samples = np.concatenate(stored, axis=1)[::every], estimate.paths["final_draw"][::every]
+    is_small, rows = estimate.problem.graph.num_nodes <= DENSE_STEPS_UP_TO, len(when.times)
+    repeats = math.ceil((_PATHS if is_small else _PATHS_IF_LARGE) / len(samples))
+    cells = len(samples) * repeats * rows * estimate.problem.y.size(1)
+    check_memory(32.0 * cells, f"A forecast of {rows - 1:,} steps", "ask for fewer")
+    ahead = estimate.step * np.arange(rows)
+    timeline = Timeline.of(np.tile(ahead, repeats), np.arange(repeats).repeat(rows))
+    tiled = When(*(None if v is None else torch.cat([v] * repeats) for v in when))  # type: ignore[arg-type]
+    rng, paths = np.random.default_rng(seed), []
+    for final, sample in zip(finals, samples.tolist(), strict=True):
+        parameters, first = estimate.parameters(sample), torch.from_numpy(final).repeat(repeats, 1)
+        readings = estimate.structure.readings(parameters, tiled)
+        y = readings.simulate(estimate.structure.process(parameters), timeline, first, rng).y
+        paths.append(y.numpy().reshape(repeats, rows, -1)[:, 1:])
+    return np.concatenate(paths)
+
+
+def _future_covariates(problem: Problem, steps: int, given: Any, is_last: bool) -> Tensor | None:
+    """With one more row in front, for the last reading."""
+    if (known := problem.covariates) is None:
+        if given is not None:
+            raise SettingError("This fit has no covariates, so a forecast takes none.")
+        return None
+    if isinstance(given, pd.DataFrame) and set(known.names) <= set(given.columns):
+        given = given[known.names]
+    if given is not None:
+        future = by_time(given, problem.y.size(1), steps, "covariates", len(known.names))
+    elif is_last and known.future is not None and len(known.future) >= steps:
+        future = known.future[:steps]
+    else:
+        raise DataError(
+            f"A forecast of {steps} steps needs the covariates at those times; pass covariates=, "
+            "or let their file run on past the last reading."
+        )
+    return torch.cat([future[:1], future]).expand(-1, max(future.size(1), known.values.size(1)), -1)
 
 
 def _future_dates(problem: Problem, end: int, ahead: np.ndarray) -> np.ndarray:
     assert problem.dates is not None
     rows = np.flatnonzero((problem.series == problem.series[end]) & ~np.isnat(problem.dates))
+    months = problem.dates[rows].astype("datetime64[M]")
+    strides = np.unique(np.diff(months).astype(int))
+    if len(strides) and strides[0] > 0 and np.ptp(problem.dates[rows] - months) == 0:
+        later = months[-1] + int(np.median(np.diff(months).astype(int))) * np.arange(
+            1, len(ahead) + 1
+        )
+        return later + (problem.dates[end] - months[-1])  # Calendar months are not equally long.
     elapsed = (problem.dates[end] - problem.dates[rows[0]]) / np.timedelta64(1, "ms")
     pace = elapsed / ((problem.times[end] - problem.times[rows[0]]) or 1.0)
     return problem.dates[end] + np.round(pace * ahead).astype("timedelta64[ms]")
-
-
-def _series_statistics(problem: Problem, y: np.ndarray) -> dict[str, float]:
-    moves = np.flatnonzero(problem.timeline.dt[:, 0].numpy() > 0)
-    centred = y - np.nansum(y, axis=0) / np.isfinite(y).sum(0).clip(1)
-    changes = y[moves] - y[moves - 1]
-    statistics = {
-        "spread": _mean(centred**2) ** 0.5,
-        "persistence": _correlation(centred[moves], centred[moves - 1]),
-        "jumps": _mean((changes**2) ** 2) / (_mean(changes**2) ** 2 or math.nan),
-    }
-    if problem.observation_operator is None:
-        source, target = problem.graph.edges.numpy()
-        statistics["co-movement"] = _correlation(changes[:, source], changes[:, target])
-    return statistics
-
-
-def _residual_statistics(residuals: np.ndarray) -> dict[str, float]:
-    return {"misfit": _mean(residuals**2) ** 0.5, "worst misfit": float(np.nanmax(abs(residuals)))}
-
-
-def _correlation(left: np.ndarray, right: np.ndarray) -> float:
-    return _mean(left * right) / ((_mean(left**2) * _mean(right**2)) ** 0.5 or math.nan)
-
-
-def _mean(values: np.ndarray) -> float:
-    """Over the cells that have a value."""
-    values = values[np.isfinite(values)]
-    return float(values.mean()) if len(values) else math.nan

@@ -1,18 +1,29 @@
 """A fit's tables."""
 
+import itertools
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
+import torch
 
-from bgrasp_pyg.results.diagnostics import ess_bulk, hdi, r_hat
+from bgrasp_pyg.inference.convergence import diagnose
+from bgrasp_pyg.model.parts.sparse_weights import presence, prior_variance
+from bgrasp_pyg.results.diagnostics import hdi
 from bgrasp_pyg.results.estimate import Estimate
 
 _SUMMARY_COLUMNS = ("mean", "sd", "hdi_low", "hdi_high", "ess_bulk", "r_hat")
+# A difference between two nodes that falls by exp(-10) in one step leaves no trace of its rate.
+_FASTEST_RESOLVED = 10.0
+_DRAWS_FOR_SHARES = 200
 
 
 def edge_table(estimate: Estimate) -> pd.DataFrame:
     graph = estimate.problem.graph
     source, target = graph.edge_ends()
     described = describe(estimate, estimate.draws["weight"])
+    if "weight_low" in estimate.paths:
+        described |= {f"hdi_{end}": estimate.paths[f"weight_{end}"] for end in ("low", "high")}
     table = pd.DataFrame({"source": source, "target": target, "map": estimate.mode["weight"]})
     for name in _SUMMARY_COLUMNS[:4]:
         table[name] = described[name]
@@ -21,24 +32,81 @@ def edge_table(estimate: Estimate) -> pd.DataFrame:
         logs = np.log(estimate.samples("weight"))
         table["log_mean"], table["log_sd"] = logs.mean(0), logs.std(0, ddof=1)
         if "x" in estimate.draws:
-            table["contraction"] = 1 - estimate.samples("x").var(0, ddof=1)
+            odds = estimate.info["priors"].get("edge_odds", {"median": 0.0})["median"]
+            table["contraction"] = 1 - estimate.samples("x").var(0, ddof=1) / prior_variance(odds)
     table["ess_bulk"], table["r_hat"] = described["ess_bulk"], described["r_hat"]
     if estimate.problem.true_weight is not None:
         table["truth"] = estimate.problem.true_weight.numpy()
-    return table
+    table["share"], table[["probability", "direction"]] = _shares(estimate), np.nan
+    if "edge_odds" in estimate.draws:
+        x, odds = (torch.from_numpy(estimate.samples(name)) for name in ("x", "edge_odds"))
+        table["probability"] = presence(x, odds).mean(0).numpy()
+    if graph.directed and estimate.has_uncertainty:
+        weights, others = estimate.samples("weight"), graph.reversed_edges()
+        table["direction"] = np.where(others >= 0, (weights > weights[:, others]).mean(0), np.nan)
+    return _censored(table, fastest_weight(estimate))
+
+
+def fastest_weight(estimate: Estimate) -> float:
+    """The largest weight that the shortest time step can tell from an infinite one."""
+    model, problem = estimate.model, estimate.problem
+    if problem.is_stationary or model.normalization or model.effective_scheme != "exact":
+        return np.inf
+    alpha = estimate.info["fixed"].get("alpha") or float(estimate.samples("alpha").mean())
+    return (_FASTEST_RESOLVED / min(problem.timeline.steps)) ** (2 / alpha) / 2
+
+
+def _censored(table: pd.DataFrame, limit: float) -> pd.DataFrame:
+    """A weight past the limit is only known to be at least that."""
+    is_fast = table["log_mean"].fillna(np.log(table["map"])) > np.log(limit)
+    columns = ["map", "mean", "hdi_low", "hdi_high"]
+    table.loc[is_fast, columns] = table.loc[is_fast, columns].clip(upper=limit)
+    table.loc[is_fast, "sd"] = np.nan
+    return table.assign(faster_than_step=is_fast)
+
+
+def _shares(estimate: Estimate) -> np.ndarray:
+    """Each weight over its target's total rate, ``kappa^2 + degree``; or both ends' mean."""
+    graph, total = estimate.problem.graph, 0.0
+    ends = graph.edges.numpy()[1:] if graph.directed else graph.edges.numpy()
+    samples = range(0, estimate.num_samples, max(estimate.num_samples // _DRAWS_FOR_SHARES, 1))
+    for sample in samples:
+        weights = estimate.samples("weight")[sample]
+        degree = sum(np.bincount(end, weights, graph.num_nodes) for end in ends)
+        decay = (
+            estimate.info["fixed"].get("kappa")
+            if "kappa" not in estimate.draws
+            else estimate.samples("kappa")[sample]
+        )
+        decay = decay**2 * (
+            estimate.samples("decay_factor")[sample] if "decay_factor" in estimate.draws else 1
+        )
+        rates = degree * (1 + decay) if estimate.model.normalization else degree + decay
+        total += (weights / rates[ends]).mean(0)
+    return np.asarray(total) / len(samples)
 
 
 def parameter_table(estimate: Estimate) -> pd.DataFrame:
-    """A row for each inferred scalar, then for each node's baseline and noise factor."""
-    names = estimate.inferred_scalars
-    vectors = [name for name in ("baseline", "noise_factor") if name in estimate.draws]
-    columns = [estimate.draws[name][..., None] for name in names]
-    columns += [estimate.draws[name] for name in vectors]
-    modes = [np.atleast_1d(estimate.mode[name]) for name in names + vectors]
-    labels = names + [f"{n}[{node}]" for n in vectors for node in estimate.problem.channel_names]
+    """A row for each inferred scalar, and then for each entry of the parts' arrays."""
+    names, blocks = estimate.inferred_scalars, estimate.blocks
+    labels, arrays = list(names), [n for n in estimate.draws if n not in ("weight", "x", *names)]
+    arrays = [name for name in arrays if name not in blocks or not blocks[name].rotates]
+    for name in arrays:
+        dims = dims_of(estimate, name).values()
+        labels += [f"{name}[{', '.join(place)}]" for place in itertools.product(*dims)]
+    chains, length, _ = estimate.draws["weight"].shape
+    columns = [estimate.draws[name].reshape(chains, length, -1) for name in names + arrays]
+    modes = [np.ravel(estimate.mode[name]) for name in names + arrays]
     draws = np.concatenate([estimate.draws["weight"][..., :0], *columns], axis=2)
     described = {"map": np.concatenate([[], *modes]), **describe(estimate, draws)}
     return pd.DataFrame(described, index=pd.Index(labels, name="parameter"))
+
+
+def dims_of(estimate: Estimate, name: str) -> dict[str, Sequence[str]]:
+    """The dimensions of one of the parts' quantities, with their labels."""
+    if name in estimate.blocks:
+        return estimate.blocks[name].dims
+    return {"node": estimate.problem.graph.node_names} if estimate.draws[name].ndim > 2 else {}
 
 
 def describe(estimate: Estimate, draws: np.ndarray) -> dict[str, np.ndarray]:
@@ -49,8 +117,18 @@ def describe(estimate: Estimate, draws: np.ndarray) -> dict[str, np.ndarray]:
         described["hdi_low"], described["hdi_high"] = hdi(flat)
         described.update(mean=flat.mean(0), sd=flat.std(0, ddof=1))
     if estimate.is_markov_chain:
-        described.update(ess_bulk=ess_bulk(draws), r_hat=r_hat(draws))
+        described["r_hat"], described["ess_bulk"] = diagnose(draws)
     return described
+
+
+def set_aside_table(estimate: Estimate) -> pd.DataFrame:
+    problem = estimate.problem
+    rows, channels = np.nonzero(estimate.paths.get("set_aside", np.zeros((0, 0))))
+    labels = {"series": problem.series, "time": problem.times, "date": problem.dates}
+    table = {key: values[rows] for key, values in labels.items() if values is not None}
+    table["node"] = np.array(problem.channel_names, dtype=object)[channels]
+    table["reading"] = problem.y.numpy()[rows, channels]
+    return pd.DataFrame({**table, "fitted": estimate.paths["fitted_mean"][rows, channels]})
 
 
 def path_table(estimate: Estimate, name: str) -> pd.DataFrame:

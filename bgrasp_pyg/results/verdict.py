@@ -5,20 +5,34 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bgrasp_pyg.inference import langevin
+from bgrasp_pyg.inference.convergence import MAX_R_HAT
+from bgrasp_pyg.likelihood.gaps import FEW_GAPS
+from bgrasp_pyg.results import findings
+from bgrasp_pyg.results.checks import STATISTICS
 from bgrasp_pyg.results.estimate import Estimate
-from bgrasp_pyg.results.predictive import STATISTICS
+from bgrasp_pyg.results.wording import first_few
 
-MAX_R_HAT = 1.01
 MIN_ESS = 400
 MAX_PARETO_K = 0.7
 INFORMED_CONTRACTION = 0.5
 _BARELY_INFORMED = 0.15
-_FEW_GAPS = 0.02
+LIKELY = 0.5
+MAX_COUNT_FILTER_ERROR = 0.01
 MAX_ERROR_PER_UNKNOWN = 0.3
 MAX_SPARSE_ERROR = 0.2
 # Smaller gains in log score, per reading, change no forecast that anyone would notice.
 _NEGLIGIBLE_GAIN = 0.001
-_METHOD_NAMES = {"laplace": "The Laplace approximation", "svi": "Variational inference"}
+_METHOD_NAMES = {
+    "laplace": "The Laplace approximation",
+    "svi": "Variational inference",
+    "langevin": "Langevin sampling",
+}
+_FAILURES = {
+    "svi": "the loss was still falling, so raise inference.steps",
+    "laplace": "the density is not cleanly peaked at the MAP, so use inference=svi or nuts",
+    "langevin": "the chain mixed too slowly or was still drifting, so raise inference.steps",
+}
 
 
 def judge(estimate: Estimate, edges: pd.DataFrame, parameters: pd.DataFrame) -> dict[str, Any]:
@@ -31,22 +45,32 @@ def judge(estimate: Estimate, edges: pd.DataFrame, parameters: pd.DataFrame) -> 
         numbers["divergences"] = int(estimate.sample_stats["diverging"].sum())
     failures = _convergence_failures(estimate, numbers)
     convergence = _convergence_sentence(estimate, numbers, failures)
-    informed, information = _information(edges)
-    helps, prediction, loses = _prediction(estimate.info.get("holdout"))
+    (is_coupled, coupling), (fits, fit) = findings.coupled(estimate), findings.model_fits(estimate)
+    is_doubted = is_coupled is not True and "coupling" in estimate.info
+    informed, information = _information(edges, fits is False, is_coupled is False)
+    helps, prediction, loses = _prediction(estimate.info.get("holdout"), is_doubted)
+    if helps and is_doubted:
+        helps = is_coupled
 
     warnings = [convergence] if failures else []
-    if informed is not None and informed < len(edges) / 2:
+    if fits is False:
+        warnings.append(fit)
+    if informed is not None and informed < len(edges) / 2 and edges["probability"].isna().all():
         warnings.append(information)
     if loses:
         warnings.append(prediction)
-    warnings += _caveats(estimate)
+    warnings += _fast_edges(edges) + _caveats(estimate)
     return {
         "converged": not failures,
         **numbers,
+        "coupled": is_coupled,
+        "model_fits": fits,
         "edges": len(edges),
         "edges_informed": informed,
         "graph_helps": helps,
         "verdict": {
+            "coupling": coupling,
+            "fit": fit,
             "convergence": convergence,
             "information": information,
             "prediction": prediction,
@@ -70,13 +94,18 @@ def _convergence_failures(estimate: Estimate, numbers: dict[str, Any]) -> list[s
                 f"{numbers['divergences']} of {estimate.num_samples} draws diverged, so raise "
                 "inference.target_accept toward 0.99"
             )
+    elif info["inference"]["method"] == "langevin":
+        pass  # It leaves the mode behind at once.
+    elif info["map"].get("stalled"):
+        failures.append(
+            "the search for the MAP stalled where the density still rises, at a kink or at the "
+            "edge of the model's range, so use inference=nuts or scheme=implicit"
+        )
     elif not info["map"]["converged"]:
         failures.append("the search for the MAP ran out of epochs, so raise trainer.max_epochs")
     if info["inference"].get("converged") is False:
         failures.append(
-            "the loss was still falling, so raise inference.steps"
-            if info["inference"]["method"] == "svi"
-            else "the density is not cleanly peaked at the MAP, so use inference=svi or nuts"
+            _FAILURES.get(info["inference"]["method"], "the method says that it has not")
         )
     for entry in info["approximations"]:
         if entry["name"] == "linearized_reaction" and not _is_trusted(entry["pareto_k"]):
@@ -105,8 +134,21 @@ def _convergence_sentence(estimate: Estimate, numbers: dict[str, Any], failures:
     return f"{_METHOD_NAMES.get(method, method)} converged; its intervals are approximate."
 
 
-def _information(edges: pd.DataFrame) -> tuple[int | None, str]:
-    contraction = edges["contraction"].dropna()
+def _information(
+    edges: pd.DataFrame, is_misfit: bool, is_uncoupled: bool
+) -> tuple[int | None, str]:
+    contraction, likely = (
+        edges["contraction"].dropna(),
+        edges["probability"][edges["probability"] >= LIKELY],
+    )
+    if is_uncoupled:
+        return 0, "Without coupling, the weights below only say how weak any coupling must be."
+    if edges["probability"].notna().any():
+        caveat = ", if the model's misfit does not mislead" if is_misfit else ""
+        return None if is_misfit else len(likely), (
+            f"{len(likely):,} of {len(edges):,} candidate edges are more likely there than not; "
+            f"about {(1 - likely).sum():.1f} of those are expected to be false{caveat}."
+        )
     if contraction.empty:
         return None, (
             "This fit does not show which edges the data inform; that takes inference=nuts, "
@@ -122,6 +164,8 @@ def _information(edges: pd.DataFrame) -> tuple[int | None, str]:
             f"The data barely inform the weights: {count}. The estimates and their ranking mostly "
             "reflect the prior and the graph's shape."
         )
+    if is_misfit:
+        return None, "No edge is called informed, as the model does not fit."
     if informed < len(edges) / 2:
         return (
             informed,
@@ -131,7 +175,9 @@ def _information(edges: pd.DataFrame) -> tuple[int | None, str]:
     return informed, f"The data inform the weights: {count}."
 
 
-def _prediction(holdout: dict[str, Any] | None) -> tuple[bool | None, str, bool]:
+def _prediction(
+    holdout: dict[str, Any] | None, is_doubted: bool = False
+) -> tuple[bool | None, str, bool]:
     """Whether the graph helps, the sentence, and whether learned weights fail to win."""
     if not holdout:
         return None, "Whether the graph helps prediction was not tested; set holdout=0.25.", False
@@ -145,7 +191,12 @@ def _prediction(holdout: dict[str, Any] | None) -> tuple[bool | None, str, bool]
     equal, equal_text = gain("equal_vs_no_graph")
     margin, margin_text = gain("learned_vs_equal")
     unit = "nats per held-out reading"
-    if learned > 0:
+    if is_doubted and max(learned, equal) > 0:
+        first = (
+            f"Learned weights score {learned_text} {unit} against no graph, but as coupling is "
+            "not established, that gain cannot be credited to the graph."
+        )
+    elif learned > 0:
         first = (
             f"The graph helps prediction: learned weights score {learned_text} {unit} against no "
             "graph."
@@ -181,7 +232,7 @@ def _caveats(estimate: Estimate) -> list[str]:
         )
     for entry in info["approximations"]:
         if (
-            entry["name"] in _METHOD_NAMES
+            "error_per_unknown" in entry
             and (error := entry["error_per_unknown"]) > MAX_ERROR_PER_UNKNOWN
         ):
             caveats.append(
@@ -193,14 +244,26 @@ def _caveats(estimate: Estimate) -> list[str]:
                 f"The sparse path may shift estimates by up to {entry['gradient_error']:.1f} "
                 "posterior sds; raise probes, or use solver=dense."
             )
-        if entry["name"] == "gaps_optimized" and entry["missing_share"] > _FEW_GAPS:
+        if entry["name"] == "langevin" and entry["step_bias"] > langevin.MAX_STEP_BIAS:
             caveats.append(
-                f"The MAP optimises the missing {entry['missing_share']:.0%} of the readings "
-                "instead of integrating them out, which understates the noise; inference=svi does "
-                "not."
+                f"Langevin's step may bias the sds by {entry['step_bias']:.0%}; halve "
+                "inference.step_size and double inference.steps."
+            )
+        if entry["name"] == "count_filter" and entry["error_per_count"] > max(
+            MAX_COUNT_FILTER_ERROR, 3 * entry["monte_carlo_error"]
+        ):
+            caveats.append(
+                f"The filter for counts is off by {entry['error_per_count']:.3f} nats a count; "
+                "likelihood=latent is exact."
+            )
+        if entry["name"] == "gaps_optimized" and entry["missing_share"] > FEW_GAPS:
+            caveats.append(
+                f"This method optimises the missing {entry['missing_share']:.0%} of the readings "
+                "instead of integrating them out, which understates the noise; inference=nuts, "
+                "langevin and svi do not."
             )
     missed = [STATISTICS[name] for name, row in info.get("checks", {}).items() if _is_extreme(row)]
-    if missed:
+    if missed and "misfits" not in info:  # A result of format 1 has only these checks.
         caveats.append(
             f"Data simulated from the fit do not reproduce {'; '.join(missed)}. The model misses "
             "something in these data, so its intervals may be too narrow."
@@ -208,12 +271,23 @@ def _caveats(estimate: Estimate) -> list[str]:
     return caveats
 
 
+def _fast_edges(edges: pd.DataFrame) -> list[str]:
+    fast = edges[edges["faster_than_step"]]
+    names = [f"{a!r} - {b!r}" for a, b in zip(fast["source"][:5], fast["target"][:5], strict=True)]
+    sentence = (
+        f"These edges ran off, to a coupling faster than one step: {first_few(names, len(fast))}. "
+        "Their weights are shown at the largest that the step can resolve. Look for a copied "
+        "node, a spike or a node on another scale, or use model=auto."
+    )
+    return [sentence] if names else []
+
+
 def _is_extreme(check: dict[str, float]) -> bool:
     return check["p_value"] in (0, 1) and check["replicates"] >= 100
 
 
 def _recovery(edges: pd.DataFrame) -> dict[str, float] | None:
-    if "truth" not in edges or len(edges) < 2 or not (edges["truth"] > 0).all():
+    if "truth" not in edges or len(edges := edges[edges["truth"] > 0]) < 2:
         return None
     estimated, truth = edges["log_mean"].fillna(np.log(edges["map"])), np.log(edges["truth"])
     recovery = {}

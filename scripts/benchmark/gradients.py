@@ -4,11 +4,11 @@ import numpy as np
 import torch
 from scipy.linalg.lapack import dsyevd
 
+from bgrasp_pyg._internal.machine import limited_threads
 from bgrasp_pyg.fitting.engine import relinearized
 from bgrasp_pyg.likelihood.latent import Latent
 from bgrasp_pyg.likelihood.spectral import Spectral
-from bgrasp_pyg.machine import limited_threads
-from bgrasp_pyg.model.parameters import Layout
+from bgrasp_pyg.model.layout import Layout
 from bgrasp_pyg.model.problem import Problem
 from scripts.benchmark import direct_peer, problems
 from scripts.measure import median_seconds, show

@@ -13,7 +13,7 @@ from torch_geometric.data import Data
 import bgrasp_pyg as bg
 from bgrasp_pyg.datasets import Simulated
 from bgrasp_pyg.likelihood.sparse import Sparse
-from bgrasp_pyg.model.parameters import Layout
+from bgrasp_pyg.model.layout import Layout
 from bgrasp_pyg.model.problem import Problem
 from scripts.measure import in_fresh_process, median_seconds, peak_gigabytes, show
 

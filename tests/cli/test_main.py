@@ -14,7 +14,7 @@ import bgrasp_pyg as bg
 from bgrasp_pyg.cli import folders
 from bgrasp_pyg.cli.main import CONFIG_FOLDER
 from bgrasp_pyg.likelihood.selection import make_likelihood
-from bgrasp_pyg.model.parameters import Layout
+from bgrasp_pyg.model.layout import Layout
 from bgrasp_pyg.model.problem import Problem
 from tests.cli.commands import BARE, TINY, run_here
 from tests.problems import diffusion

@@ -9,10 +9,10 @@ from concurrent.futures import ThreadPoolExecutor
 import pandas as pd
 import pytest
 
+from bgrasp_pyg._internal.machine import available_cores
 from bgrasp_pyg.cli import claims
 from bgrasp_pyg.cli.gather import gather
 from bgrasp_pyg.cli.sweep import read_jobs
-from bgrasp_pyg.machine import available_cores
 from tests.cli.commands import BARE, ROOT, TINY, run_here, started, wait_until
 from tests.cli.wandb_files import of_kind, read_records
 

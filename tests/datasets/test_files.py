@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import bgrasp_pyg as bg
-from bgrasp_pyg import limits
+from bgrasp_pyg._internal import limits
 from bgrasp_pyg.errors import DataError, LimitError
 
 EDGES = "source,target\nZürich,NA\nNA,01001\n"

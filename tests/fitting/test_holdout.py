@@ -3,11 +3,11 @@ import copy
 import numpy as np
 import pytest
 import torch
+from bgrasp_pyg.likelihood.kalman import Kalman
 
 import bgrasp_pyg as bg
 from bgrasp_pyg.errors import NumericalError, SettingError
-from bgrasp_pyg.likelihood.kalman import Kalman
-from bgrasp_pyg.model.parameters import Layout
+from bgrasp_pyg.model.layout import Layout
 from bgrasp_pyg.model.problem import Problem
 from tests.likelihood.joint_gaussian import joint_gaussian
 from tests.problems import TRUTH, diffusion, quiet_fit

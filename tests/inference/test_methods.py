@@ -9,13 +9,13 @@ from bgrasp_pyg.errors import SettingError
 from bgrasp_pyg.inference import checkpoints, laplace, whitening
 from bgrasp_pyg.inference.callback import PosteriorCallback
 from bgrasp_pyg.inference.density import Evaluator
-from bgrasp_pyg.inference.kernel import SITE, WhitenedNUTS
 from bgrasp_pyg.inference.map import MapModule
 from bgrasp_pyg.inference.method import Context
+from bgrasp_pyg.inference.nuts.kernel import SITE, WhitenedNUTS
 from bgrasp_pyg.inference.recorder import Recorder
 from bgrasp_pyg.inference.trainer import make_trainer, run_trainer
 from bgrasp_pyg.likelihood.spectral import Spectral
-from bgrasp_pyg.model.parameters import Layout
+from bgrasp_pyg.model.layout import Layout
 from bgrasp_pyg.model.problem import Problem
 from bgrasp_pyg.results.diagnostics import ess_bulk
 from tests.inference.gaussian import Gaussian

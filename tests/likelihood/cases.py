@@ -3,8 +3,8 @@
 import numpy as np
 import torch
 
+from bgrasp_pyg.model.layout import Layout
 from bgrasp_pyg.model.model import Model
-from bgrasp_pyg.model.parameters import Layout
 from bgrasp_pyg.model.priors import HalfNormal, LogNormal, Uniform
 from bgrasp_pyg.model.problem import Problem
 from tests.reference import WEIGHTS, both_ways, reference_graph, tensor

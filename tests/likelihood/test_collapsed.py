@@ -3,16 +3,16 @@
 import numpy as np
 import pytest
 import torch
+from bgrasp_pyg.likelihood.kalman import Kalman
 from torch.testing import assert_close
 
 from bgrasp_pyg.errors import NumericalError
 from bgrasp_pyg.likelihood.collapsed import Collapsed
-from bgrasp_pyg.likelihood.kalman import Kalman
 from bgrasp_pyg.likelihood.sparse import Sparse
 from bgrasp_pyg.likelihood.spectral import Spectral
-from bgrasp_pyg.likelihood.spectral_kernels import DECAY, VARIANCE
-from bgrasp_pyg.likelihood.tridiagonal_kernels import factor
-from bgrasp_pyg.model.parameters import Layout
+from bgrasp_pyg.likelihood.spectral.kernels import DECAY, VARIANCE
+from bgrasp_pyg.linalg.tridiagonal_kernels import factor
+from bgrasp_pyg.model.layout import Layout
 from bgrasp_pyg.model.problem import Problem
 from tests.likelihood.cases import CASES, build
 from tests.likelihood.joint_gaussian import joint_gaussian

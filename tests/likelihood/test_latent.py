@@ -5,12 +5,12 @@ from scipy import stats
 from torch.testing import assert_close
 
 from bgrasp_pyg.dynamics.stepper import Stepper
-from bgrasp_pyg.likelihood.guide import Guide
 from bgrasp_pyg.likelihood.latent import Latent
+from bgrasp_pyg.likelihood.latent.steering import Steering
 from bgrasp_pyg.likelihood.spectral import Spectral
 from bgrasp_pyg.likelihood.surrogate import log_determinant_ratio
+from bgrasp_pyg.model.layout import Layout
 from bgrasp_pyg.model.model import Model
-from bgrasp_pyg.model.parameters import Layout
 from bgrasp_pyg.model.problem import Problem
 from bgrasp_pyg.model.readings import expected_readings, noise_covariance
 from tests.likelihood.cases import CASES, build
@@ -51,7 +51,7 @@ def test_the_density_is_the_papers_in_guided_coordinates(name):
         if seen.any():
             expected += stats.multivariate_normal(cov=covariance[seen][:, seen]).logpdf(error[seen])
     assert latent.value_and_grad(position)[0] == pytest.approx(expected, rel=1e-10)
-    plain = Latent(problem, layout, Guide.none(problem))
+    plain = Latent(problem, layout, Steering.none(problem))
     at_z = torch.cat([head, z[latent.random_rows].flatten()])
     assert plain.value_and_grad(at_z)[0] == pytest.approx(expected, rel=1e-8)
 

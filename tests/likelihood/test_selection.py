@@ -7,7 +7,7 @@ from bgrasp_pyg.errors import SettingError
 from bgrasp_pyg.likelihood import selection
 from bgrasp_pyg.likelihood.sparse import Sparse
 from bgrasp_pyg.likelihood.spectral import Spectral
-from bgrasp_pyg.model.parameters import Layout
+from bgrasp_pyg.model.layout import Layout
 from bgrasp_pyg.model.problem import Problem
 from tests.likelihood.cases import build
 from tests.problems import diffusion, quiet_fit

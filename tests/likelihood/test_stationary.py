@@ -5,7 +5,7 @@ from torch.testing import assert_close
 
 import bgrasp_pyg as bg
 from bgrasp_pyg.likelihood.stationary import Stationary
-from bgrasp_pyg.model.parameters import Layout
+from bgrasp_pyg.model.layout import Layout
 from bgrasp_pyg.model.problem import Problem
 from tests.reference import INPUTS, REFERENCE, case_id, reference_graph, reference_model, tensor
 

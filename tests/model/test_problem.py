@@ -7,11 +7,11 @@ from torch.testing import assert_close
 from torch_geometric.data import Data
 
 import bgrasp_pyg as bg
-from bgrasp_pyg import limits
+from bgrasp_pyg._internal import limits
 from bgrasp_pyg.errors import BgraspError, LimitError
 from bgrasp_pyg.likelihood.selection import make_likelihood
 from bgrasp_pyg.model.graph import Graph
-from bgrasp_pyg.model.parameters import Layout
+from bgrasp_pyg.model.layout import Layout
 from bgrasp_pyg.model.problem import Problem
 from tests.problems import diffusion
 from tests.reference import tensor

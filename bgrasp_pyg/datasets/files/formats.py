@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
+from bgrasp_pyg._internal.limits import check_file_size, check_memory
 from bgrasp_pyg.datasets.files.delimited import split_cells
 from bgrasp_pyg.datasets.files.encoding import decode
 from bgrasp_pyg.datasets.files.header import find_header
@@ -18,7 +19,6 @@ from bgrasp_pyg.datasets.files.names import tidy
 from bgrasp_pyg.datasets.files.options import Options
 from bgrasp_pyg.datasets.files.table import Table
 from bgrasp_pyg.errors import DataError
-from bgrasp_pyg.limits import check_file_size, check_memory
 
 Source: TypeAlias = str | PathLike[str] | pd.DataFrame
 _MEMORY_PER_BYTE = 15

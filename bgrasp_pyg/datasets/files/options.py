@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from bgrasp_pyg.checks import check_choice
+from bgrasp_pyg._internal.checks import check_choice
 
 # The headers that each role goes by, without case, spaces or punctuation.
 ROLES = {

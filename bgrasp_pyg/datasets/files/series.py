@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from bgrasp_pyg._internal.limits import check_cell_count
 from bgrasp_pyg.datasets.files.names import Matcher
 from bgrasp_pyg.datasets.files.numbers import is_number, parse_numbers
 from bgrasp_pyg.datasets.files.table import Table
 from bgrasp_pyg.datasets.files.times import as_dates, parse_times
 from bgrasp_pyg.errors import DataError
-from bgrasp_pyg.limits import check_cell_count
 
 
 @dataclass

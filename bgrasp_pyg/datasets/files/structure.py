@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from bgrasp_pyg._internal.limits import check_graph_size
 from bgrasp_pyg.datasets.files.names import Matcher
 from bgrasp_pyg.datasets.files.numbers import is_number, parse_numbers
 from bgrasp_pyg.datasets.files.table import Table, header_key
 from bgrasp_pyg.errors import DataError
-from bgrasp_pyg.limits import check_graph_size
 from bgrasp_pyg.nn.validation import SYMMETRY_TOLERANCE
 
 

@@ -1,0 +1,42 @@
+"""What a model can tell a sampler about the shape of its posterior."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Scaled:
+    """The data see ``exp(rate * position[scale]) * position[block]``, and not its two factors."""
+
+    block: slice
+    scale: int
+    rate: float
+
+
+@dataclass(frozen=True)
+class Rotating:
+    """The density is the same for ``Z`` and ``Z @ rotation``, with ``Z [rows, columns]``."""
+
+    block: slice
+    columns: int
+
+
+@dataclass(frozen=True)
+class Exponential:
+    """The data see ``exp(spread * position[block] + rate * position[scale])`` about linearly."""
+
+    block: slice
+    spread: float
+    scale: int | None = None
+    rate: float = 0.0
+
+
+@dataclass(frozen=True)
+class Geometry:
+    scaled: tuple[Scaled, ...] = ()
+    rotating: tuple[Rotating, ...] = ()
+    exponential: tuple[Exponential, ...] = ()
+    prior_gradient: Callable[[Tensor], Tensor] | None = None
+    """Of the log prior alone, at a position."""

@@ -1,0 +1,62 @@
+"""What this process may use of the machine: cores, threads and memory."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import psutil
+
+from bgrasp_pyg.errors import SettingError
+
+_CGROUP_MEMORY_FILES = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def available_cores() -> int:
+    """The cores this process may run on, capped by ``BGRASP_CORES`` and by Slurm's allocation."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    cores = cores or 1
+    for variable in ("BGRASP_CORES", "SLURM_CPUS_PER_TASK"):
+        value = os.environ.get(variable)
+        if value:
+            if not value.isdigit() or int(value) < 1:
+                raise SettingError(f"{variable} must be a positive whole number; got {value!r}.")
+            cores = min(cores, int(value))
+    return cores
+
+
+def available_memory() -> int:
+    """Free bytes, capped by the container's limit."""
+    memory = int(psutil.virtual_memory().available)
+    for file in map(Path, _CGROUP_MEMORY_FILES):
+        if file.exists() and (limit := file.read_text().strip()).isdigit():
+            memory = min(memory, int(limit))
+    return memory
+
+
+@contextmanager
+def limited_threads(threads: int) -> Iterator[None]:
+    """Holds torch and the BLAS libraries of this process to ``threads`` threads."""
+    # Imported here so that the command line can size a sweep without loading torch.
+    import scipy.linalg  # noqa: F401  (a library is limited only once it is loaded)
+    import torch
+    from threadpoolctl import threadpool_limits
+
+    _keep_freed_memory()
+    previous = torch.get_num_threads()
+    torch.set_num_threads(threads)
+    try:
+        with threadpool_limits(threads, user_api="blas"):
+            yield
+    finally:
+        torch.set_num_threads(previous)
+
+
+def _keep_freed_memory() -> None:
+    """glibc hands freed arrays back to the system, so that each gradient faults them in again.
+
+    It stops doing so for arrays up to the size of the largest that it has yet seen freed.
+    """
+    import numpy as np
+
+    np.empty(30 * 2**20, np.uint8)

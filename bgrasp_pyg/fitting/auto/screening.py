@@ -1,0 +1,56 @@
+"""What simple statistics of the changes say of each part, in rough nats of evidence.
+
+They give the search its first guess, and on a large graph they take its place.
+"""
+
+import numpy as np
+from scipy.sparse.linalg import svds
+from torch import Tensor
+
+from bgrasp_pyg.fitting.auto.periods import Period
+from bgrasp_pyg.model.problem import Problem
+from bgrasp_pyg.model.scales import changes_of, relative_sizes
+
+MOST_DRIVERS = 6
+# The plain model's own nodes differ in size by up to about this much, through their degrees.
+_USUAL_SPREAD = 0.2
+# And its changes' covariance has eigenvalues up to about this many times their mean.
+_USUAL_EIGENVALUE = 1.6
+_CLEAR_CYCLE = 3.0
+
+
+def gain_evidence(problem: Problem, signal: Tensor) -> float:
+    logs = relative_sizes(changes_of(problem, signal))[1].log().numpy()
+    rows, chance = len(signal), _USUAL_SPREAD**2 + 1.5 / len(signal)
+    if logs.var() <= chance and np.abs(logs).max() < 1.5:
+        return 0.0
+    return max(rows * len(logs) * float(np.log(np.exp(2 * logs).mean()) / 2 - chance), 1.0)
+
+
+def driver_evidence(problem: Problem, signal: Tensor) -> list[float]:
+    """For each eigenvalue of the changes' correlation that stands clear of the bulk's edge."""
+    changes = changes_of(problem, signal)
+    changes = (changes / changes.square().nanmean(0).sqrt()).nan_to_num(0, 0, 0).numpy()
+    rows, size = changes.shape
+    if min(rows, size) <= MOST_DRIVERS + 1:
+        values = np.linalg.svd(changes, compute_uv=False)[:-1]
+    else:
+        values = svds(
+            changes, MOST_DRIVERS, return_singular_vectors=False, v0=np.ones(min(rows, size))
+        )
+    values = np.sort(values)[::-1] ** 2 / rows
+    rest = (size - np.cumsum(values)).clip(1e-9) / (size - 1 - np.arange(len(values)))
+    # The bulk of a sample covariance ends at (1 + sqrt(size / rows))^2 (Marchenko and Pastur 1967).
+    ratios = values / rest
+    is_clear = ratios > _USUAL_EIGENVALUE * (1 + (size / rows) ** 0.5) ** 2
+    count = int(np.flatnonzero(is_clear).max(initial=-1)) + 1
+    return [max(rows / 2 * float(r - 1 - np.log(r)) - size, 1.0) for r in ratios[:count]]
+
+
+def clear_harmonics(period: Period) -> int:
+    """Up to the last that stands out of the spectrum."""
+    return max((h + 1 for h, s in enumerate(period.strengths) if s > _CLEAR_CYCLE), default=0)
+
+
+def cycle_evidence(period: Period, channels: int) -> float:
+    return channels * sum(s - 1 - np.log(s) for s in period.strengths if s > _CLEAR_CYCLE)

@@ -1,0 +1,120 @@
+"""Choosing parts by Laplace's evidence: all of them first, as they mask each other."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from bgrasp_pyg.errors import NumericalError
+from bgrasp_pyg.fitting.quantities import carried_over
+from bgrasp_pyg.inference.charts import Centring, Charted
+from bgrasp_pyg.inference.peak import Peak, find_peak, first_peak, pooling_charts, settle
+from bgrasp_pyg.likelihood.base import Likelihood
+from bgrasp_pyg.model.layout import Layout
+from bgrasp_pyg.model.model import Model
+from bgrasp_pyg.model.problem import Problem
+
+MARGIN = 3.0
+"""The nats of evidence by which a part must earn its place."""
+# No unknown is worth more than this many nats to Occam's razor.
+_MOST_PER_UNKNOWN = 5.0
+MakeDensity = Callable[[Problem, Layout], Likelihood]
+
+
+@dataclass
+class Trial:
+    """One model fitted to one problem. ``extra`` is the log density of any cells set aside."""
+
+    problem: Problem
+    layout: Layout
+    peak: Peak
+    extra: float = 0.0
+
+    @property
+    def model(self) -> Model:
+        return self.layout.model
+
+    @property
+    def evidence(self) -> float:
+        return self.peak.log_evidence + self.extra + self._gap_volume
+
+    @property
+    def position(self) -> Tensor:
+        return self.peak.position[: self.layout.dim]
+
+    @property
+    def _gap_volume(self) -> float:
+        """Gaps that are unknowns, integrated out by their own curvature."""
+        density: Any = self.peak.density.density
+        if "missing" not in density.blocks:
+            return 0.0
+        widths = density.gap_sd.numpy() * self.peak.scales[density.blocks["missing"]]
+        return float(np.log(widths * math.sqrt(2 * math.pi)).sum())
+
+
+@dataclass
+class Search:
+    make_density: MakeDensity
+    on_trial: Callable[[str], None] = lambda _: None
+
+    def first(self, problem: Problem, model: Model, extra: float = 0.0) -> Trial:
+        layout = Layout(problem, model)
+        density = self.make_density(problem, layout)
+        return Trial(problem, layout, find_peak(density, density.start()), extra)
+
+    def beside(
+        self,
+        known: Trial,
+        label: str,
+        problem: Problem | None = None,
+        extra: float | None = None,
+        **changes: Any,
+    ) -> Trial | None:
+        """A variant of ``known``, started from it. ``None`` if its density fails."""
+        self.on_trial(label)
+        problem, extra = problem or known.problem, known.extra if extra is None else extra
+        layout = Layout(problem, replace(known.model, **changes))
+        density = self.make_density(problem, layout)
+        start = density.start()
+        start[: layout.dim] = carried_over(known.layout, known.position, layout)
+        if (
+            problem.y is known.problem.y
+            and density.dim - layout.dim == len(known.peak.point) - known.layout.dim
+        ):
+            start[layout.dim :] = known.peak.point[known.layout.dim :]
+        try:
+            trial = Trial(problem, layout, _warm_peak(known, density, start), extra)
+            trial.peak.climb("cpu")
+            saved = _MOST_PER_UNKNOWN * max(known.layout.dim - layout.dim, 0)
+            # A model that is hopeless by its peak alone keeps the borrowed curvature.
+            if trial.peak.value + extra + saved + 200 > known.peak.value + known.extra:
+                settle(trial.peak, rounds=3)
+        except NumericalError:
+            return None
+        return trial
+
+
+def _warm_peak(known: Trial, density: Likelihood, start: Tensor) -> Peak:
+    """With the shares of centring and the curvature of the blocks that ``known`` has too."""
+    old, new = known.layout.blocks, density.layout.blocks
+    same = [
+        n for n, b in new.items() if n in old and old[n].stop - old[n].start == b.stop - b.start
+    ]
+    centrings = {c.of.block.start: c for c in known.peak.density.charts if isinstance(c, Centring)}
+    names = {block.start: name for name, block in new.items()}
+    shares = [
+        centrings[old[name].start].shares
+        if (name := names[of.block.start]) in same
+        else np.full(of.block.stop - of.block.start, 0.7)
+        for of in density.geometry.scaled
+    ]
+    charted = Charted(density, pooling_charts(density, start.numpy(), shares))
+    peak = first_peak(density, start, charted=charted)
+    if known.peak.precision is not None and same:
+        here, there = (np.concatenate([np.r_[b[n]] for n in same]) for b in (new, old))
+        peak.precision = np.diag(peak.scales[: density.num_parameters] ** -2)
+        peak.precision[np.ix_(here, here)] = known.peak.precision[np.ix_(there, there)]
+    return peak

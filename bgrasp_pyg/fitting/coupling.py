@@ -1,0 +1,92 @@
+"""Whether the data show any coupling at all.
+
+Two things are asked. Is the model more probable than the same one without edges? And do a node's
+neighbours foretell it? Shocks that nodes share can mimic the first, whatever their covariance, but
+not the second.
+"""
+
+import dataclasses
+
+import numpy as np
+from scipy import sparse
+from torch import Tensor
+
+from bgrasp_pyg._internal.sizes import GENERAL_UP_TO
+from bgrasp_pyg.fitting.auto import Choice
+from bgrasp_pyg.fitting.auto.search import MakeDensity, Search, Trial
+from bgrasp_pyg.fitting.candidates import likeliest_pairs
+from bgrasp_pyg.inference.peak import find_peak
+from bgrasp_pyg.likelihood.base import Likelihood
+from bgrasp_pyg.model.problem import Problem
+from bgrasp_pyg.results.records import Coupling
+
+_PARTNERS = 4
+
+
+def weigh_coupling(
+    density: Likelihood, mode: Tensor, choice: Choice, make_density: MakeDensity
+) -> Coupling | None:
+    """``None`` for the models that have no such rival: snapshots, clamps and nonlinear drifts."""
+    problem, layout = density.problem, density.layout
+    if density.form != "collapsed" or density.needs_weights:
+        return None
+    readings = density.readings(layout.unpack(mode))
+    rest = readings.as_gaussian(problem.y)[0].numpy()
+    found: Coupling = {"log_evidence": None, "lag_score": lag_score(problem, rest), "rival": []}
+    if problem.graph.num_nodes <= GENERAL_UP_TO:
+        own = Trial(
+            problem, layout, find_peak(density, mode, rounds=1 + bool(density.geometry.scaled))
+        )
+        search, apart = Search(make_density), uncoupled(problem)
+        rivals = [search.beside(own, "no coupling", apart)]
+        if choice.rival_parts:
+            rivals.append(search.beside(own, "no coupling", apart, **choice.rival_parts))
+        if fitted := [rival for rival in rivals if rival is not None]:
+            best = max(fitted, key=lambda rival: rival.evidence)
+            found["log_evidence"] = own.evidence - best.evidence
+            found["rival"] = best.layout.structure.names
+    return found
+
+
+def uncoupled(problem: Problem) -> Problem:
+    return dataclasses.replace(problem, graph=problem.graph.uncoupled(), true_weight=None)
+
+
+def lag_score(problem: Problem, rest: np.ndarray) -> float | None:
+    """A standard normal score, if no node is coupled, of the neighbours' power to foretell a node.
+
+    Without coupling, ``r = y[t] - a y[t - 1]`` is unrelated to all readings at ``t - 2``, whatever
+    the noise and the covariance of the forcing. The score is r's mean product with the neighbours'
+    sum at ``t - 2``, with a instrumented by the node's own reading there (Anderson and Hsiao
+    1981), over its Newey-West error. ``rest [rows, N]`` is the readings less their fitted mean.
+    """
+    index = problem.timeline.index.numpy()
+    step = np.bincount(index).argmax()
+    rows = np.flatnonzero((index == step) & (np.roll(index, 1) == step))
+    if problem.observation_operator is not None or step == len(problem.timeline.steps):
+        return None
+    if len(rows) < max(10, len(rest) / 3):
+        return None
+    size, is_seen = rest.shape[1], ~np.isnan(rest)
+    centred = np.nan_to_num(rest - np.nansum(rest, 0) / is_seen.sum(0).clip(1))
+    centred /= np.sqrt((centred**2).mean(0)).clip(1e-300)
+    graph = problem.graph
+    ends = likeliest_pairs(problem, _PARTNERS) if graph.is_unknown else graph.pairs.numpy()
+    adjacency = sparse.csr_array((np.ones(ends.shape[1]), tuple(ends)), (size, size))
+    is_usable = is_seen[rows] & is_seen[rows - 1] & is_seen[rows - 2]
+    now, last, earlier = (centred[rows - lag] * is_usable for lag in range(3))
+    others = ((adjacency + adjacency.T) @ centred[rows - 2].T).T * is_usable
+
+    carried = (earlier * last).sum(0)
+    # Where a node does not foretell itself, a is about 0 and the instrument would only add noise.
+    is_strong = carried > 3 * np.sqrt((earlier**2 * last**2).sum(0))
+    carried = np.where(is_strong, carried, np.inf)
+    errors = now - last * ((earlier * now).sum(0) / carried)
+    others = others - earlier * ((others * last).sum(0) / carried)
+    sizes = np.sqrt((errors**2).mean(0) * (others**2).mean(0))
+    scores = (errors * others) @ (is_strong / sizes.clip(1e-300))
+    deviations = scores - scores.mean()
+    variance = deviations @ deviations
+    for lag in (1, 2, 3):
+        variance += 2 * (1 - lag / 4) * (deviations[lag:] @ deviations[:-lag])
+    return float(scores.sum() / np.sqrt(variance)) if variance > 0 else 0.0

@@ -1,0 +1,207 @@
+"""Unadjusted underdamped Langevin steps, split as BAOAB (Leimkuhler and Matthews 2013).
+
+With the momentum p, the gradient g and a preconditioner C, all ``[dim]``, a step of size h is::
+
+    p += h/2 C g      v += h/2 C p      p = keep p + sqrt(1 - keep^2) z      v += h/2 C p
+    p += h/2 C g(v)
+
+It takes one gradient, and is exact for a Gaussian, so the number of steps hardly grows with dim.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.special import ndtri
+from torch import Tensor
+
+from bgrasp_pyg._internal.checks import check_count, check_number
+from bgrasp_pyg.errors import NumericalError
+from bgrasp_pyg.inference.charts import Charted
+from bgrasp_pyg.inference.curvature import block_scales
+from bgrasp_pyg.inference.density import Evaluator, LogDensity
+from bgrasp_pyg.inference.method import Context, Draws, Method, record_independent_draws
+from bgrasp_pyg.inference.peak import straightened
+from bgrasp_pyg.inference.progress import progress_bar
+
+_FRICTION = 0.4
+_STEPS_BETWEEN_TUNINGS = 40
+_LARGEST_EARLY_PUSH = 8.0
+_BATCHES = 10
+# The shortest 95% interval is sought among those that leave these shares out below.
+TAILS = (0.001, 0.005, 0.01, 0.015, 0.02, 0.025)
+MAX_STEP_BIAS = 0.1
+MAX_DRIFT = 2.0
+MIN_ESS = 20
+
+
+@dataclass(frozen=True, kw_only=True)
+class Langevin(Method):
+    """For graphs too large for NUTS. It keeps running moments and a few thinned draws.
+
+    >>> Langevin(steps=1500).warmup_steps
+    500
+
+    Args:
+        steps: One gradient each. The first third are warm-up.
+        step_size: In posterior sds. Halve it if the result warns of its bias.
+        draws: How many are kept. By default 200, or 50 past 100,000 unknowns.
+    """
+
+    name = "langevin"
+    samples = True
+    steps: int = 750
+    step_size: float = 0.5
+    draws: int | None = None
+
+    def __post_init__(self) -> None:
+        check_count("steps", self.steps, least=6 * _BATCHES)
+        check_number("step_size", self.step_size, above=0, below=2)
+        if self.draws is not None:
+            check_count("draws", self.draws, least=4)
+
+    @property
+    def warmup_steps(self) -> int:
+        return self.steps // 3
+
+    def recharted(
+        self, density: LogDensity, mode: Tensor, context: Context
+    ) -> tuple[LogDensity, Tensor]:
+        """The mode is no typical draw on a large graph, so there is no point in finding it again."""
+        return straightened(density, mode, context.device, climbs=False)
+
+    def run(self, density: LogDensity, mode: Tensor, context: Context) -> Draws:
+        with torch.no_grad():
+            density, mode = density.for_sampling(mode)
+        evaluate, checkpoint = (
+            Evaluator(density, context.device),
+            context.checkpoint.child("langevin"),
+        )
+        state = checkpoint.load() or self._first_state(evaluate, mode)
+        remaining = range(state["done"], self.steps)
+        for step in progress_bar("Langevin", "steps", remaining, show=context.progress):
+            self._step(evaluate, state, step, np.random.default_rng(context.stream(3, step)))
+            if step < self.warmup_steps:
+                self._tune(evaluate, state, step)
+            else:
+                self._keep(state, step - self.warmup_steps)
+            state["done"] = step + 1
+            if state["done"] == self.steps or checkpoint.is_due:
+                checkpoint.save(state)
+        return self._draws(evaluate, state, context)
+
+    def gradients_needed(self, density: LogDensity) -> float:
+        return 1.15 * self.steps + 60
+
+    def bytes_needed(self, density: LogDensity) -> float:
+        return 8.0 * (7 * self._count(density) + 3 * _BATCHES + 40) * density.dim
+
+    def _count(self, density: LogDensity) -> int:
+        wanted = self.draws or (200 if density.dim <= 100_000 else 50)
+        return min(wanted, self.steps - self.warmup_steps)
+
+    def _first_state(self, evaluate: Evaluator, mode: Tensor) -> dict[str, Any]:
+        density, zeros = evaluate.density, torch.zeros_like(mode)
+        scalars = [
+            block.start for block in density.blocks.values() if block.stop == block.start + 1
+        ]
+        state = {
+            "done": 0,
+            "v": mode.clone(),
+            "p": zeros.clone(),
+            "gradient": evaluate(mode)[1],
+            "scalars": torch.tensor(scalars, dtype=torch.long),
+            "power": block_scales(evaluate, mode) ** -2,
+            "origin": mode.clone(),
+            "sums": zeros.repeat(_BATCHES, 1),
+            "counts": zeros.new_zeros(_BATCHES),
+            "kept": zeros.repeat(self._count(density), 1),
+            **{name: zeros.clone() for name in ("squares", "pushes", "products")},
+        }
+        self._precondition(evaluate, state)
+        return state
+
+    def _precondition(self, evaluate: Evaluator, state: dict[str, Any]) -> None:
+        """A scale for each coordinate, from its mean squared gradient, and a matrix for scalars."""
+        state["scale"], scalars, rows = state["power"].rsqrt(), state["scalars"], []
+        for index in scalars.tolist():
+            nudged, size = state["v"].clone(), 1e-3 * float(state["scale"][index])
+            nudged[index] += size
+            rows.append((state["gradient"] - evaluate(nudged)[1])[scalars] / size)
+        precision = torch.stack(rows) if rows else state["v"].new_zeros(0, 0)
+        values, vectors = torch.linalg.eigh((precision + precision.T) / 2)
+        state["block"] = vectors * values.abs().clamp_min(1).rsqrt() @ vectors.T
+
+    def _step(
+        self, evaluate: Evaluator, state: dict[str, Any], step: int, rng: np.random.Generator
+    ) -> None:
+        def scaled(vector: Tensor) -> Tensor:
+            scalars = state["scalars"]
+            return (state["scale"] * vector).index_copy(
+                0, scalars, state["block"] @ vector[scalars]
+            )
+
+        def push(gradient: Tensor) -> Tensor:
+            limit = _LARGEST_EARLY_PUSH if step < self.warmup_steps else math.inf
+            return size / 2 * scaled(gradient).clamp(-limit, limit)
+
+        # The first steps leave the mode, which may be many sds from any draw.
+        is_early = step < min(_STEPS_BETWEEN_TUNINGS, self.warmup_steps // 2)
+        size = self.step_size * (0.6 if is_early else 1.0)
+        keep = math.exp(-size * _FRICTION * (3 if is_early else 1))
+        p = state["p"] + push(state["gradient"])
+        fresh = keep * p + math.sqrt(1 - keep**2) * torch.from_numpy(rng.standard_normal(len(p)))
+        state["v"] = state["v"] + size / 2 * scaled(p + fresh)
+        try:
+            state["gradient"] = evaluate(state["v"])[1]
+        except NumericalError as error:
+            raise NumericalError(
+                f"Langevin step {step} left the model's range ({error}); halve inference.step_size."
+            ) from error
+        state["p"] = fresh + push(state["gradient"])
+
+    def _tune(self, evaluate: Evaluator, state: dict[str, Any], step: int) -> None:
+        rate = max(1 / (step + 20), 0.01)
+        state["power"] = (1 - rate) * state["power"] + rate * state["gradient"] ** 2
+        if (step + 1) % _STEPS_BETWEEN_TUNINGS == 0:
+            self._precondition(evaluate, state)
+        state["origin"] = state["v"]
+
+    def _keep(self, state: dict[str, Any], step: int) -> None:
+        total, offset = self.steps - self.warmup_steps, state["v"] - state["origin"]
+        state["sums"][step * _BATCHES // total] += offset
+        state["counts"][step * _BATCHES // total] += 1
+        state["squares"] += offset**2
+        state["pushes"] += state["gradient"]
+        state["products"] += offset * state["gradient"]
+        state["kept"][step * len(state["kept"]) // total] = state["v"]
+
+    def _draws(self, evaluate: Evaluator, state: dict[str, Any], context: Context) -> Draws:
+        total, size = float(state["counts"].sum()), evaluate.density.num_parameters
+        mean, batches = state["sums"].sum(0) / total, state["sums"] / state["counts"][:, None]
+        variance = (state["squares"] / total - mean**2).clamp_min(1e-300)
+        # Under the exact posterior, cov(v, gradient) = -1 for every coordinate (Stein's identity).
+        heat = mean * state["pushes"] / total - state["products"] / total
+        mean_error = batches.var(0) / _BATCHES
+        drift = (batches[: _BATCHES // 2].mean(0) - batches[_BATCHES // 2 :].mean(0)).abs()
+        blocks = evaluate.density.blocks.values()
+        check = {
+            "name": "langevin",
+            "step_bias": abs(float((heat * (1 + mean_error / variance)).mean()) - 1) / 2,
+            "least_ess": min(float(1 / (mean_error / variance)[b].mean()) for b in blocks),
+            "drift": max(float((drift**2 / variance)[b].mean().sqrt()) for b in blocks),
+        }
+        # The error of the estimated mean belongs in an interval too.
+        sd = (variance + 2 * mean_error).sqrt()[:size]
+        scores = ndtri([*TAILS, *(0.95 + tail for tail in TAILS)])
+        quantiles = (state["origin"] + mean)[:size] + torch.outer(torch.from_numpy(scores), sd)
+        is_charted = isinstance(evaluate.density, Charted) and evaluate.density.geometry.exponential
+        return Draws(
+            state["kept"][None, :, :size],
+            record_independent_draws(evaluate, state["kept"], context.stream(1)),
+            details={"converged": check["least_ess"] >= MIN_ESS and check["drift"] <= MAX_DRIFT},
+            quantiles=quantiles if is_charted else None,
+            check=check,
+        )

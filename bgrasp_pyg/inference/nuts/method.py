@@ -1,0 +1,160 @@
+"""Pyro's NUTS (Hoffman and Gelman 2014), whitened at the mode, with chains in parallel."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bgrasp_pyg._internal.checks import check_count, check_number
+from bgrasp_pyg._internal.machine import available_cores
+from bgrasp_pyg._internal.sizes import CHAIN_THREADS_FROM, FULL_MATRIX_UP_TO
+from bgrasp_pyg.inference.charts import position_of
+from bgrasp_pyg.inference.convergence import MAX_R_HAT, diagnose
+from bgrasp_pyg.inference.density import Evaluator, LogDensity
+from bgrasp_pyg.inference.method import Context, Draws, Method
+from bgrasp_pyg.inference.nuts.chain import STATS, Chain
+from bgrasp_pyg.inference.nuts.pool import Pool
+from bgrasp_pyg.inference.progress import progress_bar
+from bgrasp_pyg.inference.recorder import RECORDS_PER_FIT, Recorder
+from bgrasp_pyg.inference.whitening import Whitening
+
+TARGET_ESS = 1000
+MOST_DRAWS = 8000
+"""Per chain, under ``draws="auto"``."""
+_FIRST_DRAWS = 1000
+"""Over all chains."""
+_TYPICAL_DRAWS = 2000
+
+
+@dataclass(frozen=True, kw_only=True)
+class NUTS(Method):
+    """Exact up to Monte Carlo error.
+
+    >>> NUTS(draws=500).settings()["draws"]
+    500
+
+    Args:
+        warmup, draws: Per chain. ``"auto"`` draws until R-hat is at most 1.01 and bulk ESS at
+            least 1,000, or up to 8,000 per chain.
+        processes: How many chains run at once; by default as many as there are cores. One of
+            them runs in the calling process. The draws are the same however many there are.
+    """
+
+    name = "nuts"
+    samples = True
+    chains: int = 2
+    warmup: int = 250
+    draws: int | str = "auto"
+    target_accept: float = 0.8
+    max_tree_depth: int = 10
+    processes: int | None = None
+
+    def __post_init__(self) -> None:
+        for name, least in (("chains", 1), ("warmup", 0), ("max_tree_depth", 1)):
+            check_count(name, getattr(self, name), least)
+        if self.draws != "auto":
+            check_count('draws, unless it is "auto",', self.draws, least=4)
+        check_number("target_accept", self.target_accept, above=0, below=1)
+        if self.processes is not None:
+            check_count("processes", self.processes)
+
+    @property
+    def workers(self) -> int:
+        return min(self.processes or available_cores(), self.chains) - 1
+
+    def run(self, density: LogDensity, mode: Tensor, context: Context) -> Draws:
+        chains, done = self._chains(density, mode, context), [0] * self.chains
+        threads = max(available_cores() // (self.workers + 1), 1)
+        if density.num_parameters < CHAIN_THREADS_FROM:
+            threads = 1
+        count: int | None = self._first_draws
+
+        def report(chain: int, steps: int) -> None:
+            bar.update(steps - done[chain])
+            done[chain] = steps
+
+        with (
+            progress_bar("NUTS", "draws", total=1, show=context.progress) as bar,
+            Pool(chains, self.workers + 1, threads, report) as pool,
+        ):
+            while count is not None:
+                bar.total = self.chains * (self.warmup + count)
+                states = pool.run(count)
+                draws = self._joined(states, count)
+                # A resumed chain may be ahead. Judging its first draws alone repeats each choice.
+                count = self._more_draws(density, draws, context) if self.draws == "auto" else None
+        return draws
+
+    def gradients_needed(self, density: LogDensity) -> float:
+        per_draw = (4 if density.dim <= FULL_MATRIX_UP_TO else 8) * density.dim**0.25
+        rounds = math.ceil(self.chains / (self.workers + 1))
+        whitening = 3 * density.num_parameters if density.num_parameters <= FULL_MATRIX_UP_TO else 0
+        return whitening + rounds * (self.warmup + self._expected_draws) * per_draw
+
+    def bytes_needed(self, density: LogDensity) -> float:
+        kept = 6 * self.chains * self._expected_draws * density.num_parameters
+        return 8.0 * (kept + 3 * (self.workers + 1) * self.warmup * density.dim)
+
+    @property
+    def _first_draws(self) -> int:
+        return max(_FIRST_DRAWS // self.chains, 200) if self.draws == "auto" else int(self.draws)
+
+    @property
+    def _expected_draws(self) -> int:
+        return _TYPICAL_DRAWS // self.chains if self.draws == "auto" else int(self.draws)
+
+    def _more_draws(self, density: LogDensity, draws: Draws, context: Context) -> int | None:
+        """The next number of draws per chain to try, or ``None`` if these will do."""
+        count = draws.positions.size(1)
+        own = Draws(position_of(density, draws.positions), draws.recorder, draws.stats)
+        r_hat, ess = diagnose(context.watched(own))
+        worst, least = np.nan_to_num(r_hat, nan=np.inf).max(), np.nan_to_num(ess).min()
+        if (worst <= MAX_R_HAT and least >= TARGET_ESS) or count >= MOST_DRAWS:
+            return None
+        if worst > 1.2 and count >= 4 * self._first_draws:
+            return None  # The chains are in different places, and more draws will not join them.
+        # ESS grows, and R-hat's excess over 1 falls, in proportion to the draws.
+        growth = max(TARGET_ESS / max(least, 1), min((worst - 1) / (MAX_R_HAT - 1), 1.5))
+        return min(50 * math.ceil(count * min(1.05 * growth, 2.5) / 50), MOST_DRAWS)
+
+    def _joined(self, states: list[dict[str, Any]], count: int) -> Draws:
+        recorder = Recorder()
+        for number, state in enumerate(states):
+            recorder.merge(Recorder.from_state_dict(state["recorder"]), number * count, count)
+        columns = torch.stack([state["stats"][:count] for state in states]).permute(2, 0, 1).numpy()
+        stats = dict(zip(STATS, columns, strict=True))
+        stats.update(diverging=stats["diverging"] > 0, n_steps=stats["n_steps"].astype(int))
+        details = {
+            "draws_taken": count,
+            "leapfrogs_per_draw": float(stats["n_steps"].mean()),
+            "saturated_trees": int((stats["n_steps"] >= 2**self.max_tree_depth - 1).sum()),
+            "unstable_trees": int(stats.pop("unstable_step").sum()),
+        }
+        positions = torch.stack([state["positions"][:count] for state in states])
+        return Draws(positions, recorder, stats, details=details)
+
+    def _chains(self, density: LogDensity, mode: Tensor, context: Context) -> list[Chain]:
+        whitening = Whitening.at_mode(Evaluator(density, context.device), mode)
+        with torch.no_grad():
+            density, start = density.for_sampling(mode)
+        # Compiles the kernels once, here, instead of in every worker.
+        evaluate = Evaluator(density, context.device)
+        evaluate(start)
+        evaluate.record(start, np.random.default_rng(0))
+        every = max(self.chains * self._expected_draws // RECORDS_PER_FIT, 1)
+        settings = (self.warmup, self.target_accept, self.max_tree_depth)
+        return [
+            Chain(
+                density,
+                whitening.extended(start.numpy()),
+                context.stream(number),
+                *settings,
+                1 if density.needs_weights else every,
+                context.device,
+                context.checkpoint.child(f"chain{number}"),
+            )
+            for number in range(self.chains)
+        ]

@@ -1,0 +1,230 @@
+"""The mode of a density with pooled or rotating blocks, with its curvature and its evidence.
+
+A spread and the values that it pools have no useful joint mode. Centring each value by the share
+that the data determine gives a mode at which the spread solves MacKay's (1992) equation, and so
+stands for its marginal mode.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.optimize import minimize
+from torch import Tensor
+
+from bgrasp_pyg._internal.sizes import FULL_MATRIX_UP_TO
+from bgrasp_pyg.inference.charts import (
+    Centring,
+    Chart,
+    Charted,
+    Positive,
+    Softplus,
+    Triangular,
+    geometry_of,
+    log_sizes,
+)
+from bgrasp_pyg.inference.curvature import block_scales, diagonal_curvature, precision_matrix
+from bgrasp_pyg.inference.density import Evaluator, LogDensity
+from bgrasp_pyg.inference.progress import progress_bar
+
+_LEAST_CURVATURE = 0.2
+_FIRST_ITERATIONS, _ITERATIONS, _ROUNDS = 80, 150, 6
+_DIFFERENCE_STEP = 1e-4
+_SETTLED = 0.5
+# A knee is this many of the likelihood's sds of its weight, with the other unknowns held.
+_KNEE = 1.5
+_LEAST_INFORMATION = 1e-4
+
+
+@dataclass
+class Peak:
+    """``point`` is in the coordinates of ``density``, and ``value`` is its log density there.
+
+    Attributes:
+        precision: Minus the Hessian in the parameters, unless they are too many.
+        scales: A width for each coordinate, which serves where ``precision`` does not reach.
+    """
+
+    density: Charted
+    point: Tensor
+    value: float
+    scales: np.ndarray
+    precision: np.ndarray | None = None
+
+    @property
+    def position(self) -> Tensor:
+        return self.density.position(self.point)
+
+    @property
+    def log_evidence(self) -> float:
+        """By Laplace's method. Coordinates past the parameters are maximised over."""
+        if self.precision is None:
+            return self.value + float(np.log(self.scales[: self.density.num_parameters]).sum())
+        return self.value - float(np.log(_curvatures(self.precision)[0]).sum()) / 2
+
+    def root(self) -> np.ndarray:
+        """A factor of the parameters' covariance; empty if there is none."""
+        if self.precision is None:
+            return np.zeros((0, 0))
+        values, vectors = _curvatures(self.precision)
+        return vectors / np.sqrt(values)
+
+    def climb(self, device: str, iterations: int = _ITERATIONS, held: Sequence[int] = ()) -> float:
+        """Moves to the mode by L-BFGS in whitened coordinates, and gives the gain."""
+        evaluate, start, root = Evaluator(self.density, device), self.point.numpy(), self.root()
+        scales, size = self.scales.copy(), len(root)
+        scales[[*held]], root[[i for i in held if i < size]] = 0, 0
+        before = evaluate(self.point)[0]
+
+        def moved(u: np.ndarray) -> Tensor:
+            return torch.from_numpy(start + np.append(root @ u[:size], scales[size:] * u[size:]))
+
+        def loss(u: np.ndarray) -> tuple[float, np.ndarray]:
+            value, gradient = evaluate.or_impossible(moved(u))
+            if value == -math.inf:  # A line search backs away from a large loss only.
+                return 1e3 + u @ u, 2 * u
+            slope = gradient.numpy()
+            return before - value, -np.append(slope[:size] @ root, scales[size:] * slope[size:])
+
+        options = {"maxiter": iterations, "maxcor": 30, "gtol": 0.01, "ftol": 1e-9}
+        found = minimize(loss, np.zeros(len(start)), jac=True, method="L-BFGS-B", options=options)
+        self.point, self.value = moved(found.x), before - float(found.fun)
+        return -float(found.fun)
+
+    def measure(self, device: str) -> None:
+        """Renews ``scales`` and ``precision`` at the present point."""
+        evaluate, size = Evaluator(self.density, device), self.density.num_parameters
+        self.scales = block_scales(evaluate, self.point).numpy()
+        if size <= FULL_MATRIX_UP_TO:
+            steps = torch.from_numpy(_DIFFERENCE_STEP * self.scales[:size])
+            self.precision = precision_matrix(evaluate, self.point, steps, central=False).numpy()
+        else:
+            curvature = diagonal_curvature(evaluate, self.point, torch.from_numpy(self.scales))
+            self.scales = np.minimum(curvature.clamp_min(1).rsqrt().numpy(), 3 * self.scales)
+
+    def rechart(self, charts: Sequence[Chart]) -> None:
+        """The same position in other coordinates. The curvature follows to first order."""
+        old, size = self.density, self.density.num_parameters
+        new, position = Charted(old.density, charts), self.position
+        point = new.coordinates(position)
+        if self.precision is not None:
+            steps = _DIFFERENCE_STEP * self.scales[:size]
+            nearby = new.position(point[:size] + torch.from_numpy(np.diag(steps)))
+            centre = old.coordinates(position[:size])
+            slopes = (
+                np.stack([(old.coordinates(p) - centre).numpy() for p in nearby]) / steps[:, None]
+            )
+            is_spare = ~slopes.any(1) | (np.abs(slopes).max(1) < 1e-6)
+            self.precision = slopes @ self.precision @ slopes.T + np.diag(is_spare)
+        self.density, self.point = new, point
+
+
+def first_peak(
+    density: LogDensity, start: Tensor, device: str = "cpu", charted: Charted | None = None
+) -> Peak:
+    """``start`` in charts that, by default, take each pooled value as half determined."""
+    if charted is None:
+        halves = [
+            np.full(of.block.stop - of.block.start, 0.5) for of in geometry_of(density).scaled
+        ]
+        charted = Charted(density, pooling_charts(density, start.numpy(), halves))
+    point, evaluate = charted.coordinates(start), Evaluator(charted, device)
+    return Peak(charted, point, evaluate(point)[0], block_scales(evaluate, point).numpy())
+
+
+def find_peak(
+    density: LogDensity,
+    start: Tensor,
+    device: str = "cpu",
+    progress: bool = False,
+    rounds: int = _ROUNDS,
+) -> Peak:
+    peak = first_peak(density, start, device)
+    peak.climb(device, _FIRST_ITERATIONS, held=[of.scale for of in geometry_of(density).scaled])
+    return settle(peak, device, rounds, progress)
+
+
+def settle(peak: Peak, device: str = "cpu", rounds: int = _ROUNDS, progress: bool = False) -> Peak:
+    """Alternates between the shares of centring and the mode, until the mode hardly moves."""
+    for _ in progress_bar("Pooling", "rounds", range(rounds), show=progress, delay=2):
+        peak.measure(device)
+        if peak.density.charts:
+            peak.rechart(pooling_charts(peak.density, peak.position.numpy(), _shares(peak)))
+        if peak.climb(device) < _SETTLED * (
+            1 if peak.precision is not None else len(peak.point) / 100
+        ):
+            break
+    return peak
+
+
+def pooling_charts(
+    density: LogDensity, position: np.ndarray, shares: Sequence[np.ndarray]
+) -> list[Chart]:
+    geometry = geometry_of(density)
+    triangles = [Triangular.at(of, position) for of in geometry.rotating]
+    pairs = zip(geometry.scaled, shares, strict=True)
+    return [
+        *(Positive(triangle.diagonal) for triangle in triangles),
+        *(Centring(of, share, float(position[of.scale])) for of, share in pairs),
+        *triangles,
+    ]
+
+
+def _shares(peak: Peak) -> list[np.ndarray]:
+    """One less each pooled value's posterior variance, given the spreads."""
+    scaled, variances = peak.density.geometry.scaled, peak.scales**2
+    if peak.precision is not None:
+        free = np.setdiff1d(np.arange(len(peak.precision)), [of.scale for of in scaled])
+        values, vectors = _curvatures(peak.precision[np.ix_(free, free)])
+        variances[free] = vectors**2 @ (1 / values)
+    for chart in peak.density.charts:
+        if isinstance(chart, Positive):
+            variances[chart.places] *= np.exp(2 * peak.point.numpy()[chart.places])
+    return [(1 - variances[of.block]).clip(0, 1) for of in scaled]
+
+
+def _curvatures(precision: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Eigenpairs. Away from a clean peak some values are small or negative, and are raised."""
+    values, vectors = np.linalg.eigh(precision)
+    return np.abs(values).clip(_LEAST_CURVATURE), vectors
+
+
+def straightened(
+    density: LogDensity, mode: Tensor, device: str = "cpu", climbs: bool = True
+) -> tuple[LogDensity, Tensor]:
+    """The density with its weights in `Softplus` coordinates, and its mode there."""
+    geometry = geometry_of(density)
+    if not geometry.exponential or geometry.prior_gradient is None:
+        return density, mode
+    peak = Peak(Charted(density), mode, 0.0, np.ones(len(mode)))
+    peak.measure(device)
+    curvature = peak.scales**-2 if peak.precision is None else peak.precision.diagonal()
+    position, charts = peak.position[: density.num_parameters], peak.density.charts
+    for of in geometry.exponential:
+        # With l = spread * x = log w, minus the likelihood's l'' is (w / sd)^2 - l'. At the mode,
+        # its slope is minus the prior's.
+        nudged = position.clone()
+        nudged[of.block] += _DIFFERENCE_STEP
+        slope, later = (geometry.prior_gradient(p)[of.block].numpy() for p in (position, nudged))
+        own = curvature[of.block] - (slope - later) / _DIFFERENCE_STEP
+        information = own / of.spread**2 - slope / of.spread
+        if peak.precision is None:  # That diagonal is an estimate, so its errors are pooled.
+            information = _pooled(information, np.exp(log_sizes(of, position.numpy())))
+        relative = _KNEE / np.sqrt(information.clip(_LEAST_INFORMATION))
+        charts = [Softplus(of, log_sizes(of, position.numpy()) + np.log(relative)), *charts]
+    peak.rechart(charts)
+    if climbs:
+        if peak.precision is None:
+            peak.measure(device)
+        peak.climb(device)
+    return peak.density, peak.point
+
+
+def _pooled(information: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """``(w / sd)^2``, with one sd for the weights of each twentieth by size."""
+    pooled = np.empty_like(information)
+    for group in np.array_split(np.argsort(weights), min(20, len(weights))):
+        pooled[group] = weights[group] ** 2 * information[group].sum() / (weights[group] ** 2).sum()
+    return pooled

@@ -1,0 +1,222 @@
+"""The general solver: a model and its data as a `StateSpace`, filtered."""
+
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bgrasp_pyg.dynamics.stepper import Stepper
+from bgrasp_pyg.likelihood.base import Likelihood, NumpyForm, Record
+from bgrasp_pyg.likelihood.collapsed import Collapsed
+from bgrasp_pyg.likelihood.gaps import are_scattered, guess_from_neighbours
+from bgrasp_pyg.likelihood.general.cells import filter_cells, one_step
+from bgrasp_pyg.likelihood.general.count_check import as_gaussian, count_filter_error
+from bgrasp_pyg.likelihood.general.smoother import smooth
+from bgrasp_pyg.likelihood.general.steady import Steady
+from bgrasp_pyg.likelihood.general.system import Filtered, StateSpace
+from bgrasp_pyg.likelihood.replayed import replayed
+from bgrasp_pyg.likelihood.spectral import Spectral
+from bgrasp_pyg.model.layout import Layout
+from bgrasp_pyg.model.parameters import Parameters
+from bgrasp_pyg.model.part import SEAMS
+from bgrasp_pyg.model.problem import Problem
+from bgrasp_pyg.model.readings import Readings
+from bgrasp_pyg.model.readings.student import filtered_covariance
+
+_DRAWS_FOR_GAP_GUESS = 40
+
+
+class General(Collapsed):
+    """Costs about ``n^3 + n^2 rows`` where `Steady` applies, and otherwise up to ``n^3 rows``.
+
+    Args:
+        gap_guess: Makes the gaps of every channel that has readings into unknowns, which keeps
+            the filter steady. By default they are integrated out.
+    """
+
+    solver = "general"
+    seams = frozenset(SEAMS)
+    scores_rows = True
+    compiled = True
+    """Whether to use numba on the CPU. Other devices always run the torch forms."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        layout: Layout,
+        reference: Tensor | None = None,
+        gap_guess: tuple[Tensor, Tensor] | None = None,
+    ) -> None:
+        super().__init__(problem, layout, reference)
+        if gap_guess is not None:
+            self._impute(problem.gaps & ~problem.y.isnan().all(0), gap_guess)
+        self.law = type(self.readings(layout.unpack(problem.y.new_zeros(layout.dim))))
+        self.seen, starts = self.has_value.clone(), problem.timeline.starts
+        if self.law.starts_steady:
+            self.seen[starts] = False
+        self.counts = self.seen.sum(1).to(problem.y)
+        self.channels = self.has_value.any(0).nonzero()[:, 0]
+        # Without decay, a part of the graph that nothing reads has no steady covariance.
+        is_direct = problem.observation_operator is None and len(self.channels) == self.seen.size(1)
+        may_settle = is_direct or (layout.model.kappa != 0 and layout.model.has_linear_drift)
+        is_linear = self.law.is_gaussian_given_state
+        self.steady = Steady.of(problem.timeline, self.seen) if may_settle and is_linear else None
+
+    @classmethod
+    def memory_needed(cls, problem: Problem, layout: Layout) -> float:
+        rows, size = len(problem.y), max(problem.graph.num_nodes, problem.y.size(1))
+        size *= 2 if layout.model.memory else 1
+        matrices = 100 + 50 * len(problem.timeline.steps) + 2 * rows
+        return 8.0 * (matrices * size**2 + 30 * rows * size)
+
+    @property
+    def loops_over_time(self) -> bool:
+        return self.steady is None
+
+    def log_likelihood(self, parameters: Parameters, extra: Tensor) -> Tensor:
+        readings = self.readings(parameters)
+        system = self._state_space(parameters, readings, extra, for_steady=self.steady is not None)
+        filtered = self._filter(system)
+        total = self._rows(readings, system, filtered).sum() + filtered.rest
+        return total + readings.log_jacobian(self.has_value.sum(0).to(total))
+
+    @cached_property
+    def numpy_form(self) -> NumpyForm | None:
+        return replayed(self) if self.compiled else None
+
+    def one_step_scores(self, position: Tensor) -> tuple[np.ndarray, np.ndarray | None]:
+        readings, system = self._at(position)
+        step = one_step(system)
+        rows = self._rows(readings, system, step.filtered)
+        rows = rows + readings.log_jacobian(self.has_value.to(rows))
+        cells = readings.log_prob(self.grid, step.centre, step.variance)
+        return rows.cpu().numpy(), cells.masked_fill(~self.seen, torch.nan).cpu().numpy()
+
+    def states(self, position: Tensor, rng: np.random.Generator | None = None) -> Tensor:
+        return self._smooth(position, rng)[:, : self.problem.graph.num_nodes]
+
+    def record(self, position: Tensor, rng: np.random.Generator) -> Record:
+        if self.needs_weights:
+            return super().record(position, rng)
+        timeline, size = self.problem.timeline, self.problem.graph.num_nodes
+        states, parameters = self._smooth(position, rng), self.layout.unpack(position)
+        forcing = Stepper(self.layout.process(parameters), timeline).forcing(states)
+        record = self._record(parameters, states[:, :size], forcing[:, :size])
+        # A model in innovations form goes on from its filter's mean.
+        final = (self._smooth(position) if self.law.starts_steady else states)[timeline.ends]
+        record["final_state"] = final[:, :size].cpu().numpy()
+        if final.size(1) > size:
+            record["final_memory"] = final[:, size:].cpu().numpy()
+        return record
+
+    def approximations(self, position: Tensor) -> list[dict[str, Any]]:
+        if self.law.is_gaussian_given_state:
+            return []
+        return [count_filter_error(self._at(position)[1])]
+
+    def for_sampling(self, position: Tensor) -> tuple[Likelihood, Tensor]:
+        """Scattered gaps are far cheaper to sample as unknowns than to filter."""
+        if self.dim > self.num_parameters or not self.can_impute():
+            return self, position
+        parameters, rng = self.layout.unpack(position), np.random.default_rng(0)
+        readings, mean = self.readings(parameters), self.states(position)
+        draws = (self.states(position, rng) for _ in range(_DRAWS_FOR_GAP_GUESS))
+        spread = torch.stack([readings.read(draw - mean) ** 2 for draw in draws]).mean(0)
+        sd = (spread + readings.noise**2).sqrt() * (1 if readings.gain is None else readings.gain)
+        imputing = self.imputing((readings.expected(mean), sd))
+        return imputing, torch.cat([position, position.new_zeros(imputing.dim - self.dim)])
+
+    def sampling_stand_in(self) -> Likelihood:
+        return self.imputing() if self.dim == self.num_parameters and self.can_impute() else self
+
+    def can_impute(self) -> bool:
+        """Whether there are gaps, and a cheaper solver would be left if they were unknowns."""
+        problem = self.problem
+        gaps = problem.gaps & ~problem.y.isnan().all(0)
+        has_cheaper = len(problem.timeline.steps) == 1 or not Spectral.obstacle(
+            problem, self.layout
+        )
+        is_linear = self.law.is_gaussian_given_state
+        return bool(gaps.any()) and has_cheaper and is_linear and are_scattered(gaps)
+
+    def imputing(self, guess: tuple[Tensor, Tensor] | None = None) -> Collapsed:
+        problem, layout = self.problem, self.layout
+        is_plain = not Spectral.obstacle(problem, layout) and are_scattered(problem.gaps)
+        guess = guess or guess_from_neighbours(problem, layout.scales)
+        return (Spectral if is_plain else type(self))(problem, layout, self.reference, guess)
+
+    def _at(self, position: Tensor) -> tuple[Readings, StateSpace]:
+        parameters = self.layout.unpack(position)
+        readings = self.readings(parameters)
+        return readings, self._state_space(parameters, readings, position[self.num_parameters :])
+
+    def _smooth(self, position: Tensor, rng: np.random.Generator | None = None) -> Tensor:
+        system = self._at(position)[1]
+        if system.counts is not None:
+            return smooth(as_gaussian(system), partial(filter_cells, compiled=self.compiled), rng)
+        return smooth(system, self._filter, rng)
+
+    def _filter(self, system: StateSpace) -> Filtered:
+        if self.steady is None:
+            return filter_cells(system, self.compiled)
+        return self.steady.filter(system, self.law.starts_steady, self.compiled)
+
+    def _rows(self, readings: Readings, system: StateSpace, filtered: Filtered) -> Tensor:
+        rows = readings.row_log_probs(filtered.squares, filtered.log_determinants, self.counts)
+        if not self.law.starts_steady or self.problem.initial_state is not None:
+            return rows
+        # The filter takes its first row as given, so that row is scored under the prior.
+        starts, variance = self.problem.timeline.starts, self.layout.first_sd**2 + system.noise
+        errors = system.y.index_select(0, starts) - self.layout.first_mean
+        cells = Readings.row_log_probs(
+            readings, errors**2 / variance, variance.log(), torch.ones_like(errors)
+        )
+        return rows.index_add(0, starts, (cells * self.has_value[starts].to(cells)).sum(1))
+
+    def _state_space(
+        self, parameters: Parameters, readings: Readings, extra: Tensor, for_steady: bool = False
+    ) -> StateSpace:
+        problem, timeline = self.problem, self.problem.timeline
+        process = self.layout.process(parameters)
+        slope, offsets = self.linear_reaction(process)
+        process.check_stable(max(timeline.steps), slope)
+        transition = process.transition(timeline.steps, slope, self.compiled)
+        size, state_size, starts = process.num_nodes, process.state_size, timeline.starts
+        if offsets is not None:
+            gains = process.step_gains(timeline.steps, slope).mT
+            offsets = timeline.multiply(gains, offsets.expand(len(timeline), -1))
+        operator = torch.eye(size, state_size, dtype=self.grid.dtype, device=self.grid.device)
+        if readings.operator is not None:
+            operator = readings.operator @ operator
+
+        counts = None if self.law.is_gaussian_given_state else self.grid
+        y = readings.normalized(self.filled(extra) if counts is None else torch.zeros_like(counts))
+        first = problem.initial_state
+        first_variance = process.first_variance(self.layout.first_sd**2 if first is None else 0.0)
+        if first is None:
+            first = self.layout.first_mean.expand(len(starts), -1)
+            if self.law.starts_steady:
+                is_read = self.has_value[starts].to(y)
+                first = first + is_read * (y.index_select(0, starts) - first)
+        if self.law.starts_steady and not for_steady:  # `Steady` finds this covariance itself.
+            noise = readings.noise_covariance.index_select(0, self.channels)
+            read = (operator[self.channels], noise.index_select(1, self.channels))
+            first_variance = filtered_covariance(transition, timeline, *read, self.compiled)
+        if state_size > size:
+            first = torch.cat([first, torch.zeros_like(first)], dim=1)
+        return StateSpace(
+            timeline,
+            *transition,
+            offsets,
+            first,
+            first_variance,
+            operator,
+            readings.noise[None] ** 2,
+            readings.correlation,
+            y,
+            self.seen,
+            counts,
+            is_direct=readings.operator is None and state_size == size,
+        )

@@ -1,0 +1,1 @@
+"""Numerical building blocks: tridiagonal systems, transforms, doubling and Riccati equations."""

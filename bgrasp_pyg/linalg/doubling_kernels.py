@@ -1,0 +1,149 @@
+"""`doubling` and its adjoints in numba. Every matrix is ``[n, n]``, and Q is symmetric."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from bgrasp_pyg._internal.compiled import compiled
+from bgrasp_pyg.errors import NumericalError
+
+# With |M dt| at most an eighth, eight Taylor terms leave a relative error of 1e-12.
+ORDER, _LARGEST_NORM = 8, 0.125
+# A power this small adds its square to a sum, which is about rounding.
+NEGLIGIBLE = 1e-7
+_MOST_HALVINGS = 60
+
+
+def halvings(norm: float) -> int:
+    """How often a step must be halved for the Taylor series, given ``|M dt|``."""
+    if not norm < 2.0**_MOST_HALVINGS:
+        raise NumericalError("The rates overflow; narrow the priors on the weights and on kappa.")
+    return math.ceil(math.log2(max(norm / _LARGEST_NORM, 1.0)))
+
+
+def steps_forward(drift: np.ndarray, intensity: np.ndarray, steps: list[float]) -> tuple:
+    norm, saved = float(np.abs(drift).sum(1).max()), []
+    decays, variances = np.empty((2, len(steps), *drift.shape))
+    for k, dt in enumerate(steps):
+        count = halvings(norm * dt)
+        short = dt / 2**count
+        m = short * drift
+        series = _taylor(m, short * intensity)
+        doubled = _repeat(series[0][0], series[1][0], 2**count, 0.0)
+        decays[k], variances[k] = doubled[0][-1], doubled[1][-1]
+        saved.append((short, m, series, doubled))
+    return decays, variances, saved
+
+
+def steps_backward(saved: list[Any], by_decays: np.ndarray, by_variances: np.ndarray) -> tuple:
+    by_drift = by_intensity = 0.0
+    for (short, m, series, doubled), *given in zip(saved, by_decays, by_variances, strict=True):
+        by_m, by_s = _taylor_adjoint(m, *series, *_repeat_adjoint(*doubled, *given))
+        by_drift, by_intensity = by_drift + short * by_m, by_intensity + short * by_s
+    return by_drift, by_intensity
+
+
+def sum_forward(decay: np.ndarray, variance: np.ndarray, count: int) -> tuple:
+    saved = _repeat(decay, variance, count, NEGLIGIBLE)
+    return saved[1][-1], saved
+
+
+def sum_backward(saved: tuple, by_total: np.ndarray) -> tuple:
+    return _repeat_adjoint(*saved, np.zeros_like(by_total), by_total)
+
+
+@compiled
+def add_scaled(target: np.ndarray, matrix: np.ndarray, weight: float) -> None:
+    for i in range(len(target)):
+        for j in range(target.shape[1]):
+            target[i, j] += weight * matrix[i, j]
+
+
+@compiled
+def store_symmetric(target: np.ndarray, matrix: np.ndarray, weight: float) -> None:
+    """``target = weight * (matrix + matrix')``."""
+    for i in range(len(target)):
+        for j in range(len(target)):
+            target[i, j] = weight * (matrix[i, j] + matrix[j, i])
+
+
+@compiled
+def _taylor(m: np.ndarray, s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Every stage of Horner's rule, ``[ORDER + 1, n, n]``. The results are at index 0."""
+    size = len(m)
+    decays, variances = np.zeros((ORDER + 1, size, size)), np.zeros((ORDER + 1, size, size))
+    work = np.empty((size, size))
+    for k in range(ORDER, -1, -1):
+        if k < ORDER:
+            add_scaled(decays[k], np.dot(m, decays[k + 1], work), 1 / (k + 1))
+            store_symmetric(variances[k], np.dot(m, variances[k + 1], work), 1 / (k + 2))
+        add_scaled(variances[k], s, 1.0)
+        for i in range(size):
+            decays[k, i, i] += 1.0
+    return decays, variances
+
+
+@compiled
+def _taylor_adjoint(
+    m: np.ndarray, decays: np.ndarray, variances: np.ndarray, by_a: np.ndarray, by_q: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The gradients in M and S. It overwrites ``by_a`` and the symmetric ``by_q``."""
+    by_m, by_s, work, factor = np.zeros(m.shape), by_q.copy(), np.empty(m.shape), 1.0
+    for k in range(ORDER):
+        factor /= k + 1
+        add_scaled(by_m, np.dot(by_a, decays[k + 1].T, work), factor)
+        by_a, work = np.dot(m.T, by_a, work), by_a
+        add_scaled(by_m, np.dot(by_q, variances[k + 1], work), 2 / (k + 2))
+        store_symmetric(by_q, np.dot(by_q, m, work), 1 / (k + 2))
+        add_scaled(by_s, by_q, 1.0)
+    return by_m, by_s
+
+
+@compiled
+def _repeat(
+    decay: np.ndarray, variance: np.ndarray, count: int, negligible: float
+) -> tuple[list[np.ndarray], list[np.ndarray], list[np.ndarray], list[int]]:
+    """``count`` steps, by the bits of ``count``. Each stage puts an earlier one on top of the last:
+    ``A <- A_j A`` and ``Q <- Q_j + A_j Q A_j'``. Gives every A, Q, ``A_j Q`` and j."""
+    powers, totals, pushed, outer = [decay], [variance], [variance], [0]
+    bit = 1
+    while 2 * bit <= count:
+        bit *= 2
+    while bit > 1:
+        bit //= 2
+        largest = 0.0
+        for value in powers[-1].ravel():
+            largest = max(largest, abs(value))
+        if largest < negligible:
+            break
+        for stage in range(2 if count & bit else 1):
+            j = 0 if stage else len(powers) - 1
+            pushed.append(np.dot(powers[j], totals[-1]))
+            totals.append(np.dot(pushed[-1], powers[j].T))
+            add_scaled(totals[-1], totals[j], 1.0)
+            powers.append(np.dot(powers[j], powers[-1]))
+            outer.append(j)
+    return powers, totals, pushed, outer
+
+
+def _repeat_adjoint(
+    powers: list[np.ndarray],
+    totals: list[np.ndarray],
+    pushed: list[np.ndarray],
+    outer: list[int],
+    by_power: np.ndarray,
+    by_total: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    by_first_power = by_first_total = 0.0
+    by_total = (by_total + by_total.T) / 2
+    for stage in range(len(powers) - 1, 0, -1):
+        top = powers[outer[stage]]
+        by_top = by_power.dot(powers[stage - 1].T) + 2 * by_total.dot(pushed[stage])
+        by_power, through = top.T.dot(by_power), top.T.dot(by_total).dot(top)
+        if outer[stage] == stage - 1:
+            by_power, by_total = by_power + by_top, by_total + through
+        else:
+            by_first_power, by_first_total = by_first_power + by_top, by_first_total + by_total
+            by_total = through
+    return by_power + by_first_power, by_total + by_first_total

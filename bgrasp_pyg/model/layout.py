@@ -1,0 +1,112 @@
+"""From one vector with a standard normal prior to the model's parameters."""
+
+import torch
+from torch import Tensor
+
+from bgrasp_pyg._internal.geometry import Exponential, Geometry, Rotating, Scaled
+from bgrasp_pyg._internal.movable import Movable
+from bgrasp_pyg.dynamics.process import Process
+from bgrasp_pyg.dynamics.reactions import Scalar
+from bgrasp_pyg.model.automatic import first_state_prior, scalar_priors
+from bgrasp_pyg.model.blocks import Values
+from bgrasp_pyg.model.model import Model
+from bgrasp_pyg.model.parameters import Parameters
+from bgrasp_pyg.model.priors import LogNormal
+from bgrasp_pyg.model.problem import Problem
+from bgrasp_pyg.model.scales import Scales
+from bgrasp_pyg.model.structure import Structure
+from bgrasp_pyg.model.weights import given_weights, weights_of
+
+
+class Layout(Movable):
+    """Lays a model's unknowns out in a position: ``x``, the inferred scalars, the parts' blocks.
+
+    Args:
+        scales: Those of the priors; by default the data's own.
+
+    Attributes:
+        blocks: Where each unknown sits.
+        part_blocks: The `Block` of each unknown that a part owns.
+        first_mean, first_sd: The prior of a first state that is not known.
+    """
+
+    def __init__(self, problem: Problem, model: Model, scales: Scales | None = None) -> None:
+        self.graph, self.model = problem.graph, model
+        self.edge_factor = given_weights(problem.graph)
+        self.structure = Structure(problem, model)
+        self.scales = scales or self.structure.scales()
+        settled = scalar_priors(self.structure, self.scales)
+        self.priors, self.fixed, self.time_powers = (
+            settled.priors,
+            settled.fixed,
+            settled.time_powers,
+        )
+        self.first_mean, self.first_sd = first_state_prior(self.structure, self.scales)
+        self.part_blocks = self.structure.blocks(self.scales)
+
+        sizes = {
+            "x": 0 if model.spread == 0 else problem.graph.num_edges,
+            **dict.fromkeys(self.priors, 1),
+            **{name: block.size for name, block in self.part_blocks.items()},
+        }
+        self.blocks: dict[str, slice] = {}
+        self.dim = 0
+        for name, size in sizes.items():
+            if size:
+                self.blocks[name] = slice(self.dim, self.dim + size)
+                self.dim += size
+
+    def unpack(self, position: Tensor) -> Parameters:
+        """The parameters at ``position [..., dim]``. Leading dimensions carry through."""
+        blocks = self.blocks
+        scalars: dict[str, Scalar] = dict(self.fixed)
+        for name, prior in self.priors.items():
+            scalars[name] = prior.value(position[..., blocks[name].start])
+        for name, power in self.time_powers.items():
+            scalars[name] = scalars[name] * self.scales.time ** (-power / scalars["alpha"])
+        values: Values = {}
+        if "x" in blocks:
+            x = values["x"] = position[..., blocks["x"]]
+        else:
+            x = position.new_zeros(*position.shape[:-1], self.graph.num_edges)
+        for name, block in self.part_blocks.items():
+            values[name] = block.value(position[..., blocks[name]], values)
+        return Parameters(weights_of(x, scalars, self.edge_factor), scalars, values)
+
+    def process(self, parameters: Parameters) -> Process:
+        return self.structure.process(parameters)
+
+    def start(self) -> Tensor:
+        """Where a search begins: the prior's centre, but for the parts' own guesses."""
+        position = self.first_mean.new_zeros(self.dim)
+        rest = self.structure.signal() - self.scales.level
+        for part in self.structure.parts:
+            guessed, rest = part.guess(rest, self.part_blocks)
+            for name, normal in guessed.items():
+                position[self.blocks[name]] = normal.flatten()
+        return position
+
+    def geometry(self) -> Geometry:
+        scaled, rotating, exponential = [], [], []
+        for name, block in self.part_blocks.items():
+            if block.spread is not None:
+                prior = self.part_blocks[block.spread].prior
+                assert isinstance(prior, LogNormal)
+                scaled.append(
+                    Scaled(self.blocks[name], self.blocks[block.spread].start, prior.sigma)
+                )
+            if block.rotates:
+                rotating.append(Rotating(self.blocks[name], block.shape[-1]))
+        # Under "sym" the data see only ratios of weights, which are linear in x already.
+        if "x" in self.blocks and "spread" in self.fixed and self.model.normalization is None:
+            prior, scale = self.priors.get("w_scale"), (None, 0.0)
+            if isinstance(prior, LogNormal):
+                scale = (self.blocks["w_scale"].start, prior.sigma)  # type: ignore[assignment]
+            exponential.append(Exponential(self.blocks["x"], self.fixed["spread"], *scale))
+        return Geometry(tuple(scaled), tuple(rotating), tuple(exponential), self._prior_gradient)
+
+    def _prior_gradient(self, position: Tensor) -> Tensor:
+        with torch.enable_grad():
+            point = position.detach().to(self.first_mean.device).requires_grad_()
+            value = self.structure.log_prior(self.unpack(point)) - point.dot(point) / 2
+            return torch.autograd.grad(value, point)[0].cpu()

@@ -1,0 +1,53 @@
+"""The effect of known series on each node's readings."""
+
+import torch
+from torch import Tensor
+
+from bgrasp_pyg.model.blocks import Block, Values
+from bgrasp_pyg.model.model import Model
+from bgrasp_pyg.model.part import Part
+from bgrasp_pyg.model.parts.baseline import Baseline
+from bgrasp_pyg.model.parts.regression import least_squares
+from bgrasp_pyg.model.problem import Problem, When
+from bgrasp_pyg.model.scales import Scales
+
+
+class CovariateEffects(Part):
+    """``mean[t, i] = (covariates[t, i] - their first values) . effect[i]``, per unit of each.
+
+    Without a baseline, which takes up the shift, nothing is subtracted.
+    """
+
+    name = "covariates"
+    without = "data.covariates=null"
+
+    def __init__(self, problem: Problem, model: Model) -> None:
+        super().__init__(problem, model)
+        assert problem.covariates is not None
+        self.table = problem.covariates
+        # The first row belongs to every training part, so all of them share this origin.
+        self.origin = self.table.values[0] * Baseline.is_in(problem, model)
+
+    @classmethod
+    def is_in(cls, problem: Problem, model: Model) -> bool:
+        return problem.covariates is not None
+
+    def blocks(self, scales: Scales) -> list[Block]:
+        spread = self.table.values.std(0, correction=0)
+        spread = torch.where(spread > 1e-12 * self.table.values.abs().amax(0), spread, 1.0)
+        scale = scales.signal * scales.sizes[:, None] / spread
+        return [Block("effect", {**self.channels, "covariate": self.table.names}, scale=scale)]
+
+    def mean(self, values: Values, when: When) -> Tensor:
+        assert when.covariates is not None
+        terms = when.covariates - self.origin
+        if terms.size(1) == 1:
+            return terms[:, 0] @ values["effect"].T
+        return (terms * values["effect"]).sum(2)
+
+    def guess(self, rest: Tensor, blocks: dict[str, Block]) -> tuple[Values, Tensor]:
+        scale = torch.as_tensor(blocks["effect"].scale)
+        terms = (self.table.values - self.table.values.mean(0)) * scale
+        size = rest.nan_to_num().square().mean().sqrt() + 1e-300
+        normal, rest = least_squares(terms / size, rest / size, torch.ones_like(scale))
+        return {"effect": normal}, rest * size

@@ -1,0 +1,69 @@
+"""Nearby nodes get alike shocks, whatever the weights."""
+
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import torch
+
+from bgrasp_pyg.dynamics.process import Process
+from bgrasp_pyg.linalg.inverse import invert
+from bgrasp_pyg.model.blocks import Block, Values
+from bgrasp_pyg.model.model import Model
+from bgrasp_pyg.model.part import Part
+from bgrasp_pyg.model.priors import LogNormal
+from bgrasp_pyg.model.problem import Problem
+from bgrasp_pyg.model.scales import Scales
+from bgrasp_pyg.nn.laplacian import dense_laplacian
+
+
+class LocalForcing(Part):
+    """Adds ``local_scale^2 C`` to the forcing's covariance, in units of each node's own forcing.
+
+    With positions, ``C = exp(-distance / local_range)``. Without them nobody knows which
+    neighbours are close, so each pair has its own ``nearness``, and C is the correlation matrix of
+    ``(I + L(local_range * nearness))^-1``.
+    """
+
+    name = "local_forcing"
+    example: ClassVar[dict[str, Any]] = {"local_forcing": True}
+    without = "model.local_forcing=false"
+
+    def __init__(self, problem: Problem, model: Model) -> None:
+        super().__init__(problem, model)
+        self.require_series()
+        graph = problem.graph
+        self.distances = None
+        if graph.pos is not None and (graph.pos != graph.pos[0]).any():
+            self.distances = (graph.pos[:, None] - graph.pos).norm(dim=2)
+        self.require(
+            self.distances is not None or not graph.is_unknown, "positions or an edge list"
+        )
+
+    @classmethod
+    def is_in(cls, problem: Problem, model: Model) -> bool:
+        return bool(model.local_forcing)
+
+    def blocks(self, scales: Scales) -> list[Block]:
+        graph, size = self.problem.graph, Block("local_scale", prior=LogNormal(1.0, 0.8))
+        if self.distances is not None:
+            typical = float(self.distances[self.distances > 0].median())
+            return [size, Block("local_range", prior=LogNormal(0.6 * typical, 0.8))]
+        names = graph.node_names
+        pairs = {"pair": [f"{names[i]} - {names[j]}" for i, j in graph.pairs.T.tolist()]}
+        degree = 2 * graph.pairs.size(1) / graph.num_nodes
+        return [
+            size,
+            Block("local_range", prior=LogNormal(4 / degree, 1.0)),
+            Block("nearness", pairs, scale=1.2, positive=True),
+        ]
+
+    def process(self, process: Process, values: Values) -> Process:
+        if self.distances is not None:
+            kernel = torch.exp(self.distances * (-1 / values["local_range"]))
+        else:
+            ties = values["local_range"] * values["nearness"]
+            laplacian = dense_laplacian(self.problem.graph.pairs, ties, process.num_nodes)
+            kernel = invert(process.identity + laplacian)[0]
+            scale = kernel.diagonal().rsqrt()
+            kernel = kernel * torch.outer(scale, scale)
+        return replace(process, local_forcing=values["local_scale"] ** 2 * kernel)

@@ -1,0 +1,42 @@
+"""Forcing that lingers."""
+
+from dataclasses import replace
+from typing import Any, ClassVar
+
+from bgrasp_pyg.dynamics.process import Memory, Process
+from bgrasp_pyg.model.blocks import Block, Values
+from bgrasp_pyg.model.model import Model
+from bgrasp_pyg.model.part import Part
+from bgrasp_pyg.model.priors import LogNormal
+from bgrasp_pyg.model.problem import Problem
+from bgrasp_pyg.model.scales import Scales
+
+
+class LingeringForcing(Part):
+    """A second forcing of the same shape, smoothed over ``memory_time``; see `Memory`.
+
+    Over long times it is ``memory_scale`` times as strong as the first.
+    """
+
+    name = "memory"
+    example: ClassVar[dict[str, Any]] = {"memory": True}
+    without = "model.memory=false"
+
+    def __init__(self, problem: Problem, model: Model) -> None:
+        super().__init__(problem, model)
+        self.require_series()
+        is_exact = model.effective_scheme == "exact" and not model.clamp
+        self.require(is_exact, 'a linear drift, scheme="exact" and no clamp')
+
+    @classmethod
+    def is_in(cls, problem: Problem, model: Model) -> bool:
+        return bool(model.memory)
+
+    def blocks(self, scales: Scales) -> list[Block]:
+        return [
+            Block("memory_time", prior=LogNormal(2 * scales.time, 1.0)),
+            Block("memory_scale", prior=LogNormal(2.0, 0.8)),
+        ]
+
+    def process(self, process: Process, values: Values) -> Process:
+        return replace(process, memory=Memory(values["memory_time"], values["memory_scale"]))

@@ -1,0 +1,77 @@
+"""A prior under which most candidate edges are absent."""
+
+import math
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bgrasp_pyg.model.blocks import Block, Values
+from bgrasp_pyg.model.model import Model
+from bgrasp_pyg.model.part import Part
+from bgrasp_pyg.model.priors import LogNormal
+from bgrasp_pyg.model.problem import Problem
+from bgrasp_pyg.model.scales import Scales
+
+# An absent edge's log-weight lies this many sds below a present one's.
+GAP = 4.5
+EXPECTED_DEGREE = 3.0
+
+
+class SparseWeights(Part):
+    """``x ~ p N(0, 1) + (1 - p) N(-GAP, 1)``, where the odds ``p / (1 - p)`` are inferred.
+
+    This is a continuous spike and slab (George and McCulloch 1993) on the log scale. An absent
+    edge keeps about a hundredth of a typical weight, so that NUTS can move between the two.
+    """
+
+    name = "sparse_weights"
+    example: ClassVar[dict[str, Any]] = {"weights": "sparse"}
+    without = "model.weights=lognormal"
+
+    def __init__(self, problem: Problem, model: Model) -> None:
+        super().__init__(problem, model)
+        self.require(model.spread == 1 and model.w_mean == 0, "spread=1 and w_mean=0")
+
+    @classmethod
+    def is_in(cls, problem: Problem, model: Model) -> bool:
+        by_default = model.weights == "auto" and problem.graph.is_unknown and model.spread != 0
+        return bool(problem.graph.num_edges) and (model.weights == "sparse" or by_default)
+
+    def blocks(self, scales: Scales) -> list[Block]:
+        share = expected_share(self.problem)
+        return [Block("edge_odds", prior=LogNormal(share / (1 - share), 0.7))]
+
+    def log_prior(self, values: Values) -> Tensor:
+        x, odds = values["x"], values["edge_odds"]
+        return torch.logaddexp(odds.log(), _log_absent(x)).sum() - len(x) * odds.log1p()
+
+    def guess(self, rest: Tensor, blocks: dict[str, Block]) -> tuple[Values, Tensor]:
+        """Halfway, from where the data can pull each edge either way."""
+        return {"x": rest.new_full((self.problem.graph.num_edges,), -GAP / 2)}, rest
+
+    def draw(self, values: Values, rng: np.random.Generator) -> Values:
+        x, odds = values["x"], float(values["edge_odds"])
+        return {**values, "x": x - GAP * x.new_tensor(rng.random(len(x)) > odds / (1 + odds))}
+
+
+def expected_share(problem: Problem) -> float:
+    """Of the candidates that are edges, before the data."""
+    graph = problem.graph
+    return min(0.5, EXPECTED_DEGREE * graph.num_nodes / (2 * graph.num_edges))
+
+
+def presence(x: Tensor, odds: Tensor) -> Tensor:
+    """The probability that each edge is present, given ``x [..., E]`` and ``odds [...]``."""
+    return torch.sigmoid(odds.log()[..., None] - _log_absent(x))
+
+
+def prior_variance(odds: float) -> float:
+    """Of x."""
+    return 1 + GAP**2 * odds / math.pow(1 + odds, 2)
+
+
+def _log_absent(x: Tensor) -> Tensor:
+    """``log N(x | -GAP, 1) - log N(x | 0, 1)``."""
+    return -GAP * x - GAP**2 / 2

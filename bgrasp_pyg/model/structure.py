@@ -1,0 +1,88 @@
+"""A model's parts on one problem, joined: from parameters to a process and a law of readings."""
+
+from torch import Tensor
+
+from bgrasp_pyg._internal.movable import Movable
+from bgrasp_pyg.dynamics.process import Process
+from bgrasp_pyg.dynamics.reactions import make_reaction
+from bgrasp_pyg.model.blocks import Block
+from bgrasp_pyg.model.graph import Graph
+from bgrasp_pyg.model.model import Model
+from bgrasp_pyg.model.parameters import Parameters
+from bgrasp_pyg.model.parts import parts_of
+from bgrasp_pyg.model.problem import Problem, When
+from bgrasp_pyg.model.readings import Readings
+from bgrasp_pyg.model.scales import Scales
+
+
+class Structure(Movable):
+    """Simulation, fitting, forecasts and checks all get the model from here."""
+
+    def __init__(self, problem: Problem, model: Model) -> None:
+        self.problem, self.model, self.parts = problem, model, parts_of(problem, model)
+        # Levels given with the data set the ratios between channels.
+        levels, self.correlation = problem.noise_std, None
+        if problem.noise_cov is not None:
+            levels = problem.noise_cov.diagonal().sqrt()
+            self.correlation = problem.noise_cov / levels.outer(levels)
+        ones = problem.y.new_ones(problem.y.size(1))
+        self.relative_noise = ones if levels is None else levels / levels.mean()
+
+    @property
+    def names(self) -> list[str]:
+        return [part.name for part in self.parts]
+
+    def signal(self) -> Tensor:
+        """The readings on the signal's scale."""
+        y = self.problem.y
+        for part in self.parts:
+            y = part.as_signal(y)
+        return y
+
+    def scales(self) -> Scales:
+        return Scales.of(self.problem, self.signal(), any(part.uneven for part in self.parts))
+
+    def blocks(self, scales: Scales) -> dict[str, Block]:
+        return {block.name: block for part in self.parts for block in part.blocks(scales)}
+
+    def log_prior(self, parameters: Parameters) -> Tensor | float:
+        """Beyond the standard normal prior of the coordinates."""
+        terms = [part.log_prior(parameters.values) for part in self.parts]
+        return sum(term for term in terms if isinstance(term, Tensor))
+
+    def process(self, parameters: Parameters) -> Process:
+        process = make_process(self.problem.graph, self.model, parameters)
+        for part in self.parts:
+            process = part.process(process, parameters.values)
+        return process
+
+    def readings(self, parameters: Parameters, when: When) -> Readings:
+        mean = None
+        for part in self.parts:
+            if (term := part.mean(parameters.values, when)) is not None:
+                mean = term if mean is None else mean + term
+        noise = parameters.scalars["noise_std"] * self.relative_noise
+        readings = Readings(noise, self.correlation, self.problem.observation_operator, mean)
+        for part in self.parts:
+            readings = part.readings(readings, parameters.values)
+        return readings
+
+
+def make_process(graph: Graph, model: Model, parameters: Parameters) -> Process:
+    """The process before any part acts on it."""
+    scalars = parameters.scalars
+    reaction = "none" if model.beta == 0 else model.reaction
+    return Process(
+        graph.edges,
+        parameters.weights,
+        graph.num_nodes,
+        model.normalization,
+        scalars["kappa"],
+        scalars["alpha"],
+        make_reaction(reaction, scalars["beta"], scalars["psi"], scalars["gamma"]),
+        scalars["forcing_scale"],
+        scalars["forcing_kappa"],
+        scalars["forcing_alpha"] if model.forcing == "whittle_matern" else 0.0,
+        model.effective_scheme,
+        model.clamp if isinstance(model.clamp, tuple) else None,
+    )

@@ -1,0 +1,124 @@
+"""Posterior predictive checks: the data beside data sets simulated from the fit."""
+
+import math
+
+import numpy as np
+import pandas as pd
+import torch
+
+from bgrasp_pyg._internal.checks import check_count
+from bgrasp_pyg.dynamics.stationary import stationary_state
+from bgrasp_pyg.errors import NumericalError
+from bgrasp_pyg.model.problem import Problem
+from bgrasp_pyg.results.estimate import Estimate
+from bgrasp_pyg.results.misfits import MOST_PAIRS, Symptoms
+from bgrasp_pyg.results.records import Misfit
+
+STATISTICS = {
+    "spread": "the readings' sd about each node's mean",
+    "persistence": "the correlation of each reading with the one before",
+    "co-movement": "the correlation of neighbours' changes",
+    "jumps": "the kurtosis of the changes",
+    "misfit": "the root mean square of the residuals",
+    "worst misfit": "the largest residual",
+}
+_ENOUGH_REPLICATES = 100
+
+
+def run_checks(estimate: Estimate, replicates: int, seed: int) -> tuple[pd.DataFrame, list[Misfit]]:
+    """Each statistic of the fitted readings beside its simulated range, and the checks that fail."""
+    check_count("replicates", replicates, least=2)
+    rng = np.random.default_rng(seed)
+    samples = rng.integers(estimate.num_samples, size=replicates).tolist()
+    if estimate.problem.is_stationary:
+        return _check_snapshots(estimate, samples, rng)
+    problem, rows = estimate.fitted_problem, estimate.fitted_rows
+    mean = estimate.readings(None, problem.when).restored(torch.zeros_like(problem.y))
+    y, gaps = estimate.as_signal(problem.y), 0 * problem.y.numpy()
+    if estimate.model.readings == "counts":
+        mean = estimate.as_signal(mean.exp() - 0.5)
+    symptoms = Symptoms(problem, estimate.model, (y - mean).numpy())
+    first = torch.from_numpy(estimate.paths["state_mean"][rows][problem.timeline.starts.numpy()])
+    replicated = []
+    for sample in samples:
+        process = estimate.process(sample)
+        start = torch.nn.functional.pad(first, (0, process.state_size - process.num_nodes))
+        try:
+            path = estimate.readings(sample, problem.when).simulate(
+                process, problem.timeline, start, rng
+            )
+        except NumericalError:  # A nonlinear path can escape; the table counts those that did not.
+            continue
+        simulated = estimate.as_signal(path.y).numpy() + gaps
+        replicated.append(_series_statistics(problem, simulated))
+        symptoms.add(simulated - mean.numpy())
+    return _table([_series_statistics(problem, y.numpy())], replicated), symptoms.misfits()
+
+
+def _check_snapshots(
+    estimate: Estimate, samples: list[int], rng: np.random.Generator
+) -> tuple[pd.DataFrame, list[Misfit]]:
+    problem, observed, replicated = estimate.problem, [], []
+    assert problem.source is not None
+    for sample in samples:
+        readings = estimate.readings(sample, problem.when)
+        states = stationary_state(estimate.process(sample), problem.source)
+        errors = (problem.y - (expected := readings.expected(states))).numpy()
+        observed.append(_residual_statistics(errors))
+        replicated.append(
+            _residual_statistics((readings.sample(states, rng) - expected).numpy() + 0 * errors)
+        )
+    table = _table(observed, replicated)
+    fails = table["p_value"].isin([0, 1]) & (table["replicates"] >= _ENOUGH_REPLICATES)
+    where = f"node {problem.channel_names[int(np.nanargmax(abs(errors))) % errors.shape[1]]!r}"
+    remedy = "model.noise_std=auto or model.per_node=[noise]"
+    return table, [
+        Misfit(name=name, what=STATISTICS[name], where=where, remedy=remedy)
+        for name in table.index[fails]
+    ]
+
+
+def _table(observed: list[dict[str, float]], replicated: list[dict[str, float]]) -> pd.DataFrame:
+    seen = pd.DataFrame(observed)
+    simulated = pd.DataFrame(replicated, columns=seen.columns, dtype=float)
+    table = {
+        "observed": seen.mean(),
+        "replicated_low": simulated.quantile(0.025),
+        "replicated_high": simulated.quantile(0.975),
+        "p_value": (simulated >= (seen if len(seen) > 1 else seen.iloc[0])).mean(),
+        "replicates": simulated.count(),
+    }
+    return pd.DataFrame(table).dropna().rename_axis("statistic")
+
+
+def _series_statistics(problem: Problem, y: np.ndarray) -> dict[str, float]:
+    moves = np.flatnonzero(problem.timeline.dt[:, 0].numpy() > 0)
+    centred = y - np.nansum(y, axis=0) / np.isfinite(y).sum(0).clip(1)
+    changes = y[moves] - y[moves - 1]
+    statistics = {
+        "spread": _mean(centred**2) ** 0.5,
+        "persistence": _correlation(centred[moves], centred[moves - 1]),
+        "jumps": _mean((changes**2) ** 2) / (_mean(changes**2) ** 2 or math.nan),
+    }
+    if problem.observation_operator is None:
+        source, target = problem.graph.pairs.numpy()[
+            :, :: 1 + problem.graph.pairs.size(1) // MOST_PAIRS
+        ]
+        statistics["co-movement"] = _correlation(changes[:, source], changes[:, target])
+    return statistics
+
+
+def _residual_statistics(residuals: np.ndarray) -> dict[str, float]:
+    return {"misfit": _mean(residuals**2) ** 0.5, "worst misfit": float(np.nanmax(abs(residuals)))}
+
+
+def _correlation(left: np.ndarray, right: np.ndarray) -> float:
+    return _mean(left * right) / ((_mean(left**2) * _mean(right**2)) ** 0.5 or math.nan)
+
+
+def _mean(values: np.ndarray) -> float:
+    """Over the cells that have a value."""
+    if math.isfinite(total := float(values.sum())) and values.size:
+        return total / values.size
+    values = values[np.isfinite(values)]
+    return float(values.mean()) if len(values) else math.nan

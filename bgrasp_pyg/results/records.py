@@ -1,0 +1,59 @@
+"""The plain values that a result holds beside its arrays. They are stored as JSON."""
+
+from typing import Any, NotRequired, TypedDict
+
+
+class Selection(TypedDict):
+    """What ``model=auto`` did. ``gains`` are in nats, and ``left_out`` gives reasons."""
+
+    chosen_by: str | None
+    gains: dict[str, float]
+    left_out: dict[str, str]
+    settings: dict[str, Any]
+    repeat: str
+
+
+class Coupling(TypedDict):
+    """The log evidence against a rival with no edges and the parts ``rival``, and `lag_score`."""
+
+    log_evidence: float | None
+    lag_score: float | None
+    rival: list[str]
+
+
+class Misfit(TypedDict):
+    """A failed check: ``where`` names the nodes or times at fault."""
+
+    name: str
+    what: str
+    where: str
+    remedy: str
+
+
+class Search(TypedDict):
+    kind: str
+    held: list[str]
+    converged: bool
+    stalled: NotRequired[bool]
+    losses: list[float]
+
+
+class RunInfo(TypedDict):
+    """docs/results.md describes the keys. Those that a result of format 1 may lack are optional."""
+
+    seed: int
+    notices: list[str]
+    likelihood: dict[str, str]
+    map: Search
+    inference: dict[str, Any]
+    approximations: list[dict[str, Any]]
+    fixed: dict[str, float]
+    priors: dict[str, dict[str, Any]]
+    time_unit: str | None
+    seconds: dict[str, float]
+    versions: dict[str, str]
+    holdout: NotRequired[dict[str, Any]]
+    checks: NotRequired[dict[str, dict[str, float]]]
+    misfits: NotRequired[list[Misfit]]
+    selection: NotRequired[Selection]
+    coupling: NotRequired[Coupling]

@@ -1,0 +1,153 @@
+"""How a shock at one node reaches the others, and where each node's variance comes from."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from bgrasp_pyg._internal.checks import check_count, check_number
+from bgrasp_pyg._internal.sizes import DENSE_STEPS_UP_TO
+from bgrasp_pyg.dynamics.paths import make_stepper
+from bgrasp_pyg.dynamics.process import Process
+from bgrasp_pyg.dynamics.reactions import PolynomialReaction
+from bgrasp_pyg.dynamics.sparse_stepper import SparseStepper
+from bgrasp_pyg.dynamics.timeline import Timeline
+from bgrasp_pyg.errors import SettingError
+from bgrasp_pyg.results.estimate import Estimate
+
+SOURCES = ("own", "neighbours", "drivers", "cycles", "covariates", "noise")
+_DRAWS, _DRAWS_IF_LARGE = 400, 20
+_NODES_IF_LARGE = 20
+_STEPS_PER_DOUBLING, _FIRST_STEP = 6, 1 / 64
+
+
+def response(estimate: Estimate, node: str | int, steps: int, level: float) -> pd.DataFrame:
+    check_count("steps", steps)
+    check_number("level", level, above=0, below=1)
+    problem, names = estimate.problem, estimate.problem.graph.node_names
+    if problem.is_stationary:
+        raise SettingError("Stationary snapshots have no time in which a shock could spread.")
+    if str(node) not in names and not (isinstance(node, int) and 0 <= node < len(names)):
+        raise SettingError(f"There is no node {node!r}; give a name such as {names[0]!r}.")
+    shocked = names.index(str(node)) if str(node) in names else int(node)
+    times = estimate.step * np.arange(steps + 1)
+    timeline, paths = Timeline.of(times), []
+    count = min(
+        _DRAWS if len(names) <= DENSE_STEPS_UP_TO else _DRAWS_IF_LARGE, estimate.num_samples
+    )
+    for sample in np.linspace(0, estimate.num_samples - 1, count).round().astype(int).tolist():
+        process = _undriven(estimate, sample)
+        first = torch.zeros(1, len(names), dtype=torch.float64)
+        first[0, shocked] = 1.0
+        path = make_stepper(process, timeline).run(first, first.new_zeros(steps + 1, len(names)))
+        gain = estimate.parameters(sample).values.get("gain")
+        is_scaled = gain is not None and problem.observation_operator is None
+        paths.append((path * gain / gain[shocked] if is_scaled else path).numpy())  # type: ignore[index,operator]
+    draws = np.stack(paths)
+    low, high = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
+    summaries = {"mean": draws.mean(0), "low": low, "high": high}
+    if not estimate.has_uncertainty:
+        summaries |= dict.fromkeys(("low", "high"), np.nan * low)
+    table = {"step": np.arange(steps + 1).repeat(len(names)), "time": times.repeat(len(names))}
+    table["node"] = np.tile(np.array(names, dtype=object), steps + 1)
+    return pd.DataFrame(table | {name: values.ravel() for name, values in summaries.items()})
+
+
+def variance_shares(estimate: Estimate) -> pd.DataFrame:
+    """Of each node's readings, by `SOURCES`, at the posterior mean and over the series' length.
+
+    A source with the intensity S adds ``int exp(M t) S exp(M t)' dt``, by the trapezoid rule.
+    """
+    problem, graph = estimate.problem, estimate.problem.graph
+    if problem.is_stationary or problem.observation_operator is not None:
+        raise SettingError("The variance is split only for a series whose nodes are read directly.")
+    nodes = np.arange(graph.num_nodes)
+    if graph.num_nodes > DENSE_STEPS_UP_TO:
+        nodes = np.argsort(-np.bincount(graph.edges.numpy().ravel()))[:_NODES_IF_LARGE]
+    parameters, process = estimate.parameters(None), estimate.process(None)
+    slope, span = _slope(estimate, process), float(np.ptp(problem.times))
+    times, rows, alone = _impulses(process, slope, nodes, estimate.step, span)
+    lingering = [1.0, float(process.memory.scale) ** 2] if process.memory else [1.0]
+    own = torch.zeros(len(times), len(nodes), dtype=torch.float64)
+    independent, total = own.clone(), own.clone()
+    for weight, block in zip(lingering, rows.split(graph.num_nodes, dim=2), strict=True):
+        own += weight * block[:, np.arange(len(nodes)), nodes] ** 2 * alone[nodes]
+        independent += weight * block**2 @ alone
+        if process.extensions <= {"loadings"} and process.has_white_forcing:
+            driven = 0 if process.loadings is None else (block @ process.loadings).square().sum(2)
+            total += weight * (block**2 @ alone + driven)
+        else:
+            total += weight * ((block @ process.intensity) * block).sum(2)
+    own, independent, total = (torch.trapezoid(v, times, dim=0) for v in (own, independent, total))
+
+    readings = estimate.readings(None, problem.when)
+    units = 1.0 if readings.gain is None else readings.gain[nodes] ** 2
+    sources = {"own": own, "neighbours": independent - own, "drivers": total - independent}
+    sources = {name: units * values.clamp_min(0) for name, values in sources.items()}
+    sources["noise"] = units * readings.noise[nodes] ** 2
+    for part in estimate.structure.parts:
+        term = part.mean(parameters.values, problem.when)
+        if term is not None and term.dim() == 2:
+            name = "cycles" if part.name == "periods" else "covariates"
+            sources[name] = sources.get(name, 0) + term[:, nodes].var(0)
+    index = pd.Index([graph.node_names[node] for node in nodes], name="node")
+    table = pd.DataFrame(sources, index).reindex(columns=SOURCES, fill_value=0.0)
+    return table.div(table.sum(axis=1), axis=0)
+
+
+def _impulses(
+    process: Process, slope: float, nodes: Sequence[int] | np.ndarray, step: float, span: float
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Times that thin out up to ``span``, the nodes' rows of ``exp(M t)`` ``[times, nodes, n]``,
+    and the intensity ``[N]`` of each node's own forcing."""
+    size, lengths = process.num_nodes, [step * _FIRST_STEP] * _STEPS_PER_DOUBLING
+    while sum(lengths) < span:
+        lengths += [sum(lengths) / _STEPS_PER_DOUBLING] * _STEPS_PER_DOUBLING
+    times = np.cumsum([0.0, *lengths])
+    rows = torch.zeros(len(nodes), process.state_size, dtype=torch.float64)
+    rows[np.arange(len(nodes)), nodes] = 1.0
+    factor = (
+        torch.ones(size, dtype=torch.float64)
+        if process.forcing_factor is None
+        else process.forcing_factor
+    )
+    alone = (float(process.forcing_scale) * factor) ** 2
+    if (
+        size > DENSE_STEPS_UP_TO
+        and process.extensions <= {"loadings"}
+        and process.has_white_forcing
+    ):
+        exact = dataclasses.replace(
+            process, scheme="exact", reaction=PolynomialReaction(0.0, slope), clamp=None
+        )
+        stepper = SparseStepper(exact, Timeline.of(times[:2]), tolerance=1e-6)
+        found = [rows]
+        for length in lengths:
+            is_spent = float(found[-1].abs().max()) < 1e-5
+            found.append(0 * rows if is_spent else stepper.carried(found[-1], length))
+        return torch.from_numpy(times), torch.stack(found), alone
+    if not process.has_white_forcing:
+        alone = dataclasses.replace(process, loadings=None, local_forcing=None).intensity.diagonal()
+    drift, found = process.linear_system(slope)[0], [rows]
+    steps = {length: torch.linalg.matrix_exp(drift * length) for length in set(lengths)}
+    for length in lengths:
+        found.append(found[-1] @ steps[length])
+    return torch.from_numpy(times), torch.stack(found), alone
+
+
+def _undriven(estimate: Estimate, sample: int) -> Process:
+    """The process of a small difference between two paths that share their forcing."""
+    process = estimate.process(sample)
+    reaction = PolynomialReaction(0.0, _slope(estimate, process))
+    unused: dict = dict.fromkeys(("clamp", "loadings", "local_forcing", "forcing_factor", "memory"))
+    return dataclasses.replace(process, reaction=reaction, **unused)
+
+
+def _slope(estimate: Estimate, process: Process) -> float:
+    """The reaction's mean slope over the smoothed states."""
+    if process.reaction.is_linear:
+        return float(process.reaction.slope)  # type: ignore[union-attr]
+    return float(process.reaction.derivative(torch.from_numpy(estimate.paths["state_mean"])).mean())
