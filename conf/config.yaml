@@ -1,7 +1,8 @@
 defaults:
   - _self_
-  - data: demo
+  # The model comes first, so that a user's own data can choose model=auto.
   - model: default
+  - data: demo
   - inference: nuts
   - trainer: default
   - logger: wandb

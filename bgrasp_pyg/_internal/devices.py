@@ -1,8 +1,9 @@
 """Holding a GPU for one phase of a fit, where jobs share a machine's GPUs."""
 
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
+from functools import partial
 
 Claim = Callable[[], AbstractContextManager[str]]
 _claim: ContextVar[Claim | None] = ContextVar("claim", default=None)
@@ -21,20 +22,19 @@ def shared_through(claim: Claim | None) -> Iterator[None]:
 @contextmanager
 def using(device: str) -> Iterator[str]:
     """The device to use in place of ``device``. A nested phase keeps that of the outer one."""
-    claim = _claim.get()
-    if claim is None or not device.startswith("cuda"):
+    if not device.startswith("cuda"):
         yield device
         return
-    with claim() as free, shared_through(lambda: _held(free)):
+    import torch  # Only now, so that a job can set the visible devices first.
+
+    claim = _claim.get() or partial(nullcontext, device)
+    was_strict = torch.are_deterministic_algorithms_enabled()
+    with claim() as free, shared_through(partial(nullcontext, free)):
+        if not was_strict:  # Otherwise scatter adds up in another order each time.
+            torch.use_deterministic_algorithms(True, warn_only=True)
         try:
             yield free
         finally:
-            import torch
-
-            if torch.cuda.is_initialized():
-                torch.cuda.empty_cache()
-
-
-@contextmanager
-def _held(device: str) -> Iterator[str]:
-    yield device
+            if not was_strict:
+                torch.use_deterministic_algorithms(False)
+            torch.cuda.empty_cache()

@@ -43,3 +43,14 @@ def check_memory(needed: float, task: str, remedy: str) -> None:
             f"{task} needs about {needed / 2**30:.1f} GiB, but {free / 2**30:.1f} GiB are free; "
             f"{remedy}."
         )
+
+
+def check_device_memory(needed: float, device: str) -> None:
+    if device.startswith("cuda"):
+        import torch
+
+        if needed > (free := torch.cuda.mem_get_info(device)[0]):
+            raise LimitError(
+                f"A gradient needs about {needed / 2**30:.1f} GiB, but {device} has "
+                f"{free / 2**30:.1f} GiB free; use trainer=cpu."
+            )

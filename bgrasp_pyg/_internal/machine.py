@@ -2,14 +2,19 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import psutil
 
 from bgrasp_pyg.errors import SettingError
 
-_CGROUP_MEMORY_FILES = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+# For each version of cgroups: its folder, its limit, its usage, and the usage that is only cache.
+_MEMORY_FILES = {
+    "": ("memory.max", "memory.current", "inactive_file"),
+    "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+}
 
 
 def available_cores() -> int:
@@ -26,12 +31,23 @@ def available_cores() -> int:
 
 
 def available_memory() -> int:
-    """Free bytes, capped by the container's limit."""
+    """Free bytes, capped by what is left under the limit of any cgroup that holds this process."""
     memory = int(psutil.virtual_memory().available)
-    for file in map(Path, _CGROUP_MEMORY_FILES):
-        if file.exists() and (limit := file.read_text().strip()).isdigit():
-            memory = min(memory, int(limit))
+    lines = _OWN_CGROUPS.read_text().splitlines() if _OWN_CGROUPS.exists() else []
+    for _, controller, path in (line.split(":", 2) for line in lines):
+        if controller not in _MEMORY_FILES:
+            continue
+        own = Path(path.lstrip("/"))
+        for folder in (_CGROUPS / controller / group for group in (own, *own.parents)):
+            with suppress(OSError, ValueError):  # No such file, or the limit "max".
+                memory = min(memory, _room_in(folder, *_MEMORY_FILES[controller]))
     return memory
+
+
+def _room_in(folder: Path, limit: str, usage: str, cache: str) -> int:
+    room = int((folder / limit).read_text()) - int((folder / usage).read_text())
+    statistics = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
+    return room + int(statistics.get(cache, 0))
 
 
 @contextmanager

@@ -14,7 +14,7 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from bgrasp_pyg.errors import SettingError
+from bgrasp_pyg.errors import SettingError, StorageError
 
 _SECONDS_BETWEEN_TRIES = 0.2
 
@@ -22,9 +22,7 @@ _SECONDS_BETWEEN_TRIES = 0.2
 @contextmanager
 def claim(kind: str, names: Sequence[str]) -> Iterator[str]:
     """Waits until one of ``names`` is free, and holds it."""
-    user = os.getuid() if hasattr(os, "getuid") else getpass.getuser()
-    folder = Path(tempfile.gettempdir()) / f"bgrasp-claims-{user}"
-    folder.mkdir(exist_ok=True)
+    folder = _own_folder()
     locks = {name: FileLock(folder / re.sub(r"\W", "_", f"{kind}-{name}")) for name in names}
     while True:
         for name, lock in locks.items():
@@ -38,6 +36,19 @@ def claim(kind: str, names: Sequence[str]) -> Iterator[str]:
                 lock.release()
             return
         time.sleep(_SECONDS_BETWEEN_TRIES)
+
+
+def _own_folder() -> Path:
+    """Another user could have made a folder of this name first, to lead our locks elsewhere."""
+    user = os.getuid() if hasattr(os, "getuid") else getpass.getuser()
+    folder = Path(tempfile.gettempdir()) / f"bgrasp-claims-{user}"
+    folder.mkdir(mode=0o700, exist_ok=True)
+    if folder.is_symlink() or (isinstance(user, int) and folder.lstat().st_uid != user):
+        raise StorageError(
+            f"{folder} is a link, or is not yours; set TMPDIR to a folder of your own."
+        )
+    folder.chmod(0o700)
+    return folder
 
 
 def visible_gpus(setting: object) -> list[str]:

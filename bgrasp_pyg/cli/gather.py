@@ -83,7 +83,7 @@ def _row(job: dict[str, Any], folder: Path) -> dict[str, Any]:
     holdout = summary.get("holdout") or {}
     return {
         **row,
-        **{key: summary[key] for key in HEADLINE_KEYS},
+        **{key: summary.get(key) for key in HEADLINE_KEYS},
         **(summary["recovery"] or {}),
         **{f"holdout_{key}": holdout.get(key) for key in ("learned", "equal", "no_graph")},
         "seconds": sum(summary["seconds"].values()),

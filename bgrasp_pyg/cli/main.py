@@ -13,9 +13,10 @@ from hydra.errors import HydraException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from bgrasp_pyg._internal.processes import quick_imports
-from bgrasp_pyg.cli import catalogue, sweep
+from bgrasp_pyg import __version__
+from bgrasp_pyg.cli import catalogue, shorthand, sweep
 from bgrasp_pyg.cli.exits import check_complete, plain_exits
+from bgrasp_pyg.cli.start import start
 from bgrasp_pyg.errors import SettingError
 
 _PACKAGE = Path(__file__).resolve().parents[1]
@@ -29,6 +30,10 @@ def main() -> None:
         if sys.argv[1:] in (["--help"], ["-h"]):
             print(catalogue.help_page(CONFIG_FOLDER))
             return
+        if sys.argv[1:] == ["--version"]:
+            print(f"bgrasp_pyg {__version__}")
+            return
+        sys.argv[1:] = shorthand.expanded(sys.argv[1:])
         plan = sweep.plan(sys.argv[1:])
         if plan:
             sys.argv += plan.arguments
@@ -39,10 +44,7 @@ def main() -> None:
         elif _single_runs:
             settings = _single_runs.pop()
             check_complete(settings)
-            with quick_imports():
-                from bgrasp_pyg.cli.run import run
-
-            run(settings)
+            start(settings)
 
 
 def task(config: DictConfig) -> None:
@@ -60,12 +62,12 @@ def _call_hydra() -> None:
     try:
         hydra.main(str(CONFIG_FOLDER), "config", version_base="1.3")(task)()
     except HydraException as error:
-        raise SettingError(_explain(error)) from error
+        raise SettingError(explain(error)) from error
     finally:
         os.environ[_FULL_ERROR] = asked
 
 
-def _explain(error: HydraException) -> str:
+def explain(error: HydraException) -> str:
     unknown = re.match(r"Could not override '([^']+)'", str(error))
     if not unknown:
         return re.split("Config search path|See https", str(error))[0] or str(error.__cause__)

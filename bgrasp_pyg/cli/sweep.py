@@ -1,7 +1,6 @@
 """Sweeps: one folder for the whole, and a process of its own for each job.
 
-A launcher's worker only waits for that process. So a crash takes no other job with it, and each
-job chooses its GPU before CUDA starts.
+A launcher's worker only waits for that process, so a crash takes no other job with it.
 """
 
 import hashlib
@@ -9,23 +8,26 @@ import json
 import math
 import os
 import subprocess
-import sys
+import uuid
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import psutil
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 
 from bgrasp_pyg._internal.atomic import write_text
 from bgrasp_pyg._internal.machine import available_cores
-from bgrasp_pyg._internal.processes import child_environment
+from bgrasp_pyg._internal.processes import child_environment, is_running, python_command
 from bgrasp_pyg.cli import folders
+from bgrasp_pyg.cli.shorthand import quoted
 from bgrasp_pyg.errors import StorageError
 
 JOB_FILE = "job.json"
 _PLAN_VARIABLE = "BGRASP_SWEEP"
+# Names one start of a sweep. A launcher repeats it when it requeues a job.
+_LAUNCH_VARIABLE = "BGRASP_LAUNCH"
 _NOT_DECIDING = ("resume", "overwrite", "progress", "gpus", "hydra")
 _INFO_FLAGS = {"-h", "--help", "--hydra-help", "-c", "--cfg", "-i", "--info"}
 
@@ -37,7 +39,9 @@ class Plan:
     arguments: list[str]
 
     def export(self) -> None:
-        os.environ[_PLAN_VARIABLE] = json.dumps({"jobs": self.jobs, "pid": os.getpid()})
+        os.environ[_PLAN_VARIABLE] = json.dumps(
+            {"jobs": self.jobs, "pid": os.getpid(), "gpus": os.environ.get("CUDA_VISIBLE_DEVICES")}
+        )
 
     def conclude(self) -> None:
         jobs = read_jobs(self.folder)
@@ -82,8 +86,8 @@ def plan(arguments: list[str]) -> Plan | None:
         earlier = folders.existing(name) if resume else []
         folder = earlier[-1] if earlier else folders.new_folder(name)
     folders.check_writable(folder)
-    quoted = str(folder.resolve()).replace("'", "\\'")
-    return Plan(folder, jobs, [f"hydra.sweep.dir='{quoted}'"])
+    launch = f"+hydra.job.env_set.{_LAUNCH_VARIABLE}='{uuid.uuid4().hex}'"
+    return Plan(folder, jobs, [f"hydra.sweep.dir={quoted(str(folder.resolve()))}", launch])
 
 
 def read_jobs(folder: Path) -> list[dict[str, Any]]:
@@ -117,11 +121,19 @@ def run_job(settings: dict[str, Any], runtime: Any) -> None:
         "number": runtime.job.num,
         "overrides": list(runtime.overrides.task),
         "status": "running",
+        "launch": runtime.job.env_set.get(_LAUNCH_VARIABLE),
     }
+    if job["launch"] and (home / JOB_FILE).exists():
+        settings["resume"] |= (
+            json.loads((home / JOB_FILE).read_text()).get("launch") == job["launch"]
+        )
     job["folder"] = os.path.relpath(folder, sweep_folder)
     write_text(home / JOB_FILE, json.dumps(job, indent=2))
     order = {"settings": settings, "home": str(home), "at_once": at_once, "claims": not on_slurm}
     environment = {**child_environment(cores), "BGRASP_CORES": str(cores)}
+    if launcher == "LocalLauncher" and "gpus" in known:  # submitit hides them from its workers.
+        environment.pop("CUDA_VISIBLE_DEVICES", None)
+        environment |= {} if known["gpus"] is None else {"CUDA_VISIBLE_DEVICES": known["gpus"]}
     environment["HYDRA_FULL_ERROR"] = os.environ.get("BGRASP_FULL_ERROR", "0")
     code = _supervise(order, environment, home / "job.log", None if on_slurm else known.get("pid"))
 
@@ -143,7 +155,7 @@ def run_job(settings: dict[str, Any], runtime: Any) -> None:
 def _supervise(
     order: dict[str, Any], environment: dict[str, str], log: Path, sweeper: int | None
 ) -> int:
-    command = [sys.executable, "-m", "bgrasp_pyg.cli.job"]
+    command = python_command("-m", "bgrasp_pyg.cli.job")
     with (
         log.open("ab") as output,
         subprocess.Popen(
@@ -151,20 +163,13 @@ def _supervise(
         ) as child,
     ):
         assert child.stdin
-        # The pipe stays open, and the job ends itself when it closes.
         child.stdin.write(json.dumps(order).encode() + b"\n")
         child.stdin.flush()
-        while True:
-            try:
-                return child.wait(timeout=1)
-            except subprocess.TimeoutExpired:
-                # Launchers' workers outlive a killed sweep.
-                if sweeper and not _is_running(sweeper):
-                    os._exit(1)
-
-
-def _is_running(pid: int) -> bool:
-    try:
-        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return False
+        try:
+            # Launchers' workers outlive a killed sweep.
+            while not sweeper or is_running(sweeper):
+                with suppress(subprocess.TimeoutExpired):
+                    return child.wait(timeout=1)
+            os._exit(1)
+        finally:
+            child.kill()  # When the launcher requeues this job, its process must not run on.

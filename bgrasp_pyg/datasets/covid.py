@@ -35,6 +35,7 @@ class Covid(DownloadedDataset):
         series: ``"paper"`` is cumulative cases per head. Its first week is the known first state,
             its weeks span five units of time, and its noise follows the paper's rule.
             ``"new_cases"`` is the square root of new cases per 100,000 in each whole week.
+            ``"counts"`` is the new cases themselves; a downward revision leaves a gap.
         dayfirst, decimal, encoding: For a re-saved file that is ambiguous; see `read`.
     """
 
@@ -51,7 +52,7 @@ class Covid(DownloadedDataset):
         decimal: str | None = None,
         encoding: str | None = None,
     ) -> None:
-        check_choice("series", series, ("paper", "new_cases"))
+        check_choice("series", series, ("paper", "new_cases", "counts"))
         self.series = series
         columns = {"time": "date", "node": "state", "value": "cases"}
         self.options = Options(columns, encoding, decimal, dayfirst)
@@ -87,6 +88,11 @@ class Covid(DownloadedDataset):
         data.y = torch.from_numpy(weekly.to_numpy().T.copy())
         data.t = torch.from_numpy(np.arange(len(weekly), dtype=float))
         data.dates, data.time_unit = list(weekly.index.strftime("%Y-%m-%d")), "week"
+        if self.series == "counts":
+            data = apply_transforms(data, "difference")
+            data.y = data.y.masked_fill(data.y < 0, torch.nan)
+            data.title = "COVID-19: weekly new cases"
+            return data
         data.title = "COVID-19: square root of weekly new cases per 100,000"
         return apply_transforms(data, ["difference", "per_100k", "clip", "sqrt"])
 

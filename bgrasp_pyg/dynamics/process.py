@@ -36,10 +36,14 @@ class Transition(NamedTuple):
 
 
 class Memory(NamedTuple):
-    """A second state U, with ``dF += U dt / time`` and ``dU = -U dt / time + scale * forcing``."""
+    """A second state U, whose forcing is independent of F's and has the same covariance::
+
+    dF = (U / time - K F) dt + direct * forcing        dU = -U dt / time + scale * forcing
+    """
 
     time: Tensor
     scale: Tensor
+    direct: Tensor
 
 
 @dataclass(frozen=True)
@@ -209,8 +213,10 @@ class Process:
         if self.memory is None:
             return drift, self.intensity
         rate, zeros = self.identity / self.memory.time, torch.zeros_like(drift)
-        lingering = self.memory.scale**2 * self.intensity
-        return _blocks(drift, rate, zeros, -rate), _blocks(self.intensity, zeros, zeros, lingering)
+        direct, lingering = (
+            sd**2 * self.intensity for sd in (self.memory.direct, self.memory.scale)
+        )
+        return _blocks(drift, rate, zeros, -rate), _blocks(direct, zeros, zeros, lingering)
 
     def first_variance(self, variance: float) -> Tensor:
         """``[n, n]``: ``variance`` for each node's first state, and U in its stationary law."""

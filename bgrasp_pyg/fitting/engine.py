@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from bgrasp_pyg._internal.devices import using
+from bgrasp_pyg._internal.limits import check_device_memory
 from bgrasp_pyg._internal.sizes import GPU_FROM
 from bgrasp_pyg.fitting.correction import Corrected, correct
 from bgrasp_pyg.fitting.quantities import named_arrays, watched
@@ -61,6 +62,7 @@ class Engine:
         context = dataclasses.replace(self.context, device=device, watch=watch)
         callback = PosteriorCallback(self.method, context)
         with using(device) as device:
+            check_device_memory(density.memory_needed(density.problem, density.layout), device)
             if density.geometry.scaled:
                 searched, point = self._pooled(density, point, device)  # type: ignore[assignment]
             trainer = make_trainer(self._on(device, self.trainer), self.context.progress)
@@ -77,9 +79,9 @@ class Engine:
         mode = position_of(searched, module.position)
         return Outcome(density, mode, *search, callback.draws, correct(callback.draws), seconds)
 
-    def aside(self, name: str, method: Method) -> "Engine":
+    def aside(self, name: str, method: Method, records: bool = True) -> "Engine":
         """For a further fit, with checkpoints of its own and none of the user's logging."""
-        return Engine(method, self.context.child(name), self._unlogged)
+        return Engine(method, dataclasses.replace(self.context.child(name), records=records), self._unlogged)
 
     def device_for(self, density: Likelihood) -> str:
         """The accelerator that the user names; otherwise a GPU only where it is the cheaper."""

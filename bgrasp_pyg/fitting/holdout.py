@@ -120,7 +120,7 @@ class Holdout:
                     if layout.part_blocks.keys() - {"baseline"}
                     else None
                 )
-                fitted = engine.aside(name, method).run(density, start)
+                fitted = engine.aside(name, method, density.needs_weights).run(density, start)
                 rival_positions = fitted.corrected.positions.flatten(0, 1)
             totals[name] = scorer.scores(self._filtering(problem, rival), rival_positions)[0]
 

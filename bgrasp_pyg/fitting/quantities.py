@@ -40,8 +40,8 @@ def carried_over(layout: Layout, position: Tensor, other: Layout) -> Tensor:
             columns = start[block].view(other.part_blocks[name].shape).mul_(0.3)
             count = min(len(sizes), columns.size(1))
             columns[:, :count] = (left * sizes)[:, :count]
-        elif name in other.part_blocks and len(other.part_blocks[name].dims) == 2:
-            old, new = ([*each.part_blocks[name].dims.values()][1] for each in (layout, other))
+        elif name in other.part_blocks and other.part_blocks[name].dims:
+            old, new = ([*each.part_blocks[name].dims.values()][-1] for each in (layout, other))
             columns = start[block].view(-1, len(new))
             for place, label in enumerate(new):
                 if label in old:

@@ -33,8 +33,9 @@ class Chart(Protocol):
 class Centring:
     """Partial centring (Papaspiliopoulos, Roberts and Skold 2007).
 
-    ``z = v exp(-share * rate * (scale - origin))``. A share of 1 suits a value that the data
-    determine, and 0 one that they leave to its prior.
+    ``z = v / sqrt(1 - share + share * ratio^2)``, where ratio is the scale over its value at
+    ``origin``. The divisor goes as z's posterior sd would, if the data removed ``share`` of its
+    variance at the origin. So v's sd does not depend on the scale, and there is no funnel.
     """
 
     of: Scaled
@@ -42,20 +43,28 @@ class Centring:
     origin: float
 
     def apply(self, v: np.ndarray) -> tuple[float, PullBack]:
-        block, scale, rates = self.of.block, self.of.scale, self.of.rate * self.shares
-        exponents = rates * (self.origin - v[..., scale, None])
-        factors = np.exp(exponents)
+        block, scale = self.of.block, self.of.scale
+        informed, totals = self.precisions(v)
+        factors = totals**-0.5
         z = v[..., block] = v[..., block] * factors
 
         def pull_back(gradient: np.ndarray) -> None:
-            gradient[scale] -= rates.dot(gradient[block] * z + 1)
+            gradient[scale] -= self.of.rate * (informed / totals).dot(gradient[block] * z + 1)
             gradient[block] *= factors
 
-        return exponents.sum(), pull_back
+        return np.log(factors).sum(), pull_back
 
     def invert(self, position: np.ndarray) -> None:
-        distance = position[self.of.scale] - self.origin
-        position[self.of.block] *= np.exp(self.of.rate * self.shares * distance)
+        position[self.of.block] *= np.sqrt(self.precisions(position)[1])
+
+    def shares_at(self, position: np.ndarray) -> np.ndarray:
+        return np.divide(*self.precisions(position))
+
+    def precisions(self, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The data's, and that together with the prior's."""
+        distance = v[..., self.of.scale, None] - self.origin
+        informed = self.shares * np.exp(2 * self.of.rate * distance)
+        return informed, 1 - self.shares + informed
 
 
 @dataclass(frozen=True)

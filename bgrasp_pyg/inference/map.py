@@ -29,7 +29,7 @@ class MAP(Method):
     stays_at_mode = True
 
     def run(self, density: LogDensity, mode: Tensor, context: Context) -> Draws:
-        repeated = mode.expand(_RECORDS, -1)
+        repeated = mode.expand(_RECORDS * context.records, -1)
         evaluate = Evaluator(density, context.device)
         recorder = record_independent_draws(evaluate, repeated, context.stream(0))
         return Draws(mode[None, None, : density.num_parameters], recorder)

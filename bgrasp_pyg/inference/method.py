@@ -30,12 +30,14 @@ class Context:
 
     Attributes:
         watch: From draws to the ``[chain, draw, variable]`` quantities that must converge.
+        records: Whether the paths and the method's checks are wanted, or only the draws.
     """
 
     seed: int = 0
     device: str = "cpu"
     progress: bool = False
     checkpoint: Checkpoint = field(default_factory=Checkpoint)
+    records: bool = True
     watch: "Callable[[Draws], np.ndarray] | None" = None
 
     def watched(self, draws: "Draws") -> np.ndarray:
@@ -146,6 +148,8 @@ def approximate_draws(
     evaluate: Evaluator, positions: Tensor, log_q: Tensor, details: dict[str, Any], context: Context
 ) -> Draws:
     """Packs an approximation's ``positions [draws, dim]``, with the ratios that test it."""
+    if not context.records:
+        return Draws(positions[None, :, : evaluate.density.num_parameters], Recorder(), details=details)
     tested = positions[
         : RECORDS_PER_FIT if positions.size(1) <= FULL_MATRIX_UP_TO else _FEWEST_RATIOS
     ]

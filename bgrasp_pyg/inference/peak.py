@@ -1,8 +1,8 @@
 """The mode of a density with pooled or rotating blocks, with its curvature and its evidence.
 
-A spread and the values that it pools have no useful joint mode. Centring each value by the share
-that the data determine gives a mode at which the spread solves MacKay's (1992) equation, and so
-stands for its marginal mode.
+A spread and the values that it pools have no useful joint mode. Under `Centring`, with the
+shares that the curvature gives, the spread's mode solves MacKay's (1992) equation, and so stands
+for its marginal mode.
 """
 
 import math
@@ -71,9 +71,16 @@ class Peak:
         values, vectors = _curvatures(self.precision)
         return vectors / np.sqrt(values)
 
-    def climb(self, device: str, iterations: int = _ITERATIONS, held: Sequence[int] = ()) -> float:
+    def climb(
+        self,
+        device: str,
+        iterations: int = _ITERATIONS,
+        held: Sequence[int] = (),
+        by_scales: bool = False,
+    ) -> float:
         """Moves to the mode by L-BFGS in whitened coordinates, and gives the gain."""
         evaluate, start, root = Evaluator(self.density, device), self.point.numpy(), self.root()
+        root = root[:0, :0] if by_scales else root
         scales, size = self.scales.copy(), len(root)
         scales[[*held]], root[[i for i in held if i < size]] = 0, 0
         before = evaluate(self.point)[0]
@@ -149,14 +156,17 @@ def find_peak(
 def settle(peak: Peak, device: str = "cpu", rounds: int = _ROUNDS, progress: bool = False) -> Peak:
     """Alternates between the shares of centring and the mode, until the mode hardly moves."""
     for _ in progress_bar("Pooling", "rounds", range(rounds), show=progress, delay=2):
-        peak.measure(device)
-        if peak.density.charts:
-            peak.rechart(pooling_charts(peak.density, peak.position.numpy(), _shares(peak)))
-        if peak.climb(device) < _SETTLED * (
-            1 if peak.precision is not None else len(peak.point) / 100
-        ):
+        if is_settled(peak, device):
             break
     return peak
+
+
+def is_settled(peak: Peak, device: str = "cpu") -> bool:
+    """Takes one round of `settle`, and says whether it gained next to nothing."""
+    peak.measure(device)
+    if peak.density.charts:
+        peak.rechart(pooling_charts(peak.density, peak.position.numpy(), _shares(peak)))
+    return peak.climb(device) < _SETTLED * (len(peak.point) / 100 if peak.precision is None else 1)
 
 
 def pooling_charts(
@@ -179,10 +189,13 @@ def _shares(peak: Peak) -> list[np.ndarray]:
         free = np.setdiff1d(np.arange(len(peak.precision)), [of.scale for of in scaled])
         values, vectors = _curvatures(peak.precision[np.ix_(free, free)])
         variances[free] = vectors**2 @ (1 / values)
+    point = peak.point.numpy()
     for chart in peak.density.charts:
         if isinstance(chart, Positive):
-            variances[chart.places] *= np.exp(2 * peak.point.numpy()[chart.places])
-    return [(1 - variances[of.block]).clip(0, 1) for of in scaled]
+            variances[chart.places] *= np.exp(2 * point[chart.places])
+        elif isinstance(chart, Centring):
+            variances[chart.of.block] /= chart.precisions(point)[1]
+    return [(1 - variances[of.block]).clip(0, 1 - 1e-9) for of in scaled]
 
 
 def _curvatures(precision: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

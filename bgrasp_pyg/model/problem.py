@@ -119,6 +119,12 @@ class Problem(Movable):
         return Timeline.of(self.times, self.series).to(self.y.device)
 
     @property
+    def first_step(self) -> float:
+        """The least of the first three. Every training part has those, so all agree on it."""
+        steps = np.diff(self.times)[np.diff(self.series) == 0]
+        return float(steps[:3].min())
+
+    @property
     def when(self) -> When:
         covariates = self.covariates and self.covariates.values
         return When(torch.from_numpy(self.times).to(self.y), covariates)

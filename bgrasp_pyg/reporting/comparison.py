@@ -9,7 +9,15 @@ from matplotlib.figure import Figure
 from bgrasp_pyg.reporting.style import BLUE, DIVERGING, GREY, ORANGE, figure_style, save
 
 # The entries of summary.json by which runs are compared, here and in W&B.
-HEADLINE_KEYS = ("converged", "max_r_hat", "min_ess_bulk", "divergences", "edges_informed")
+HEADLINE_KEYS = (
+    "coupled",
+    "model_fits",
+    "converged",
+    "max_r_hat",
+    "min_ess_bulk",
+    "divergences",
+    "edges_informed",
+)
 _MEASURES = {
     "edges_informed": "edges informed",
     "log_weight_correlation": "correlation with the truth",

@@ -10,17 +10,23 @@ from matplotlib.colors import LogNorm, Normalize
 from bgrasp_pyg.datasets.graphs import us_outlines
 from bgrasp_pyg.model.problem import Problem
 from bgrasp_pyg.reporting.style import BLUE, GREY, SEQUENTIAL, label, plain_log_ticks
+from bgrasp_pyg.results.posterior import Posterior
+from bgrasp_pyg.results.verdict import LIKELY
 
-_MOST_NAMED_NODES = 30
+_MOST_NAMED_NODES = 35
+_MOST_EDGES = 20_000
 _MOST_NODES_TO_ARRANGE = 1000
 
 
 class GraphDrawing:
     """Nodes on one line, as on a rod, are drawn as a profile instead of a map."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, shown: np.ndarray | None = None) -> None:
+        """``shown`` lists the edges to draw; by default all of them."""
         graph = problem.graph
-        self.names, self.edges = graph.node_names, graph.edges.numpy()
+        self.shown = np.arange(graph.num_edges) if shown is None else shown
+        self.names, self.edges = graph.node_names, graph.edges.numpy()[:, self.shown]
+        self.is_directed = graph.directed
         self.on_us_map = problem.text.get("outline") == "us" and graph.pos is not None
         self.pos = self._arranged() if graph.pos is None else graph.pos.numpy()
         self.is_profile = bool(np.ptp(self.pos[:, 1]) == 0)
@@ -29,6 +35,7 @@ class GraphDrawing:
         self, axes: Axes, values: np.ndarray, norm: Normalize, title: str, unit: str
     ) -> None:
         axes.set_title(title)
+        values = values[self.shown]
         if self.is_profile:
             axes.plot(self.pos[self.edges, 0].mean(0), values, "o", color=BLUE, markersize=4)
             axes.set(xlabel="position", ylabel=unit)
@@ -37,8 +44,8 @@ class GraphDrawing:
                 plain_log_ticks(axes.yaxis, norm.vmin, norm.vmax)
             return
         self._background(axes)
-        order = np.argsort(values)
-        thickness = min(1.0, (150 / len(values)) ** 0.4) * (
+        order = np.argsort(values)[-_MOST_EDGES:]
+        thickness = min(1.0, (150 / len(order)) ** 0.4) * (
             1 + 2.6 * np.clip(norm(values[order]), 0, 1)
         )
         lines = LineCollection(
@@ -46,6 +53,8 @@ class GraphDrawing:
         )
         lines.set_array(values[order])
         axes.add_collection(lines)
+        if self.is_directed:
+            self._arrows(axes, order, SEQUENTIAL(norm(values[order])), thickness)
         if len(self.pos) <= 300:
             axes.scatter(self.pos[:, 0], self.pos[:, 1], s=7, color="#222222", zorder=3)
         self._finish(axes, lines, unit)
@@ -58,7 +67,11 @@ class GraphDrawing:
             return
         self._background(axes)
         axes.add_collection(
-            LineCollection(list(self.pos[self.edges.T]), colors="#bbbbbb", linewidths=0.5)
+            LineCollection(
+                list(self.pos[self.edges.T[:: 1 + len(self.shown) // _MOST_EDGES]]),
+                colors="#bbbbbb",
+                linewidths=0.5,
+            )
         )
         size = min(70, 4000 / len(values))
         dots = axes.scatter(
@@ -72,6 +85,25 @@ class GraphDrawing:
             zorder=3,
         )
         self._finish(axes, dots, "")
+
+    def _arrows(
+        self, axes: Axes, order: np.ndarray, colours: np.ndarray, sizes: np.ndarray
+    ) -> None:
+        """A head two thirds of the way to each target."""
+        starts, ends = self.pos[self.edges[:, order]]
+        along = (ends - starts) / np.linalg.norm(ends - starts, axis=1, keepdims=True).clip(1e-300)
+        across, reach = (
+            along[:, ::-1] * [1, -1],
+            np.ptp(self.pos, axis=0).max() * (0.012 + 0.005 * sizes[:, None]),
+        )
+        middle = (starts + 2 * ends) / 3
+        corners = [
+            middle + reach * along,
+            *(middle + reach * (s * across - 0.4 * along) for s in (-0.55, 0.55)),
+        ]
+        axes.add_collection(
+            PolyCollection(list(np.stack(corners, axis=1)), facecolors=colours, zorder=2)
+        )
 
     def _background(self, axes: Axes) -> None:
         if self.on_us_map:
@@ -116,6 +148,16 @@ class GraphDrawing:
         else:
             places = nx.spring_layout(graph, seed=0)
         return np.array([places[node] for node in range(len(graph))])
+
+
+def drawing_of(posterior: Posterior) -> GraphDrawing:
+    """Under the sparse prior, of the edges that are likely there, or failing those the likeliest."""
+    probability = posterior.edges()["probability"]
+    if probability.isna().all():
+        return GraphDrawing(posterior.problem)
+    return GraphDrawing(
+        posterior.problem, np.flatnonzero(probability >= min(LIKELY, probability.max()))
+    )
 
 
 def weight_norm(*weights: np.ndarray) -> LogNorm:

@@ -13,9 +13,10 @@ from matplotlib.figure import Figure
 
 from bgrasp_pyg._internal.atomic import write_text
 from bgrasp_pyg._internal.spreadsheet import write_csv
-from bgrasp_pyg.reporting import series_figures, weight_figures
-from bgrasp_pyg.reporting.graph_drawing import GraphDrawing
-from bgrasp_pyg.reporting.sentences import describe_method, describe_recovery
+from bgrasp_pyg.reporting import part_figures, series_figures, weight_figures
+from bgrasp_pyg.reporting.explorer import explorer_data
+from bgrasp_pyg.reporting.graph_drawing import GraphDrawing, drawing_of
+from bgrasp_pyg.reporting.sentences import describe_method, describe_parts, describe_recovery
 from bgrasp_pyg.reporting.style import figure_style, save
 from bgrasp_pyg.results.posterior import Posterior
 from bgrasp_pyg.results.predictive import STATISTICS
@@ -28,6 +29,9 @@ _FIGURES: dict[str, Callable[[Posterior, GraphDrawing], Figure | None]] = {
     "traces": weight_figures.traces,
     "signal": series_figures.signal,
     "forcing": series_figures.forcing,
+    "variance": part_figures.variance,
+    "shared": part_figures.shared,
+    "response": part_figures.response,
 }
 REPORT_FILES = ("report.html", "forecast.csv", *(f"figures/{n}.png" for n in (*_FIGURES, "fit")))
 
@@ -48,7 +52,7 @@ def write_report(
         except Exception as error:
             failures.append(f"The forecast could not be made: {error}")
 
-    drawing = cache(lambda: GraphDrawing(posterior.problem))
+    drawing = cache(lambda: drawing_of(posterior))
     makers = {
         name: partial(lambda draw: draw(posterior, drawing()), draw)
         for name, draw in _FIGURES.items()
@@ -65,12 +69,22 @@ def write_report(
                     images[name] = base64.b64encode(path.read_bytes()).decode()
         except Exception as error:
             failures.append(f"The figure {name!r} could not be drawn: {error}")
-    write_text(folder / "report.html", _render(posterior, images, failures, forecast is not None))
+    try:
+        explorer = explorer_data(posterior, drawing(), forecast)
+    except Exception as error:
+        explorer = None
+        failures.append(f"The interactive graph could not be drawn: {error}")
+    page = _render(posterior, images, failures, forecast is not None, explorer)
+    write_text(folder / "report.html", page)
     return failures
 
 
 def _render(
-    posterior: Posterior, images: dict[str, str], failures: list[str], has_forecast: bool
+    posterior: Posterior,
+    images: dict[str, str],
+    failures: list[str],
+    has_forecast: bool,
+    explorer: dict[str, Any] | None,
 ) -> str:
     loader = jinja2.FileSystemLoader(Path(__file__).parent)
     environment = jinja2.Environment(
@@ -80,6 +94,9 @@ def _render(
     summary, edges = posterior.summary(), posterior.edges().dropna(axis=1, how="all")
     edges = edges.drop(columns=["log_mean", "log_sd"], errors="ignore")
     strongest = edges.nlargest(MOST_ROWS, "mean" if "mean" in edges else "map")
+    set_aside = posterior.set_aside().drop(columns="series")
+    if "date" in set_aside:
+        set_aside["time"] = set_aside.pop("date").astype(str)
     parameters = posterior.scalars().dropna(axis=1, how="all").reset_index()
     scalar_count = len(posterior.inferred_scalars)
     return environment.get_template("report.html").render(
@@ -91,6 +108,10 @@ def _render(
         + failures,
         images=images,
         edges=strongest,
+        explorer=explorer,
+        parts=describe_parts(posterior),
+        set_aside=set_aside,
+        most_rows=MOST_ROWS,
         scalars=parameters[:scalar_count],
         node_parameters=parameters[scalar_count : scalar_count + MOST_ROWS],
         statistics=STATISTICS,
@@ -104,5 +125,9 @@ def _number(value: Any, column: str = "") -> str:
         return ""
     if not isinstance(value, float):
         return str(value)
-    fixed = {"r_hat": ".3f", "contraction": ".2f", "ess_bulk": ",.0f"}
+    fixed = {
+        "r_hat": ".3f",
+        **dict.fromkeys(("contraction", "probability", "direction"), ".2f"),
+        "ess_bulk": ",.0f",
+    }
     return format(value, fixed.get(column, ",.0f" if 1e3 <= abs(value) < 1e7 else ".3g"))

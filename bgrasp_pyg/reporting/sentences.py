@@ -5,7 +5,13 @@ from bgrasp_pyg.results.posterior import Posterior
 
 def describe_method(posterior: Posterior) -> str:
     info, problem = posterior.info, posterior.problem
-    method = {"nuts": "NUTS", "map": "MAP only", "laplace": "Laplace approximation", "svi": "SVI"}
+    method = {
+        "nuts": "NUTS",
+        "map": "MAP only",
+        "laplace": "Laplace approximation",
+        "svi": "SVI",
+        "langevin": "Langevin sampling",
+    }
     name, likelihood = info["inference"]["method"], info["likelihood"]
     rows = (
         f"{int((problem.columns >= 0).sum()):,} {'snapshots' if problem.is_stationary else 'times'}"
@@ -29,3 +35,36 @@ def describe_recovery(recovery: dict[str, float] | None) -> str:
     if recovery and "hdi_coverage" in recovery:
         parts.append(f"95% HDIs cover {recovery['hdi_coverage']:.0%} of the weights")
     return f"Against the known truth, {' and '.join(parts)}." if parts else ""
+
+
+def describe_parts(posterior: Posterior) -> list[str]:
+    """What the model has, and for ``model=auto`` what each part gained and what was not tried."""
+    selection, model = posterior.info.get("selection"), posterior.model
+    gains = selection["gains"] if selection else {}
+    details = {
+        "drivers": f"{model.drivers} driver{'s' * (model.drivers != 1)}",
+        "periods": f"cycles of period {', '.join(f'{float(p):.5g}' for p in model.periods)}",
+        **{name: f"{name} per node" for name in model.per_node},
+    }
+    parts = [
+        details.get(name, name.replace("_", " "))
+        + (f" ({gains[name]:+,.0f} nats)" if name in gains else "")
+        for name in posterior.summary()["structure"]
+    ]
+    if not selection:
+        return [f"The model has {', '.join(parts)}."] if parts else []
+    sentences = []
+    if selection["chosen_by"]:
+        kept = ", ".join(parts) or "the plain model"
+        sentences.append(
+            f"Chosen by {selection['chosen_by']}: {kept}. To repeat it: {selection['repeat']}"
+        )
+    for reason in dict.fromkeys(selection["left_out"].values()):
+        names = [name for name, why in selection["left_out"].items() if why == reason]
+        sentences.append(f"Not tried: {', '.join(names)}. {reason[0].upper()}{reason[1:]}.")
+    return sentences
+
+
+def printable(text: str) -> str:
+    """A name from a file must not be able to steer the terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else "?" for c in text)

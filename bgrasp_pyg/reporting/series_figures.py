@@ -9,11 +9,12 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from bgrasp_pyg.reporting.graph_drawing import GraphDrawing, weight_norm
-from bgrasp_pyg.reporting.style import BLUE, DIVERGING, GREY, ORANGE, SEQUENTIAL, label
+from bgrasp_pyg.reporting.style import BLUE, DIVERGING, GREY, ORANGE, PURPLE, SEQUENTIAL, label
 from bgrasp_pyg.results.posterior import Posterior
 
 _FIT_PANELS = 6
 _MOST_TIMES_SHOWN = 160
+_MOST_PIXELS = 2000
 _Z_90 = 1.645
 
 
@@ -21,7 +22,8 @@ def signal(posterior: Posterior, drawing: GraphDrawing) -> Figure:
     """What drives the process, the signal, and the true weights where they are known."""
     problem = posterior.problem
     drive = problem.source if problem.is_stationary else problem.initial_state
-    count = 1 + (drive is not None) + (problem.true_weight is not None)
+    has_truth = problem.true_weight is not None and bool((problem.true_weight > 0).all())
+    count = 1 + (drive is not None) + has_truth
     figure = Figure(figsize=(4.7 * count if count > 1 else 11, 4))
     panels = list(figure.subplots(1, count, squeeze=False)[0])
     if drive is not None:
@@ -37,7 +39,7 @@ def signal(posterior: Posterior, drawing: GraphDrawing) -> Figure:
         drawing.draw_nodes(panels.pop(0), values[0].numpy(), title)
     else:
         _heat_map(panels.pop(0), values.numpy()[problem.columns >= 0], title, cmap=SEQUENTIAL)
-    if problem.true_weight is not None:
+    if problem.true_weight is not None and has_truth:
         truth = problem.true_weight.numpy()
         drawing.draw_edges(panels.pop(0), truth, weight_norm(truth), "True weights", "weight")
     return figure
@@ -101,6 +103,9 @@ def fit(posterior: Posterior, forecast: pd.DataFrame | None) -> Figure | None:
         axes.fill_between(times, centre - half, centre + half, color=BLUE, alpha=0.25, linewidth=0)
         axes.plot(times, centre, color=BLUE, linewidth=1, label="smoothed, 90% band")
         axes.plot(times, y[rows, channel], ".", color="black", markersize=2.5, label="readings")
+        if "set_aside" in posterior.paths:
+            wild = np.where(posterior.paths["set_aside"][rows, channel], y[rows, channel], np.nan)
+            axes.plot(times, wild, "x", color=PURPLE, label="set aside")
         if forecast is not None:
             own = forecast[forecast["node"] == names[channel]]
             ahead = own["date" if "date" in own else "time"].to_numpy()
@@ -109,11 +114,15 @@ def fit(posterior: Posterior, forecast: pd.DataFrame | None) -> Figure | None:
         if problem.dates is not None:
             axes.xaxis.set_major_locator(locator := AutoDateLocator(maxticks=8))
             axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=5)
     return figure
 
 
 def _heat_map(axes: Axes, values: np.ndarray, title: str, **colours: Any) -> None:
-    image = axes.imshow(values.T, aspect="auto", origin="lower", interpolation="nearest", **colours)
+    extent = (-0.5, len(values) - 0.5, -0.5, values.shape[1] - 0.5)
+    values = values[:: 1 + len(values) // _MOST_PIXELS, :: 1 + values.shape[1] // _MOST_PIXELS]
+    image = axes.imshow(
+        values.T, aspect="auto", origin="lower", interpolation="nearest", extent=extent, **colours
+    )
     axes.set(title=title, xlabel="time step", ylabel="node")
     axes.figure.colorbar(image, ax=axes, pad=0.02)

@@ -47,11 +47,11 @@ def figure_style() -> Iterator[None]:
 
 def save(figure: Figure, path: Path) -> None:
     with atomic_path(path) as scratch:
-        figure.savefig(scratch, format="png", dpi=120)
+        figure.savefig(scratch, format="png", dpi=120, pil_kwargs={"compress_level": 3})
 
 
-def label(text: str) -> str:
-    return text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 1] + "\u2026"
+def label(text: str, longest: int = _LONGEST_LABEL) -> str:
+    return text if len(text) <= longest else text[: longest - 1] + "\u2026"
 
 
 def plain_log_ticks(axis: Axis, low: float, high: float) -> None:

@@ -4,7 +4,12 @@ import shutil
 import textwrap
 from pathlib import Path
 
-from bgrasp_pyg.reporting.sentences import describe_method, describe_recovery
+from bgrasp_pyg.reporting.sentences import (
+    describe_method,
+    describe_parts,
+    describe_recovery,
+    printable,
+)
 from bgrasp_pyg.results.posterior import Posterior
 
 _STRONGEST = 5
@@ -13,9 +18,12 @@ _STRONGEST = 5
 def terminal_summary(posterior: Posterior, folder: Path) -> str:
     summary, edges = posterior.summary(), posterior.edges()
     verdict = summary["verdict"]
-    shown = [verdict["convergence"], verdict["information"]]
-    shown += [verdict["prediction"]] if summary["graph_helps"] is not None else []
+    shown = [verdict["coupling"]] if "coupling" in summary else []
+    shown += [verdict["fit"]] if summary["model_fits"] is not None else []
+    shown += [verdict["convergence"], verdict["information"]]
+    shown += [verdict["prediction"]] if "holdout" in summary else []
     paragraphs = [posterior.problem.text.get("title", ""), describe_method(posterior)]
+    paragraphs += describe_parts(posterior)
     paragraphs += [f"Note: {note}" for note in summary["notes"]]
     paragraphs += [sentence for sentence in shown if sentence not in summary["warnings"]]
     paragraphs += [describe_recovery(summary["recovery"])]
@@ -36,10 +44,16 @@ def terminal_summary(posterior: Posterior, folder: Path) -> str:
     column = "mean" if posterior.has_uncertainty else "map"
     lines += ["", f"Strongest edges ({'mean and 95% HDI' if column == 'mean' else 'MAP'}{per}):"]
     strongest = edges.nlargest(_STRONGEST, column)
-    names = strongest["source"] + " - " + strongest["target"]
+    names = (
+        strongest["source"]
+        + (" -> " if posterior.problem.graph.directed else " - ")
+        + strongest["target"]
+    )
     for name, (_, row) in zip(names, strongest.iterrows(), strict=True):
         interval = f"  [{row['hdi_low']:.3g}, {row['hdi_high']:.3g}]" if column == "mean" else ""
-        lines.append(f"  {name:<{names.str.len().max()}}  {row[column]:>7.3g}{interval}")
+        value = (
+            "faster than one step" if row["faster_than_step"] else f"{row[column]:>7.3g}{interval}"
+        )
+        lines.append(f"  {name:<{names.str.len().max()}}  {value}")
     lines += ["", f"Results are in {folder} ({sum(summary['seconds'].values()):.0f} s)."]
-    # A name from a file must not be able to steer the terminal.
-    return "".join(c if c.isprintable() or c == "\n" else "?" for c in "\n".join(lines))
+    return printable("\n".join(lines))

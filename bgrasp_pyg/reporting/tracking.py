@@ -1,10 +1,14 @@
 """Logging to Weights & Biases. Nothing that fails here can stop a fit."""
 
+import logging
+import netrc
 import os
+import shutil
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+from urllib.parse import urlsplit
 
 import wandb
 from lightning.pytorch.loggers import WandbLogger
@@ -46,9 +50,16 @@ class Tracker:
     def start(self, folder: Path, name: str, config: Mapping[str, Any]) -> WandbLogger | bool:
         """What to pass as the trainer's ``logger``: False if W&B would not start."""
         os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
-        # Staged files stay beside the run, so that the folder can be synced from elsewhere.
+        # Staged files stay beside the run, not in the home folder of a compute node.
         for variable in ("WANDB_DATA_DIR", "WANDB_CACHE_DIR"):
             os.environ.setdefault(variable, str((folder / "wandb").resolve()))
+        if self.options["mode"] == "online" and not _has_key():
+            self.options["mode"] = "offline"
+            self.failures.append(
+                "W&B has no key, so the run is kept offline; run `wandb login`, and then `wandb "
+                f"sync {folder / 'wandb'}/offline-run-*`."
+            )
+            logging.getLogger("bgrasp_pyg").warning(self.failures[-1])
         with self.guarded("start"):
             settings = wandb.Settings(silent=True, console="off")
             options: dict[str, Any] = {**self.options, "config": dict(config), "settings": settings}
@@ -64,6 +75,8 @@ class Tracker:
             for name in (*RESULT_FILES, "report.html"):
                 if (folder / name).exists():
                     artifact.add_file(str(folder / name))
+                    # An artifact's paths are absolute. The run's own files sync from anywhere.
+                    _link_or_copy(folder / name, Path(self.run.dir) / name)
             self.run.log_artifact(artifact)
         with self.guarded("log the tables and figures"):
             summary, edges = posterior.summary(), posterior.edges()
@@ -112,6 +125,24 @@ class Tracker:
             )
             if failure not in self.failures:
                 self.failures.append(failure)
+
+
+def _has_key() -> bool:
+    if os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE"):
+        return True
+    host = urlsplit(os.environ.get("WANDB_BASE_URL") or wandb.Settings().base_url)
+    try:
+        hosts = netrc.netrc(os.environ.get("NETRC")).hosts
+    except (OSError, netrc.NetrcParseError):
+        return False
+    return host.netloc in hosts or host.hostname in hosts
+
+
+def _link_or_copy(source: Path, target: Path) -> None:
+    try:
+        target.hardlink_to(source)
+    except OSError:
+        shutil.copy(source, target)
 
 
 class _GuardedLogger(WandbLogger):

@@ -14,17 +14,18 @@ _STRONGEST = 15
 _MOST_INTERVALS = 300
 
 
-def weights(posterior: Posterior, drawing: GraphDrawing) -> Figure:
+def weights(posterior: Posterior, drawing: GraphDrawing, kind: type[Figure] = Figure) -> Figure:
     """The paper's three panels: the MAP, the posterior mean and the strongest edges."""
     edges = posterior.edges()
     columns = {"map": f"MAP ({posterior.info['map']['kind']})"}
     if posterior.has_uncertainty:
         columns["mean"] = "Posterior mean"
-    figure = Figure(figsize=(5.2 * len(columns) + 4.4, 4.5))
+    figure = kind(figsize=(5.2 * len(columns) + 4.4, 4.5))
     *maps, ranking = figure.subplots(1, len(columns) + 1, width_ratios=[1] * len(columns) + [0.5])
-    norm = weight_norm(*(edges[column].to_numpy() for column in columns))
+    norm = weight_norm(*(edges[column].to_numpy()[drawing.shown] for column in columns))
     for axes, (column, title) in zip(maps, columns.items(), strict=True):
         drawing.draw_edges(axes, edges[column].to_numpy(), norm, title, "weight")
+    edges["name"] = posterior.problem.graph.edge_names()
     _strongest(ranking, edges.nlargest(_STRONGEST, list(columns)[-1]), posterior.has_uncertainty)
     figure.legend(*ranking.get_legend_handles_labels(), loc="outside lower right", ncols=4)
     return figure
@@ -48,33 +49,39 @@ def _strongest(axes: Axes, edges: pd.DataFrame, has_intervals: bool) -> None:
         axes.plot(edges["truth"], rows, "x", color="black", markersize=5, label="truth")
     axes.set_yticks(
         rows,
-        [label(f"{a} - {b}") for a, b in zip(edges["source"], edges["target"], strict=True)],
+        [label(name) for name in edges["name"]],
         size=8.5,
     )
     axes.set(title="Strongest edges", xlabel="weight", xlim=(0, None), ylim=(len(rows) - 0.4, -0.6))
 
 
 def information(posterior: Posterior, drawing: GraphDrawing) -> Figure | None:
-    contraction = posterior.edges()["contraction"].to_numpy()
+    edges = posterior.edges()
+    is_sparse = edges["probability"].notna().all()
+    name = "probability" if is_sparse else "contraction"
+    contraction = edges[name].to_numpy()
     if np.isnan(contraction).any():
         return None
     figure = Figure(figsize=(11, 4.3))
     left, right = figure.subplots(1, 2, width_ratios=[1.3, 1])
     drawing.draw_edges(
-        left, contraction, Normalize(0, 1), "What the data say about each edge", "contraction"
+        left, contraction, Normalize(0, 1), "What the data say about each edge", name
     )
     right.hist(
         contraction, bins=np.arange(min(np.floor(contraction.min() * 20), 0), 21) / 20, color=BLUE
     )
     right.locator_params("y", integer=True)
-    right.set(title="0: only the prior. 1: fully determined", xlabel="contraction", ylabel="edges")
+    title = (
+        "That each candidate is an edge" if is_sparse else "0: only the prior. 1: fully determined"
+    )
+    right.set(title=title, xlabel=name, ylabel="edges")
     return figure
 
 
 def recovery(posterior: Posterior, drawing: GraphDrawing) -> Figure | None:
     """The MAP and the mean against the truth, with HDIs."""
     edges = posterior.edges()
-    if "truth" not in edges or not (edges["truth"] > 0).all():
+    if "truth" not in edges or (edges := edges[edges["truth"] > 0]).empty:
         return None
     figure = Figure(figsize=(12, 4.3))
     by_edge, scatter = figure.subplots(1, 2, width_ratios=[2, 1])
@@ -106,6 +113,7 @@ def recovery(posterior: Posterior, drawing: GraphDrawing) -> Figure | None:
     limits = (float(norm.vmin or 0) / 1.2, float(norm.vmax or 0) * 1.2)
     scatter.plot(limits, limits, color=GREY, linewidth=0.8)
     size = 4 if len(edges) <= _MOST_INTERVALS else 1
+    edges = edges.iloc[:: 1 + len(edges) // 20_000]
     scatter.loglog(edges["truth"], edges[column], "o", color=BLUE, markersize=size, alpha=0.7)
     scatter.set(
         xlabel="true weight",

@@ -70,7 +70,9 @@ def variance_shares(estimate: Estimate) -> pd.DataFrame:
     parameters, process = estimate.parameters(None), estimate.process(None)
     slope, span = _slope(estimate, process), float(np.ptp(problem.times))
     times, rows, alone = _impulses(process, slope, nodes, estimate.step, span)
-    lingering = [1.0, float(process.memory.scale) ** 2] if process.memory else [1.0]
+    lingering = [1.0]
+    if memory := process.memory:
+        lingering = [float(memory.direct) ** 2, float(memory.scale) ** 2]
     own = torch.zeros(len(times), len(nodes), dtype=torch.float64)
     independent, total = own.clone(), own.clone()
     for weight, block in zip(lingering, rows.split(graph.num_nodes, dim=2), strict=True):

@@ -1,5 +1,5 @@
 _target_: bgrasp_pyg.datasets.Covid
-# paper or new_cases
+# paper, new_cases or counts
 series: paper
 root: null
 url: null

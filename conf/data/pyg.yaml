@@ -1,3 +1,7 @@
 # Any importable function or class that gives a PyG Data or dataset, a PyG Temporal signal or a
 # NetworkX graph. Add its arguments with a plus, as in +data.root=datasets.
+defaults:
+  - _self_
+  - override /model: auto
+
 _target_: ???

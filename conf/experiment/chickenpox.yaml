@@ -1,8 +1,8 @@
 # @package _global_
-# Weekly chickenpox in Hungary under the default model.
+# Weekly chickenpox in Hungary with the parts that the data ask for.
 defaults:
   - override /data: chickenpox
-  - override /model: default
+  - override /model: auto
 
 name: chickenpox
 holdout: 0.25

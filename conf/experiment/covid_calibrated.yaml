@@ -1,8 +1,8 @@
 # @package _global_
-# New COVID-19 cases under the default model.
+# New COVID-19 cases with the parts that the data ask for.
 defaults:
   - override /data: covid
-  - override /model: default
+  - override /model: auto
 
 name: covid_calibrated
 data:

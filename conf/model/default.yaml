@@ -20,3 +20,19 @@ clamp: false
 noise_std: auto
 noise_per_node: false
 baseline: auto
+# These parts also take auto, as under model=auto. per_node is any of decay, forcing, noise, gain.
+per_node: []
+drivers: 0
+local_forcing: false
+memory: false
+bursts: false
+outliers: false
+periods: []
+harmonics: null
+# true, or listed for only the directions in the edge list
+directed: false
+# lognormal or sparse; auto is sparse when there is no edge list
+weights: auto
+# gaussian or counts
+readings: gaussian
+parts: []

@@ -21,7 +21,7 @@ from bgrasp_pyg.model.parts.sparse_weights import SparseWeights
 from bgrasp_pyg.model.problem import Problem
 from bgrasp_pyg.model.structure import Structure
 
-_FLAGS = ("memory", "bursts", "local_forcing")
+_FLAGS = ("bursts", "local_forcing")
 _ON_LARGE_GRAPHS = ("gain", "drivers", "periods", "outliers")
 # In the search, a wide log-normal prior stands in for the sparse one, whose modes are many.
 _WIDE_SPREAD = 2.0
@@ -138,7 +138,7 @@ def _cycle_settings(model: Model, counts: dict[float, int]) -> dict[str, Any]:
 
 @dataclass
 class _Elimination:
-    """Drops the parts one by one, the dearest first, and then tries more drivers and harmonics."""
+    """Drops the parts one by one, and tries more drivers and harmonics."""
 
     choice: Choice
     search: Search
@@ -168,7 +168,8 @@ class _Elimination:
             choice.left_out |= dict.fromkeys(parts, "the model with every part could not be fitted")
             return
 
-        self._drop_flag("memory")
+        if "memory" in parts:  # It doubles the state, so the first fit goes without it.
+            self._add("memory", memory=True)
         if "outliers" in parts and choice.with_spikes:
             raw = problem.without_cells(trouble.cells(False))
             choice.with_spikes = not self._drop("outliers", problem=raw, extra=0.0)

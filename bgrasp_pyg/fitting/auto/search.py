@@ -11,7 +11,7 @@ from torch import Tensor
 from bgrasp_pyg.errors import NumericalError
 from bgrasp_pyg.fitting.quantities import carried_over
 from bgrasp_pyg.inference.charts import Centring, Charted
-from bgrasp_pyg.inference.peak import Peak, find_peak, first_peak, pooling_charts, settle
+from bgrasp_pyg.inference.peak import Peak, find_peak, first_peak, is_settled, pooling_charts
 from bgrasp_pyg.likelihood.base import Likelihood
 from bgrasp_pyg.model.layout import Layout
 from bgrasp_pyg.model.model import Model
@@ -20,7 +20,8 @@ from bgrasp_pyg.model.problem import Problem
 MARGIN = 3.0
 """The nats of evidence by which a part must earn its place."""
 # No unknown is worth more than this many nats to Occam's razor.
-_MOST_PER_UNKNOWN = 5.0
+_MOST_PER_UNKNOWN, _HOPELESS = 5.0, 100.0
+_WARM_ITERATIONS, _ROUNDS = 60, 5
 MakeDensity = Callable[[Problem, Layout], Likelihood]
 
 
@@ -87,11 +88,23 @@ class Search:
             start[layout.dim :] = known.peak.point[known.layout.dim :]
         try:
             trial = Trial(problem, layout, _warm_peak(known, density, start), extra)
-            trial.peak.climb("cpu")
+            # The scalars first, as the loss of a part can move them by hundreds of sds.
+            is_scalar = {
+                block.start for block in layout.blocks.values() if block.stop == block.start + 1
+            }
+            free = is_scalar - {of.scale for of in density.geometry.scaled}
+            trial.peak.climb(
+                "cpu", 10, held=[i for i in range(density.dim) if i not in free], by_scales=True
+            )
+            unfinished = 0.15 * trial.peak.climb("cpu", _WARM_ITERATIONS)
             saved = _MOST_PER_UNKNOWN * max(known.layout.dim - layout.dim, 0)
             # A model that is hopeless by its peak alone keeps the borrowed curvature.
-            if trial.peak.value + extra + saved + 200 > known.peak.value + known.extra:
-                settle(trial.peak, rounds=3)
+            for _ in range(_ROUNDS):
+                shortfall = known.peak.value + known.extra - trial.peak.value - extra - saved
+                if shortfall > _HOPELESS + unfinished:
+                    break
+                if is_settled(trial.peak):
+                    break
         except NumericalError:
             return None
         return trial
@@ -106,7 +119,7 @@ def _warm_peak(known: Trial, density: Likelihood, start: Tensor) -> Peak:
     centrings = {c.of.block.start: c for c in known.peak.density.charts if isinstance(c, Centring)}
     names = {block.start: name for name, block in new.items()}
     shares = [
-        centrings[old[name].start].shares
+        centrings[old[name].start].shares_at(known.position.numpy())
         if (name := names[of.block.start]) in same
         else np.full(of.block.stop - of.block.start, 0.7)
         for of in density.geometry.scaled

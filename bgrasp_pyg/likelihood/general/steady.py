@@ -77,11 +77,11 @@ class Steady(Movable):
         squares, is_scored = y.new_zeros(len(y)), y.new_zeros(len(y))
         rest: Tensor | float = 0.0
         for series, rows in self.groups:
-            own = _take(y, rows)
+            own = _take(y, rows, self.skips_first)
             inputs = [first_mean.index_select(0, series)[:, None], own[:, :-1] @ gain.T]
             pushes = torch.cat(inputs, dim=1)
             if system.offsets is not None:
-                pushes = pushes + _take(system.offsets, rows)
+                pushes = pushes + _take(system.offsets, rows, self.skips_first)
             states = recur(closed, pushes, compiled)
             errors = own - (states if is_direct else states @ operator.T)
             forms = quadratic_forms(errors.flatten(0, 1), precision, compiled)
@@ -105,8 +105,10 @@ def _first_state(excess: Tensor, information: Tensor, pulls: Tensor, compiled: b
     return (((pulls @ inverse) * (pulls @ excess)).sum() - len(pulls) * log_determinant) / 2
 
 
-def _take(values: Tensor, rows: Tensor) -> Tensor:
-    """``values[rows]``, with no copy where that is all of them."""
-    if rows.numel() != len(values):
+def _take(values: Tensor, rows: Tensor, starts_late: bool) -> Tensor:
+    """``values[rows]``, with no copy where that is all of them, or all but the first."""
+    if len(rows) == 1 and rows.numel() == len(values) - 1 and starts_late:
+        values = values[1:]
+    elif rows.numel() != len(values):
         values = values.index_select(0, rows.flatten())
     return values.reshape(*rows.shape, -1)

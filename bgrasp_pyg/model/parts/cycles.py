@@ -10,16 +10,19 @@ from bgrasp_pyg.model.blocks import Block, Values
 from bgrasp_pyg.model.model import Model
 from bgrasp_pyg.model.part import Part
 from bgrasp_pyg.model.parts.regression import least_squares
+from bgrasp_pyg.model.priors import LogNormal
 from bgrasp_pyg.model.problem import Problem, When
 from bgrasp_pyg.model.scales import Scales
 
 _HARMONICS = 2
+_SPREAD = LogNormal(0.15, 1.2)
 
 
 class Cycles(Part):
     """``mean[t, i] = sum(a[i] sin(2 pi h t / period) + b[i] cos(2 pi h t / period))``.
 
-    The coefficients are partly pooled: each term's are alike across the nodes.
+    A coefficient is one that the nodes share, times any gain, plus each node's own departure from
+    it, whose spread is inferred.
     """
 
     name = "periods"
@@ -29,9 +32,7 @@ class Cycles(Part):
     def __init__(self, problem: Problem, model: Model) -> None:
         super().__init__(problem, model)
         self.require_series()
-        # Every training part has the first rows, so all agree on the step and on the waves.
-        dt = problem.timeline.dt
-        step, periods = float(dt[dt > 0][:3].min()), [float(p) for p in model.periods]
+        step, periods = problem.first_step, [float(p) for p in model.periods]
         self.require(
             min(periods) >= 2 * step * (1 - 1e-9),
             f"periods of at least two steps of {step:g}, in the data's unit of time, but got "
@@ -53,9 +54,13 @@ class Cycles(Part):
         waves = self.waves.values()
         labels = [f"{f} {order}/{period:g}" for f in ("sin", "cos") for period, order in waves]
         falling = scales.sizes.new_tensor([1 / order for _, order in waves] * 2)
-        scale = 0.5 * scales.signal * torch.outer(scales.sizes, falling)
-        alike = math.sqrt(1 + len(scale)) - 1
-        return [Block("cycle", {**self.channels, "wave": labels}, scale=scale, common=alike)]
+        spread = Block("cycle_spread", prior=_SPREAD)
+        own = scales.signal * torch.outer(scales.sizes, falling)
+        return [
+            Block("shared_cycle", {"wave": labels}, scale=scales.signal * falling),
+            spread,
+            Block("own_cycle", {**self.channels, "wave": labels}, scale=own, spread=spread.name),
+        ]
 
     def terms(self, times: Tensor) -> Tensor:
         """``[rows, 2 waves]``: the sines, and then the cosines."""
@@ -64,9 +69,19 @@ class Cycles(Part):
         return torch.cat([angles.sin(), angles.cos()], dim=1)
 
     def mean(self, values: Values, when: When) -> Tensor:
-        return self.terms(when.times) @ values["cycle"].T
+        shared = values["shared_cycle"][None]
+        if "gain" in values:
+            shared = shared * values["gain"][:, None]
+        return self.terms(when.times) @ (shared + values["own_cycle"]).T
 
     def guess(self, rest: Tensor, blocks: dict[str, Block]) -> tuple[Values, Tensor]:
-        block, terms = blocks["cycle"], self.terms(self.problem.when.times)[:, None]
-        normal, rest = least_squares(terms, rest, torch.as_tensor(block.scale))
-        return {"cycle": normal - block.common / (1 + block.common) * normal.mean(0)}, rest
+        terms, scale = self.terms(self.problem.when.times)[:, None], blocks["own_cycle"].scale
+        normal, rest = least_squares(terms, rest, torch.as_tensor(scale))
+        own = normal - normal.mean(0)
+        spread = own.square().mean().sqrt().clamp_min(0.02)
+        level = (spread / _SPREAD.median).log() / _SPREAD.sigma
+        return {
+            "shared_cycle": normal.mean(0),
+            "own_cycle": own / spread,
+            "cycle_spread": level,
+        }, rest

@@ -15,7 +15,8 @@ from bgrasp_pyg.model.scales import Scales
 class LingeringForcing(Part):
     """A second forcing of the same shape, smoothed over ``memory_time``; see `Memory`.
 
-    Over long times it is ``memory_scale`` times as strong as the first.
+    Over long times it is ``memory_scale`` times as strong as the first. Both are scaled down so
+    that one step's shocks keep about the size that the other unknowns give them.
     """
 
     name = "memory"
@@ -39,4 +40,8 @@ class LingeringForcing(Part):
         ]
 
     def process(self, process: Process, values: Values) -> Process:
-        return replace(process, memory=Memory(values["memory_time"], values["memory_scale"]))
+        time, scale = values["memory_time"], values["memory_scale"]
+        x = self.problem.first_step / time
+        # About the share of the second forcing's variance that shows within one step.
+        direct = (1 + scale**2 * x**2 / (1.6 + x + x**2)).rsqrt()
+        return replace(process, memory=Memory(time, scale * direct, direct))

@@ -6,7 +6,9 @@ template: |
 
     bgrasp                      a simulated demo on the US graph
     bgrasp experiment=covid     the paper's COVID-19 experiment
-    bgrasp data=files data.edges=edges.csv data.series=series.csv holdout=0.25
+    bgrasp edges.csv series.csv holdout=0.25
+    bgrasp series.csv           with no edge list, it finds the graph
+    bgrasp-check series.csv     what is understood of the data, without a fit
     bgrasp -m experiment=covid,covid_linear seed=0,1,2 hydra/launcher=joblib
     bgrasp-gather FOLDER        a sweep's results as one table and figure
 

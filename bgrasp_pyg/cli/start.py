@@ -1,0 +1,18 @@
+"""Starting a run, with its slow imports overlapped."""
+
+from typing import Any
+
+from bgrasp_pyg._internal.machine import available_cores
+from bgrasp_pyg._internal.processes import early_workers, quick_imports
+
+
+def start(settings: dict[str, Any]) -> None:
+    """The chains' workers load their libraries while this process loads its own."""
+    inference = settings["inference"]
+    counts = (inference.get("chains", 1), inference.get("processes") or available_cores())
+    workers = min(counts) - 1 if all(type(count) is int for count in counts) else 0
+    with early_workers(workers):
+        with quick_imports():
+            from bgrasp_pyg.cli.run import run
+
+        run(settings)

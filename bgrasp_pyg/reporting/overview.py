@@ -1,0 +1,48 @@
+"""The data as the package understands them, in a few lines."""
+
+from typing import Any
+
+import numpy as np
+
+from bgrasp_pyg.datasets.convert import as_data
+from bgrasp_pyg.fitting.trouble import find_trouble
+from bgrasp_pyg.model.problem import Problem
+from bgrasp_pyg.reporting.sentences import printable
+from bgrasp_pyg.results.wording import first_few
+
+
+def describe_data(data: Any, directed: bool | str = False, readings: str = "gaussian") -> str:
+    problem = Problem.of(as_data(data), directed)
+    graph, rows = problem.graph, np.flatnonzero(problem.columns >= 0)
+    edges = f"{graph.num_edges:,}: {first_few(graph.edge_names(), most=3)}"
+    lines = {
+        "Nodes": f"{graph.num_nodes:,}: {first_few(graph.node_names)}",
+        "Edges": "no list, so every pair is a candidate" if graph.is_unknown else edges,
+    }
+    if problem.is_stationary:
+        lines["Snapshots"] = f"{len(rows):,}"
+    else:
+        first, last = (rows[pick(problem.times[rows])] for pick in (np.argmin, np.argmax))
+        series, steps = len(problem.timeline.starts), problem.timeline.steps
+        lines["Period"] = f"{problem.time_label(first)} to {problem.time_label(last)}"
+        lines["Period"] += f", {len(rows):,} times" + f" in {series:,} series" * (series > 1)
+        low, high = (_length(step, problem.text.get("time_unit")) for step in (steps[0], steps[-1]))
+        lines["Step"] = f"{low}, even" if len(steps) == 1 else f"uneven, from {low} to {high}"
+    y = problem.y.numpy()[rows]
+    lines["Readings"] = f"from {np.nanmin(y):g} to {np.nanmax(y):g}"
+    lines["Gaps"] = f"{int(np.isnan(y).sum()):,} of {y.size:,} cells"
+    if problem.covariates:
+        lines["Covariates"] = first_few(problem.covariates.names)
+    trouble = find_trouble(problem, readings == "counts").sentences.values()
+    text = [f"{name + ':':<12}{value}" for name, value in lines.items()]
+    text += [f"Note: {note}" for note in problem.notes] + [f"Warning: {s}." for s in trouble]
+    return printable("\n".join(text))
+
+
+def _length(step: float, unit: str | None) -> str:
+    if unit == "day":
+        for name, count in (("day", 1), ("hour", 24), ("minute", 1440), ("second", 86400)):
+            if step * count > 0.999 or name == "second":
+                step, unit = step * count, name
+                break
+    return f"{step:.6g}" + (f" {unit}{'s' * (f'{step:.6g}' != '1')}" if unit else "")
