@@ -20,6 +20,14 @@ def check_file_size(path: Path) -> None:
         )
 
 
+def check_unpacked_size(size: float, name: str) -> None:
+    if size > MAX_FILE_BYTES:
+        raise LimitError(
+            f"{name} unpacks to more than the limit of {MAX_FILE_BYTES / 2**30:g} GiB; save a part "
+            "of it, or pass a PyG Data to bgrasp_pyg.fit."
+        )
+
+
 def check_graph_size(num_nodes: int, num_edges: int) -> None:
     if num_nodes > MAX_NODES or num_edges > MAX_EDGES:
         raise LimitError(

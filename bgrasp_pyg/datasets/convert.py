@@ -7,21 +7,65 @@ from typing import Any
 import networkx as nx
 import numpy as np
 import torch
-from torch_geometric.data import Data, Dataset
+from torch_geometric.data import Batch, Data, Dataset
 
+from bgrasp_pyg.datasets.edge_values import settle_edge_values
 from bgrasp_pyg.datasets.graphs import undirected
 from bgrasp_pyg.errors import DataError
 
+_OF_THE_GRAPH = ("edge_index", "edge_weight", "edge_attr", "node_names", "pos", "population")
 
-def as_data(source: Any) -> Data:
+
+def as_data(source: Any, *, edge_values: str = "auto", directions: str = "error") -> Data:
     """Converts what `fit` accepts.
 
-    - A PyG ``Data`` with ``y [nodes, times]`` is returned as it is.
-    - A PyG dataset or a list of ``Data`` on one graph: items with one reading per node are the
+    - A PyG ``Data`` with ``y [nodes, times]`` is returned as it is, unless it needs a note.
+    - A PyG dataset, ``Batch`` or list of ``Data`` on one graph: items with one reading per node are the
       times of one series; items with several are independent series.
     - A PyG Temporal static-graph signal gives its ``targets`` as the series.
     - A NetworkX graph gives each node's attribute ``y`` as its series.
+
+    ``edge_values`` and ``directions`` are as in `read`.
+
+    >>> graph = nx.path_graph("ab")
+    >>> nx.set_node_attributes(graph, {"a": [1, 2, 3], "b": [2, 2, 4]}, "y")
+    >>> as_data(graph).y.shape
+    torch.Size([2, 3])
     """
+    given = _converted(source)
+    _check_orientation(given)
+    data = copy.copy(given)
+    notes = settle_edge_values(data, edge_values, directions)
+    if hasattr(source, "targets") and data.edge_weight is not None and edge_values == "auto":
+        notes.append(
+            "The signal's edge weights centre the prior. If they are distances, pass it through "
+            'as_data with edge_values="distance" or "ignore".'
+        )
+    if edge_values != "auto" and "edge_attr" in data:
+        del data.edge_attr
+    if not notes and data.edge_weight is given.edge_weight and edge_values == "auto":
+        return given
+    data.notes = list(dict.fromkeys([*getattr(data, "notes", []), *notes]))
+    return data
+
+
+def _check_orientation(data: Data) -> None:
+    y, edges = data.y, data.edge_index
+    if getattr(y, "ndim", 0) != 2 or "observation_operator" in data or "num_nodes" in data:
+        return
+    per_node = [data[name] for name in ("x", "pos", "node_names") if name in data]
+    is_known = isinstance(edges, torch.Tensor) and edges.numel()
+    size = len(per_node[0]) if per_node else int(edges.max()) + 1 if is_known else len(y)
+    if y.shape[1] == size != len(y) and (per_node or len(y) < size or len(y) > 1.5 * size):
+        raise DataError(
+            f"y has shape {list(y.shape)}, but the graph has {size} nodes, so y seems to be "
+            "[times, nodes]; pass y.T. If the other nodes are in no edge, set num_nodes."
+        )
+
+
+def _converted(source: Any) -> Data:
+    if isinstance(source, Batch):
+        source = source.to_data_list()
     if isinstance(source, Data):
         return source
     if isinstance(source, nx.Graph):
@@ -66,7 +110,9 @@ def _from_networkx(graph: nx.Graph) -> Data:
 def _from_temporal_signal(signal: Any) -> Data:
     if any(target is None for target in signal.targets):
         raise DataError("The signal has snapshots without a target; fill them with NaN.")
-    targets = np.stack([np.asarray(target, dtype=float) for target in signal.targets], axis=1)
+    targets = np.stack(
+        [np.ma.filled(np.ma.array(target, float), np.nan) for target in signal.targets], axis=1
+    )
     targets = targets.reshape(*targets.shape[:2], -1)
     data = Data(
         edge_index=torch.as_tensor(np.asarray(signal.edge_index)),
@@ -82,6 +128,18 @@ def _from_temporal_signal(signal: Any) -> Data:
     return data
 
 
+def _window_stride(readings: list[torch.Tensor]) -> int | None:
+    """The steps by which each item runs on from the one before, if they overlap."""
+    if len({y.shape for y in readings}) > 1:
+        return None
+    windows = torch.stack(readings).nan_to_num()
+    for stride in range(1, windows.size(2)):
+        shared = windows[1:, :, :-stride]
+        if torch.equal(windows[:-1, :, stride:], shared) and shared.min() < shared.max():
+            return stride
+    return None
+
+
 def _join(items: list[Data]) -> Data:
     first = items[0]
     for number, item in enumerate(items):
@@ -94,6 +152,11 @@ def _join(items: list[Data]) -> Data:
                 f"Item {number} lacks y or has another graph than item 0; fit each graph by itself."
             )
     readings = [torch.as_tensor(item.y).reshape(len(item.y), -1) for item in items]
+    if (stride := _window_stride(readings)) is not None:
+        merged = torch.cat([readings[0], *(y[:, -stride:] for y in readings[1:])], dim=1)
+        note = f"The {len(items)} items are overlapping windows, and were joined into one series."
+        kept = {name: first[name] for name in _OF_THE_GRAPH if name in first}
+        return Data(**kept, y=merged, num_nodes=len(merged), notes=[note])
     is_one_series = all(y.size(1) == 1 for y in readings)
     data = copy.copy(first)
     data.y = torch.cat(readings, dim=1)

@@ -10,6 +10,7 @@ from torch_geometric.data import Data
 
 from bgrasp_pyg._internal.checks import check_choice
 from bgrasp_pyg.errors import DataError
+from bgrasp_pyg.model.covariate_table import by_time
 
 TRANSFORMS = ("difference", "per_capita", "per_100k", "clip", "sqrt", "log1p")
 
@@ -20,9 +21,13 @@ def transform(data: Data, steps: str | Sequence[str]) -> Data:
     ``difference`` takes each reading less the one before, and loses each series' first time.
     ``per_capita`` and ``per_100k`` need ``population``. ``clip`` raises negative readings to 0.
     Missing readings stay missing, and a given noise level stays as it is.
+
+    >>> transform(Data(y=torch.tensor([[1.0, 5.0, 14.0]])), ["difference", "sqrt"]).y.tolist()
+    [[2.0, 3.0]]
     """
     data = copy.copy(data)
-    data.y = torch.as_tensor(data.y, dtype=torch.float64)
+    y = data.y.astype(float).filled(np.nan) if np.ma.isMaskedArray(data.y) else data.y
+    data.y = torch.as_tensor(y, dtype=torch.float64)
     notes = list(getattr(data, "notes", []))
     for step in [steps] if isinstance(steps, str) else steps:
         check_choice("A transform", step, TRANSFORMS)
@@ -59,6 +64,9 @@ def _difference(data: Data) -> str:
     continues = series[order[1:]] == series[order[:-1]]
     later, earlier = order[1:][continues], order[:-1][continues]
     data.y = data.y[:, later] - data.y[:, earlier]
+    if "covariates" in data:
+        by_row = by_time(data.covariates, len(data.y), count, "covariates")
+        data.covariates = by_row[later].transpose(0, 1)
     for name in ("t", "series", "dates"):
         if name in data:
             values = data[name]

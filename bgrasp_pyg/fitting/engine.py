@@ -81,7 +81,9 @@ class Engine:
 
     def aside(self, name: str, method: Method, records: bool = True) -> "Engine":
         """For a further fit, with checkpoints of its own and none of the user's logging."""
-        return Engine(method, dataclasses.replace(self.context.child(name), records=records), self._unlogged)
+        return Engine(
+            method, dataclasses.replace(self.context.child(name), records=records), self._unlogged
+        )
 
     def device_for(self, density: Likelihood) -> str:
         """The accelerator that the user names; otherwise a GPU only where it is the cheaper."""

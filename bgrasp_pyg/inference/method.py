@@ -149,7 +149,9 @@ def approximate_draws(
 ) -> Draws:
     """Packs an approximation's ``positions [draws, dim]``, with the ratios that test it."""
     if not context.records:
-        return Draws(positions[None, :, : evaluate.density.num_parameters], Recorder(), details=details)
+        return Draws(
+            positions[None, :, : evaluate.density.num_parameters], Recorder(), details=details
+        )
     tested = positions[
         : RECORDS_PER_FIT if positions.size(1) <= FULL_MATRIX_UP_TO else _FEWEST_RATIOS
     ]

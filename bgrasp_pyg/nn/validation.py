@@ -55,5 +55,6 @@ def check_directions_agree(row: Tensor, col: Tensor, forward: Tensor, backward: 
         raise GraphError(
             f"Edge ({source}, {target}) has weight {forward[edge].item():g} but "
             f"({target}, {source}) has {backward[edge].item():g}; the graph is undirected, "
-            "so give both directions the same weight."
+            "so give both directions the same weight. For a fit, as_data(data, directions=...) can "
+            "average or ignore them."
         )

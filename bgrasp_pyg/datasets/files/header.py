@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from bgrasp_pyg.datasets.files.names import tidy
+from bgrasp_pyg.datasets.files.numbers import is_number
 from bgrasp_pyg.datasets.files.options import ROLES, Options
 from bgrasp_pyg.datasets.files.table import Table, header_key
 from bgrasp_pyg.errors import DataError
@@ -36,7 +37,8 @@ def find_header(
         first = int(better[0]) if better[0] <= first + 3 and hits[better[0]] > 1 else first
 
     header, body = cells.iloc[first], cells.iloc[first + 1 :]
-    body = body[(body != header).any(axis=1)]  # Files pasted together repeat their header.
+    if not all(is_number(cell) for cell in header if cell):  # Joined files repeat their header.
+        body = body[(body != header).any(axis=1)]
     kept = [column for column in cells if header[column] or (body[column] != "").any()]
     if orphans := [column for column in kept[1:] if not header[column]]:
         line = body.index[(body[orphans[0]] != "").argmax()]

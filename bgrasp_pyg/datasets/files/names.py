@@ -41,6 +41,10 @@ class Matcher:
     def index(self, name: str) -> int | None:
         return self._numbers.get(self._key(name))
 
+    def count_known(self, names: Iterable[str]) -> int:
+        """How many of this matcher's names are among ``names``."""
+        return len({self.index(name) for name in names} - {None})
+
     def share_known(self, names: Iterable[str]) -> float:
         known = [self.index(name) is not None for name in set(names)]
         return sum(known) / max(len(known), 1)

@@ -17,7 +17,27 @@ MISSING_MARKS = frozenset(
 )
 _NEGATIVE = re.compile(r"\((\d.*)\)|(\d.*)-")
 _TO_ASCII = {0x2212: ord("-"), **{code: code - 0xFEE0 for code in range(0xFF0B, 0xFF1A)}}
-_SUSPECT_CODES = (-999, -9999, -99999)
+# Eurostat's and the USGS's letters, and the marks of footnotes. No letter here is a multiplier.
+_FLAG = re.compile(
+    r"(.*[\d:]) ?(?:(?<= )(?!bn)[a-fiprsuzn]{1,3}|[*\u2020\u2021]+|\([a-z]{1,2}\)|\[[a-z]{1,2}\])"
+)
+_NINES = [float("9" * whole + "." + "9" * part) for whole in range(2, 9) for part in range(3)]
+_SUSPECT_CODES = np.array(
+    [
+        *(-code for code in _NINES),
+        *_NINES[3:],
+        -200,
+        -888,
+        -8888,
+        -32767,
+        -32768,
+        32767,
+        65535,
+        1e20,
+        1e30,
+        -1e30,
+    ]
+)
 _SPACES = "' \u00a0\u202f\u2009\u2019"
 
 
@@ -37,6 +57,15 @@ def is_number(text: str) -> bool:
     return any(pattern.fullmatch(_normalized(text)) for pattern in _PATTERNS.values())
 
 
+def is_gap(text: str) -> bool:
+    return _unflagged(_normalized(text)) in MISSING_MARKS
+
+
+def is_reading(text: str) -> bool:
+    """Whether it is a number, with or without a flag."""
+    return is_number(_unflagged(_normalized(text)))
+
+
 def parse_numbers(table: Table, columns: Sequence[int], allow_missing: bool = True) -> np.ndarray:
     """``[rows, columns]``, NaN where a value is missing. One decimal mark holds for them all."""
     values = np.empty((len(table.cells), len(columns)))
@@ -48,7 +77,9 @@ def parse_numbers(table: Table, columns: Sequence[int], allow_missing: bool = Tr
     if not is_typed.all():
         values[:, ~is_typed] = _parse_text(table, numbers[~is_typed].tolist())
     codes = [float(mark) for mark in table.options.missing if _PATTERNS["."].fullmatch(str(mark))]
-    values[np.isin(values, codes) & allow_missing] = np.nan
+    # A code that was stored in single precision has other digits in double.
+    is_listed = np.isin(values, codes) | np.isin(values, np.float32(codes))
+    values[is_listed & allow_missing] = np.nan
 
     bad = np.isinf(values) if allow_missing else ~np.isfinite(values)
     if bad.any():
@@ -57,14 +88,31 @@ def parse_numbers(table: Table, columns: Sequence[int], allow_missing: bool = Tr
             f"{table.at(table.cells.index[row])}: {table.header[columns[column]]!r} needs a finite "
             f"number; got {table.cells[columns[column]].iloc[row]!r}. Correct it."
         )
-    for code in _SUSPECT_CODES if allow_missing else ():
-        if (values == code).any() and not ((values < code / 10) & (values != code)).any():
-            line = table.cells.index[np.argwhere(values == code)[0, 0]]
-            raise DataError(
-                f"{table.at(line)}: {code} looks like a mark for a missing value; if so set "
-                f"missing=[{code}], and if it is a reading write it as {code}.001."
-            )
+    if allow_missing:
+        _check_codes(table, values)
     return values
+
+
+def _check_codes(table: Table, values: np.ndarray) -> None:
+    """A usual code for a gap is suspect if no other value comes within a tenth of it."""
+    with np.errstate(over="ignore"):
+        is_code = np.isin(values.astype(np.float32), _SUSPECT_CODES.astype(np.float32))
+    if not is_code.any():
+        return
+    rest = values[~is_code & ~np.isnan(values)]
+    low, high = rest.min(initial=0), rest.max(initial=0)
+    is_code &= (values < 10 * low) | (values > 10 * high)
+    if is_code.any() and len(rest):
+        codes = [f"{code:.10g}" for code in pd.unique(values[is_code])]
+        raise DataError(
+            f"{table.at(table.cells.index[np.argwhere(is_code)[0, 0]])}: {codes[0]} looks like a "
+            f"mark for a missing value; if so set missing=[{','.join(codes)}], and if it is a "
+            "reading change it slightly."
+        )
+
+
+def _unflagged(text: str) -> str:
+    return match[1] if not text[-1:].isdigit() and (match := _FLAG.fullmatch(text)) else text
 
 
 def _normalized(cell: object) -> str:
@@ -83,7 +131,8 @@ def _parse_text(table: Table, columns: list[int]) -> np.ndarray:
     marks = MISSING_MARKS | {
         _normalized(mark) for mark in table.options.missing if not is_number(str(mark))
     }
-    texts = [_normalized(cell) for cell in distinct]
+    flagged = [_normalized(cell) for cell in distinct]
+    texts = [text if text in marks else _unflagged(text) for text in flagged]
     is_missing = np.array([text in marks for text in texts], dtype=bool)
     fits = {
         decimal: is_missing
@@ -101,6 +150,9 @@ def _parse_text(table: Table, columns: list[int]) -> np.ndarray:
             f"{first(neither)} is not a number; correct it, or list it in missing=[...] if it "
             "marks a gap."
         )
+    if texts != flagged:
+        has_flag = np.array([a != b for a, b in zip(texts, flagged, strict=True)])
+        table.options.notes.append(f"{first(has_flag)} has a flag; all such flags were dropped.")
     decimal = table.options.decimal
     if decimal is None and all(fit.all() for fit in fits.values()):
         has = {

@@ -2,14 +2,44 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
-from bgrasp_pyg._internal.checks import check_choice
+from bgrasp_pyg._internal.checks import check_choice, check_count
+from bgrasp_pyg.datasets.edge_values import DIRECTIONS, EDGE_VALUES
 
 # The headers that each role goes by, without case, spaces or punctuation.
 ROLES = {
-    "source": ("source", "from", "src", "origin", "node1", "nodea", "start", "u", "i"),
-    "target": ("target", "to", "dst", "destination", "dest", "node2", "nodeb", "end", "v", "j"),
+    "source": (
+        "source",
+        "from",
+        "src",
+        "origin",
+        "node1",
+        "nodea",
+        "start",
+        "u",
+        "i",
+        "fromnodeid",
+        "fromid",
+        "sourceid",
+    ),
+    "target": (
+        "target",
+        "to",
+        "dst",
+        "destination",
+        "dest",
+        "node2",
+        "nodeb",
+        "end",
+        "v",
+        "j",
+        "tonodeid",
+        "toid",
+        "targetid",
+    ),
     "weight": ("weight", "weights", "w", "edgeweight"),
+    "distance": ("distance", "dist", "length", "cost", "km", "distancekm", "distancem"),
     "time": (
         "time",
         "date",
@@ -35,8 +65,13 @@ ROLES = {
         "location",
         "site",
         "sensor",
+        "station",
+        "sensorid",
+        "stationid",
+        "siteno",
+        "geo",
     ),
-    "value": ("value", "reading", "y", "measurement", "count", "cases"),
+    "value": ("value", "reading", "y", "measurement", "count", "cases", "obsvalue"),
     "series": ("series", "run", "replicate", "trial"),
     "x": ("x", "lon", "lng", "long", "longitude", "easting"),
     "y": ("y", "lat", "latitude", "northing"),
@@ -49,7 +84,7 @@ ROLES = {
 class Options:
     """`read` describes each setting. ``notes`` collects what the reader had to decide."""
 
-    columns: Mapping[str, str] = field(default_factory=dict)
+    columns: Mapping[str, Any] = field(default_factory=dict)
     encoding: str | None = None
     decimal: str | None = None
     dayfirst: bool | None = None
@@ -57,6 +92,13 @@ class Options:
     repeated: str = "error"
     unmatched: str = "error"
     match_case: bool = False
+    resample: str | float | None = None
+    weeks: str | None = None
+    timezone: str | None = None
+    century: int | None = None
+    edge_values: str = "auto"
+    directions: str = "error"
+    key: str | None = None
     notes: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
@@ -66,6 +108,11 @@ class Options:
         check_choice("decimal", self.decimal, (None, "point", "comma", ".", ","))
         check_choice("dayfirst", self.dayfirst, (None, True, False))
         check_choice("repeated", self.repeated, ("error", "mean", "sum", "first", "last"))
-        check_choice("unmatched", self.unmatched, ("error", "keep"))
+        check_choice("unmatched", self.unmatched, ("error", "keep", "drop"))
+        check_choice("weeks", self.weeks, (None, "iso", "epi"))
+        check_choice("edge_values", self.edge_values, EDGE_VALUES)
+        check_choice("directions", self.directions, DIRECTIONS)
+        if self.century is not None:
+            check_count("century", self.century, least=1000)
         if isinstance(self.missing, str | int | float):
             self.missing = [self.missing]

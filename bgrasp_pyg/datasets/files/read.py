@@ -1,7 +1,11 @@
 """`read`: an edge list and a table of readings as one PyG ``Data``."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import networkx as nx
 import numpy as np
@@ -9,32 +13,32 @@ import pandas as pd
 import torch
 from torch_geometric.data import Data
 
-from bgrasp_pyg.datasets.files.encoding import decode_unicode, foreign_words
-from bgrasp_pyg.datasets.files.formats import (
-    BINARY_SIGNATURES,
-    Source,
-    read_bytes,
-    read_table,
-    split_sheet,
-)
-from bgrasp_pyg.datasets.files.names import Matcher
+from bgrasp_pyg._internal.sizes import SCREEN_PAIRS_ABOVE
+from bgrasp_pyg.datasets.files import matching
+from bgrasp_pyg.datasets.files.containers import Content, read_content
+from bgrasp_pyg.datasets.files.covariates import set_covariates
+from bgrasp_pyg.datasets.files.edge_sources import edge_source, edges_by_rule, is_rule
+from bgrasp_pyg.datasets.files.formats import Source, foreign_words_in, oriented, table_of
+from bgrasp_pyg.datasets.files.names import Matcher, tidy
 from bgrasp_pyg.datasets.files.options import Options
 from bgrasp_pyg.datasets.files.series import Grid, read_grid
-from bgrasp_pyg.datasets.files.structure import EdgeList, listed_nodes, node_attributes, read_edges
+from bgrasp_pyg.datasets.files.structure import EdgeList, NodeTable, read_edges
 from bgrasp_pyg.datasets.files.table import Table
 from bgrasp_pyg.datasets.graphs import undirected
 from bgrasp_pyg.datasets.transforms import transform
 from bgrasp_pyg.errors import DataError
 
+_COLUMNS_WITH_NAMES = 16
+
 
 def read(
-    edges: Source | nx.Graph,
+    edges: Source | nx.Graph | None,
     series: Source | Sequence[Source],
     nodes: Source | None = None,
     sources: Source | None = None,
     *,
     transforms: str | Sequence[str] = (),
-    columns: Mapping[str, str] | None = None,
+    columns: Mapping[str, Any] | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
     dayfirst: bool | None = None,
@@ -42,11 +46,25 @@ def read(
     repeated: str = "error",
     unmatched: str = "error",
     match_case: bool = False,
+    covariates: Any = None,
+    resample: str | float | None = None,
+    weeks: str | None = None,
+    timezone: str | None = None,
+    century: int | None = None,
+    edge_values: str = "auto",
+    directions: str = "error",
+    key: str | None = None,
 ) -> Data:
-    """Reads CSV, TSV, xlsx or Parquet files, or DataFrames. docs/data.md gives the layouts.
+    """Reads files, DataFrames or arrays. docs/data.md gives the formats and the layouts.
+
+    >>> edges = pd.DataFrame({"source": ["A"], "target": ["B"]})
+    >>> series = pd.DataFrame({"week": ["2024-W01", "2024-W02"], "A": [1, 2], "B": [3, 5]})
+    >>> read(edges, series).t.tolist()
+    [0.0, 7.0]
 
     Args:
-        edges: Columns ``source``, ``target`` and optionally ``weight``; or a NetworkX graph.
+        edges: Columns ``source``, ``target`` and optionally ``weight``; a graph or an adjacency
+            matrix; ``"delaunay"`` or ``"nearest:4"``; or ``None``, which makes every pair a candidate.
         series: The readings, wide or long. Several tables are independent series.
         nodes: A table of node names, with any of ``x`` and ``y`` (or ``lon`` and ``lat``),
             ``population`` and ``noise_std``.
@@ -60,168 +78,156 @@ def read(
         repeated: What a repeated node and time gives: ``"error"``, or its ``"mean"``, ``"sum"``,
             ``"first"`` or ``"last"``.
         unmatched: ``"keep"`` takes a node without readings as unobserved, and one without edges
-            as isolated. Listing it in ``nodes`` does the same.
+            as isolated. Listing it in ``nodes`` does the same. ``"drop"`` leaves out the latter.
         match_case: Whether names that differ only in letter case are different nodes.
+        covariates: One or more tables of known series that shift the readings, or an array.
+        resample: A step, such as ``"15min"``, to whose nearest multiple each time is moved.
+        weeks: ``"iso"`` or ``"epi"``, for numbered weeks.
+        timezone: Such as ``"Europe/Berlin"``, for times that state no zone.
+        century: The first of the hundred years that two-digit years lie in.
+        edge_values: Whether an edge's number is a ``"weight"``, a ``"distance"``, or to ``"ignore"``.
+        directions: For a pair whose weights differ by direction: ``"error"``, ``"average"``,
+            ``"ignore"``, or ``"keep"`` for a directed model.
+        key: The array or group to take from an npz or HDF5 file.
 
     Returns:
         A ``Data`` with ``edge_index``, ``y [nodes, times]``, ``t``, ``node_names``, and
         ``notes`` on whatever the reader had to decide. Dates become days.
     """
     options = Options(
-        columns or {}, encoding, decimal, dayfirst, missing, repeated, unmatched, match_case
+        *(columns or {}, encoding, decimal, dayfirst, missing, repeated, unmatched, match_case),
+        *(resample, weeks, timezone, century, edge_values, directions, key),
     )
-    if isinstance(edges, nx.Graph):
-        edges, nodes = _edge_frame(edges), _node_frame(edges) if nodes is None else nodes
-    series_list = list(series) if isinstance(series, list | tuple) else [series]
-    words = _known_words([edges, *series_list, nodes])
-    tables = [read_table(source, options, "series", words) for source in series_list]
-    if not tables:
+    rule = edges if isinstance(edges, str) and is_rule(edges) else None
+    graph, node_source = _opened(None if rule else edges), _opened(nodes)
+    series_list = [_opened(source) for source in _listed(series)]
+    if not series_list:
         raise DataError("series is an empty list; give at least one table of readings.")
-    edge_list = read_edges(read_table(edges, options, "edges", words), _likely_names(tables[0]))
-    grids = [read_grid(table, edge_list.nodes, snapshots=sources is not None) for table in tables]
-    node_table = None if nodes is None else read_table(nodes, options, "nodes", words)
-    listed = listed_nodes(node_table) if node_table else Matcher()
-    everyone = _match_nodes(edge_list, grids, listed, options)
+    words = foreign_words_in([graph, *series_list, node_source])
+    tables = [table_of(source, options, "series", words) for source in series_list]
+    node_table = None if nodes is None else table_of(node_source, options, "nodes", words)
+    edge_list, grids, known = _graph_and_grids(
+        graph, tables, node_table, words, sources is not None
+    )
+    everyone = matching.match_nodes(edge_list, grids, known.names if known else Matcher(), options)
 
     data = undirected(edge_list.edges, len(everyone), node_names=everyone.names)
     if edge_list.weights is not None:
-        data.edge_weight = torch.tensor(edge_list.weights).repeat(2)
-    data.y = torch.from_numpy(np.concatenate([_aligned(grid, everyone) for grid in grids], axis=1))
-    if sources is None:
-        _set_times(data, grids)
-    else:
-        source_grid = read_grid(
-            read_table(sources, options, "sources", words), everyone, snapshots=True
+        data.edge_weight = torch.tensor(edge_list.weights).flatten()
+    if not edge_list.is_mutual.all():
+        data.edge_listed = torch.from_numpy(
+            np.append(edge_list.is_mutual | True, edge_list.is_mutual)
         )
-        data.source = _sources(source_grid, grids, everyone, options)
-    if node_table:
-        for name, values in node_attributes(node_table, everyone.names).items():
-            data[name] = torch.tensor(values)
+    data.y = torch.from_numpy(
+        np.concatenate([matching.aligned(g, everyone) for g in grids], axis=1)
+    )
+    if sources is None:
+        matching.set_times(data, grids, options)
+    else:
+        source_table = table_of(_opened(sources), options, "sources", words)
+        data.source = matching.sources_of(
+            read_grid(source_table, everyone, True), grids, everyone, options
+        )
+    data.update(_node_attributes(known, grids[0], everyone))
+    if graph is None:
+        _set_edges(data, rule)
+    if isinstance(covariates, np.ndarray | torch.Tensor):
+        data.covariates = covariates
+    elif covariates is not None:
+        own = [
+            table_of(_opened(each), options, "covariates", words) for each in _listed(covariates)
+        ]
+        set_covariates(data, own, grids, everyone)
     if gaps := int(data.y.isnan().sum()):
         options.notes.append(
             f"{gaps:,} of {data.y.numel():,} readings are missing, and count as unknown."
         )
-    data.notes = options.notes
-    if not isinstance(series_list[0], pd.DataFrame):
-        data.title = Path(str(series_list[0])).name
+    data.notes = list(dict.fromkeys(options.notes))
+    if isinstance(series_list[0], Content):
+        data.title = Path(series_list[0].name).name
     return transform(data, transforms)
 
 
-def _edge_frame(graph: nx.Graph) -> pd.DataFrame:
-    rows = [
-        (str(source), str(target), weight) for source, target, weight in graph.edges(data="weight")
-    ]
-    frame = pd.DataFrame(rows, columns=["source", "target", "weight"])
-    return frame.dropna(axis=1, how="all").fillna(1.0)
+def _listed(sources: Any) -> list[Any]:
+    return list(sources) if isinstance(sources, list | tuple) else [sources]
 
 
-def _node_frame(graph: nx.Graph) -> pd.DataFrame:
-    frame = pd.DataFrame({"node": [str(node) for node in graph]})
-    for name in ("pos", "population", "noise_std"):
-        if len(values := nx.get_node_attributes(graph, name)) == len(graph):
-            frame[["x", "y"] if name == "pos" else name] = np.array(
-                list(values.values()), dtype=float
-            )
-    return frame
+def _opened(source: Any) -> Any:
+    return read_content(source) if isinstance(source, str | PathLike) else source
 
 
-def _known_words(sources: Sequence[Source | None]) -> set[str]:
-    """The non-ASCII words of the Unicode files, against which a code page can be tested."""
-    words: set[str] = set()
-    for source in sources:
-        if source is not None and not isinstance(source, pd.DataFrame):
-            raw = read_bytes(split_sheet(source)[0])
-            if not raw.isascii() and not raw.startswith(BINARY_SIGNATURES):
-                words |= foreign_words(decode_unicode(raw, str(source)) or "")
-    return words
+def _graph_and_grids(
+    graph: Any, tables: list[Table], node_table: Table | None, words: set[str], snapshots: bool
+) -> tuple[EdgeList, list[Grid], NodeTable | None]:
+    """The graph's names show how the series are laid out, unless it has none and takes theirs."""
+    options, elsewhere = tables[0].options, _likely_names(tables[0])
+    source = None if graph is None else edge_source(graph, elsewhere, options, words)
+    edge_list = (
+        read_edges(source.table, elsewhere, source.is_undirected)
+        if source and source.table
+        else None
+    )
+    names = edge_list.nodes if edge_list else Matcher(match_case=options.match_case)
+    if node_table is None and source and source.nodes is not None:
+        node_table = table_of(source.nodes, options, "nodes")
+    known = node_table and NodeTable(node_table, names if len(names) else elsewhere)
+    order = known.names.names if known else None
+    size = source.matrix.shape[0] if source and source.matrix is not None else None
+    tables = [oriented(table, names, order, size) for table in tables]
+    guide = known.names if known and not len(names) else names
+    grids = [read_grid(table, guide, snapshots) for table in tables]
+    if source is None:
+        return EdgeList.without_edges(grids, options), grids, known
+    if edge_list is None:
+        origin = known.table.name if known else grids[0].name
+        source = source.named(order or grids[0].nodes, origin, options)
+        assert source.table is not None and source.nodes is not None
+        edge_list = read_edges(source.table, elsewhere, source.is_undirected)
+        known = known or NodeTable(table_of(source.nodes, options, "nodes"), edge_list.nodes)
+    return edge_list, grids, known
 
 
 def _likely_names(table: Table) -> Matcher:
-    named = table.column("node") if len(table.header) <= 8 else None
-    return Matcher([*table.header, *([] if named is None else table.text(named).unique())])
+    """Whatever in a table of readings could be a node's name."""
+    names = Matcher(table.header, table.options.match_case)
+    for column in range(min(len(table.header), _COLUMNS_WITH_NAMES)):
+        cells = table.cells[column].iloc[:: 1 + len(table.cells) // 200_000 * 2]
+        distinct = pd.unique(cells)
+        if (
+            not any("." in str(cell) and str(cell)[-1:].isdigit() for cell in distinct[:20])
+            or column == 0
+        ):
+            for cell in distinct:
+                names.add(tidy(cell))
+    return names
 
 
-def _match_nodes(
-    edge_list: EdgeList, grids: list[Grid], listed: Matcher, options: Options
-) -> Matcher:
-    """The edge list's nodes, then the isolated ones."""
-    everyone = Matcher(edge_list.nodes.names, options.match_case)
-    observed = Matcher((name for grid in grids for name in grid.nodes), options.match_case)
-    sides = [
-        (
-            edge_list.nodes.names,
-            edge_list.places,
-            observed,
-            f"has no readings in {grids[0].name}",
-            "unobserved",
+def _node_attributes(known: NodeTable | None, grid: Grid, everyone: Matcher) -> dict[str, Any]:
+    """From the node table, and failing that from the coordinates beside the readings."""
+    attributes = known.attributes(everyone.names) if known else {}
+    if grid.node_rows is not None and "pos" not in attributes:
+        rows = dataclasses.replace(
+            grid.node_rows, options=dataclasses.replace(grid.node_rows.options, notes=[])
         )
-    ]
-    sides += [
-        (grid.nodes, grid.places, edge_list.nodes, "is in no edge", "isolated") for grid in grids
-    ]
-    for names, places, other, lack, role in sides:
-        lonely = [
-            (name, place)
-            for name, place in zip(names, places, strict=True)
-            if other.index(name) is None
-        ]
-        for name, place in lonely:
-            if options.unmatched == "error" and listed.index(name) is None:
-                twins = [known for known in other.names if known.lstrip("0") == name.lstrip("0")]
-                fix = (
-                    f"restore the leading zeros that tell it from {twins[0]!r}"
-                    if twins
-                    else "correct the name"
+        with suppress(DataError):  # They were not asked for, so a fault in them stops nothing.
+            if "pos" in (beside := NodeTable(rows, everyone).attributes(everyone.names)):
+                attributes["pos"] = beside["pos"]
+                grid.node_rows.options.notes.append(
+                    f"{grid.name}: took the nodes' positions from it."
                 )
-                raise DataError(
-                    f"{place}: node {name!r} {lack}; {fix}, or set unmatched=keep to take it as "
-                    f"{role}."
-                )
-        if lonely:
-            shown = _first_few([name for name, _ in lonely], 10)
-            options.notes.append(f"Taken as {role}: {shown}.")
-    for name in sorted(observed.names):
-        everyone.add(name, count=0 if everyone.index(name) is not None else 1)
-    return everyone
+    return {name: torch.tensor(values) for name, values in attributes.items()}
 
 
-def _first_few(names: list[str], most: int) -> str:
-    return ", ".join(names[:most]) + ", ..." * (len(names) > most)
-
-
-def _aligned(grid: Grid, everyone: Matcher) -> np.ndarray:
-    values = np.full((len(everyone), len(grid.times)), np.nan)
-    for name, place, row in zip(grid.nodes, grid.places, grid.values, strict=True):
-        if (number := everyone.index(name)) is None:
-            raise DataError(f"{place}: node {name!r} is in no other file; correct the name.")
-        values[number] = row
-    return values
-
-
-def _set_times(data: Data, grids: list[Grid]) -> None:
-    if len({grid.are_dates for grid in grids}) > 1:
-        raise DataError("Some series have dates and others plain times; use one kind in all.")
-    times = np.concatenate([grid.times for grid in grids])
-    if grids[0].are_dates:
-        dates = np.concatenate([grid.dates for grid in grids if grid.dates is not None])
-        data.dates = np.datetime_as_string(dates, unit="auto").tolist()
-        # From whole milliseconds, so that even steps stay even to the last digit.
-        times, data.time_unit = (dates - dates.min()) / np.timedelta64(1, "D"), "day"
-    data.t = torch.from_numpy(times)
-    labels = [f"{number}/{label}" for number, grid in enumerate(grids) for label in grid.series]
-    if len(set(labels)) > 1:
-        data.series = torch.from_numpy(pd.factorize(np.array(labels))[0])
-
-
-def _sources(source: Grid, grids: list[Grid], everyone: Matcher, options: Options) -> torch.Tensor:
-    labels, wanted = Matcher(source.series), [label for grid in grids for label in grid.series]
-    if absent := [label for label in wanted if labels.index(label) is None]:
-        present = _first_few([repr(name) for name in labels.names], 5)
+def _set_edges(data: Data, rule: str | None) -> None:
+    size = data.num_nodes
+    if rule is None:
+        data.candidates = True
+        # Of more nodes, `fit` keeps the likeliest pairs.
+        pairs = np.stack(np.triu_indices(size if size <= SCREEN_PAIRS_ABOVE else 0, 1))
+    elif "pos" in data:
+        pairs = edges_by_rule(rule, data.pos.numpy())
+    else:
         raise DataError(
-            f"{source.name} has no sources for snapshot {absent[0]!r}, only for {present}; add "
-            "its row, or spell its label the same in both files."
+            f"edges={rule} needs positions; give a node table with x and y, or lon and lat."
         )
-    values = _aligned(source, everyone)[:, [labels.index(label) or 0 for label in wanted]]
-    if np.isnan(values).any():
-        options.notes.append(f"{source.name}: nodes without a value have no source.")
-    return torch.from_numpy(np.nan_to_num(values))
+    data.edge_index = undirected(pairs, size).edge_index

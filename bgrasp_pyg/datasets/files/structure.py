@@ -7,45 +7,47 @@ import numpy as np
 import pandas as pd
 
 from bgrasp_pyg._internal.limits import check_graph_size
+from bgrasp_pyg.datasets.edge_values import from_distances
 from bgrasp_pyg.datasets.files.names import Matcher
 from bgrasp_pyg.datasets.files.numbers import is_number, parse_numbers
+from bgrasp_pyg.datasets.files.options import Options
+from bgrasp_pyg.datasets.files.roles import node_column
+from bgrasp_pyg.datasets.files.series import Grid
 from bgrasp_pyg.datasets.files.table import Table, header_key
 from bgrasp_pyg.errors import DataError
 from bgrasp_pyg.nn.validation import SYMMETRY_TOLERANCE
 
+_MOST_COLUMNS = 8
+
 
 @dataclass
 class EdgeList:
-    """``edges [2, E]`` lists each pair once. ``places`` says where each node is first named."""
+    """``edges [2, E]`` lists each pair once. ``places`` says where each node is first named.
+
+    Attributes:
+        weights: ``[2, E]``, in the direction of ``edges`` and in the other.
+        is_mutual: Whether the other direction was listed too.
+    """
 
     nodes: Matcher
     places: list[str]
     edges: np.ndarray
     weights: np.ndarray | None
+    is_mutual: np.ndarray
 
-
-def read_edges(table: Table, names_elsewhere: Matcher) -> EdgeList:
-    """``names_elsewhere`` are the series' names, which tell a first edge from a header."""
-    if len(table.header) < 2:
-        raise DataError(
-            f"{table.at(table.header_line)}: an edge list needs two columns, source and target."
+    @classmethod
+    def without_edges(cls, grids: list[Grid], options: Options) -> "EdgeList":
+        nodes = Matcher((name for grid in grids for name in grid.nodes), options.match_case)
+        return cls(
+            nodes, [grids[0].name] * len(nodes), np.zeros((2, 0)), None, np.zeros(0, dtype=bool)
         )
-    ends = [table.column("source"), table.column("target")]
-    weight = table.column("weight")
-    if None in ends:
-        if table.header_line and names_elsewhere.share_known(table.header[:2]) == 1:
-            has_weights = len(table.header) == 3 and is_number(table.header[2])
-            table, weight = table.without_header(), 2 if has_weights else None
-        named = [column for column, name in enumerate(table.header) if name and column != weight]
-        if len(named) < 2:
-            raise DataError(
-                f"{table.at(table.header_line)}: an edge list needs columns source and target."
-            )
-        ends = [table.required("source", named[0]), table.required("target", named[1])]
-    if "weight" in table.options.columns:
-        weight = table.required("weight")
+
+
+def read_edges(table: Table, names_elsewhere: Matcher, is_undirected: bool = False) -> EdgeList:
+    """``names_elsewhere`` are the series' names, which tell a first edge from a header."""
+    table, ends, value = _edge_columns(table, names_elsewhere)
     table.check_has_rows("edges")
-    table.note_unused((*ends, weight))
+    table.note_unused((*ends, value))
 
     # Both ends in reading order, so that nodes are numbered as they first appear.
     names = np.stack([table.names(column or 0).to_numpy() for column in ends], axis=1).ravel()
@@ -58,83 +60,199 @@ def read_edges(table: Table, names_elsewhere: Matcher) -> EdgeList:
     ]
 
     rows = pd.DataFrame(numbers.reshape(-1, 2), table.cells.index, ["source", "target"])
-    rows["weight"] = 1.0 if weight is None else _weights(table, weight)
-    rows = _one_row_per_pair(table, rows)
-    weights = None if weight is None else rows["weight"].to_numpy()
-    return EdgeList(nodes, places, rows[["source", "target"]].to_numpy().T, weights)
-
-
-def _weights(table: Table, column: int) -> np.ndarray:
-    weights = parse_numbers(table, [column], allow_missing=False)[:, 0]
-    if (weights <= 0).any():
-        row = int((weights <= 0).argmax())
-        raise DataError(
-            f"{table.at(table.cells.index[row])}: weight {weights[row]:g} cannot centre a prior; "
-            "make it positive, or delete the row."
-        )
-    return weights
-
-
-def _one_row_per_pair(table: Table, rows: pd.DataFrame) -> pd.DataFrame:
-    loops = rows["source"] == rows["target"]
+    loops = (rows["source"] == rows["target"]).to_numpy()
     if loops.any():
         table.options.notes.append(
             f"{table.name}: ignored {loops.sum():,} edges from a node to itself."
         )
-    rows = rows[~loops]
-    low, high = rows[["source", "target"]].min(axis=1), rows[["source", "target"]].max(axis=1)
-    pair = low * (int(high.max() + 1) if len(rows) else 1) + high
-    first_weight = rows["weight"].groupby(pair).transform("first")
-    differs = (rows["weight"] - first_weight).abs() > SYMMETRY_TOLERANCE * first_weight
-    if differs.any():
-        line = differs.idxmax()
+    weights = None if value is None else _weights(table, value, loops)
+    rows = rows[~loops].assign(weight=1.0 if weights is None else weights)
+    edges, both_ways, is_mutual = _one_row_per_pair(table, rows)
+    return EdgeList(
+        nodes, places, edges, None if weights is None else both_ways, is_mutual | is_undirected
+    )
+
+
+def _edge_columns(table: Table, elsewhere: Matcher) -> tuple[Table, list[int], int | None]:
+    """The table with any first edge restored, its ends' columns, and that of weights or distances."""
+    options, is_bare = table.options, False
+    if len(table.header) < 2:
         raise DataError(
-            f"{table.at(line)}: weight {rows.at[line, 'weight']:g} differs from the "
-            f"{first_weight[line]:g} that {table.unit} {(pair == pair[line]).idxmax()} gives the "
-            "same pair; edges are undirected, so keep one row for the pair."
+            f"{table.at(table.header_line)}: an edge list needs two columns, source and target."
         )
-    if (repeats := pair.duplicated()).any():
-        table.options.notes.append(
-            f"{table.name}: {repeats.sum():,} rows repeat an edge, and count once."
+    ends = [table.column("source"), table.column("target")]
+    # Nodes may be called u and v, or i and j.
+    if None in ends or (sorted(ends) == [0, 1] and table.text(0).isin(table.header).any()):  # type: ignore[type-var]
+        if table.header_line and _starts_with_an_edge(table, elsewhere):
+            options.notes.append(f"{table.name} has no header, so its first row is an edge.")
+            is_bare = len(table.header) == 3 and is_number(table.header[2])
+            table = table.without_header()
+        named = [
+            c
+            for c, name in enumerate(table.header[:_MOST_COLUMNS])
+            if name and c != table.column("weight")
+        ]
+        if len(named) < 2:
+            raise DataError(
+                f"{table.at(table.header_line)}: an edge list needs columns source and target."
+            )
+        shares = {column: elsewhere.share_known(table.text(column).unique()) for column in named}
+        best = max(shares.values())
+        holding = [column for column in named if shares[column] >= 0.8 * best > 0]
+        if (
+            len(holding) > 1
+            and holding[:2] != named[:2]
+            and min(shares[c] for c in named[:2]) < 0.5 * best
+        ):
+            named = holding
+            options.notes.append(
+                f"{table.name}: took {table.header[named[0]]!r} and {table.header[named[1]]!r} as the ends."
+            )
+        ends = [table.required("source", named[0]), table.required("target", named[1])]
+    value = 2 if is_bare else table.column("weight")
+    for role in ("weight", "distance"):
+        value = table.required(role) if role in options.columns else value
+    distance = table.column("distance")
+    if options.edge_values == "distance" or (options.edge_values == "weight" and value is None):
+        spare = [column for column in range(len(table.header)) if column not in ends]
+        value = next(
+            (c for c in (distance, value) if c is not None), spare[0] if len(spare) == 1 else None
         )
-    return rows[~repeats]
-
-
-def listed_nodes(table: Table) -> Matcher:
-    listed = Matcher(match_case=table.options.match_case)
-    for count, (line, node) in enumerate(table.names(table.required("node", 0)).items()):
-        if listed.add(node) != count:
-            raise DataError(f"{table.at(line)}: node {node!r} is listed twice; delete one row.")
-    return listed
-
-
-def node_attributes(table: Table, nodes: list[str]) -> dict[str, np.ndarray]:
-    """Whichever of ``pos``, ``population`` and ``noise_std`` the table has, for ``nodes``."""
-    name, listed = table.required("node", 0), listed_nodes(table)
-    columns = {
-        role: table.required(role) if role in table.options.columns else table.column(role)
-        for role in ("x", "y", "population", "noise_std")
-    }
-    table.note_unused((name, *columns.values()))
-    found = {role: column for role, column in columns.items() if column is not None}
-    rows = [listed.index(node) for node in nodes]
-    if found and None in rows:
-        raise DataError(f"{table.name} has no row for node {nodes[rows.index(None)]!r}; add one.")
-    if extra := len(listed) - len(set(rows) - {None}):
-        table.options.notes.append(
-            f"{table.name}: did not use {extra:,} nodes that no other file has."
+        value = table.required(options.edge_values) if value is None else value
+    elif value is None and distance is not None and options.edge_values == "auto":
+        options.notes.append(
+            f"{table.name}: edge_values=distance would centre the prior by {table.header[distance]!r}."
         )
-    table = dataclasses.replace(table, cells=table.cells.iloc[[r for r in rows if r is not None]])
-    numbers = parse_numbers(table, list(found.values()), allow_missing=False)
-    attributes = dict(zip(found, numbers.T, strict=True))
-    if ("x" in found) != ("y" in found):
+    return table, [end or 0 for end in ends], None if options.edge_values == "ignore" else value
+
+
+def _starts_with_an_edge(table: Table, elsewhere: Matcher) -> bool:
+    """Whether the first row's cells are names, here or elsewhere, or are written as those are."""
+    below = Matcher([*table.text(0).unique(), *table.text(1).unique()], table.options.match_case)
+    is_named = [
+        elsewhere.index(c) is not None or below.index(c) is not None for c in table.header[:2]
+    ]
+    are_numbers = all(map(is_number, table.header))
+    is_a_header = any(header_key(cell) in ("node", "name", "id") for cell in table.header[:2])
+    return are_numbers or (
+        all(is_named)
+        or (any(is_named) and not is_a_header and below.count_known(table.header[:2]) > 0)
+    )
+
+
+def _weights(table: Table, column: int, loops: np.ndarray) -> np.ndarray:
+    """Of the rows that are no loops."""
+    options, others = table.options, table.with_rows(~loops)
+    are_distances = options.edge_values == "distance" or "distance" in options.columns
+    is_nameless = table.header[column].startswith("column ") and options.edge_values == "auto"
+    if is_nameless and loops.any() and not parse_numbers(table.with_rows(loops), [column]).any():
+        options.notes.append(
+            f"{table.name}: each node is 0 from itself, so the numbers were taken as distances; set edge_values to change that."
+        )
+        are_distances = True
+    values = parse_numbers(others, [column], allow_missing=False)[:, 0]
+    if (values <= 0).any():
+        row = int((values <= 0).argmax())
         raise DataError(
-            f"{table.at(table.header_line)}: positions need both x and y, or lon and lat; add the "
-            "other."
+            f"{table.at(others.cells.index[row])}: {'distance' if are_distances else 'weight'} "
+            f"{values[row]:g} cannot centre a prior; make it positive, delete the row, or set "
+            "edge_values=ignore."
         )
-    if "x" in found:
-        x, y = attributes.pop("x"), attributes.pop("y")
-        if header_key(table.header[found["y"]]).startswith("lat"):
-            x = x * np.cos(np.radians(y.mean()))  # A degree of longitude shrinks toward the poles.
-        attributes["pos"] = np.stack([x, y], axis=1)
-    return attributes
+    if table.is_matrix and options.edge_values == "auto":
+        options.notes.append(
+            f"{table.name}: its entries centre the prior as weights; if they are distances, set edge_values=distance."
+        )
+    return from_distances(values) if are_distances else values
+
+
+def _one_row_per_pair(
+    table: Table, rows: pd.DataFrame
+) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
+    """The fields of `EdgeList`."""
+    rule, notes = table.options.directions, table.options.notes
+    source, target, weight = (rows[name].to_numpy() for name in ("source", "target", "weight"))
+    pair = pd.factorize(
+        np.minimum(source, target) * (2 * len(table.cells) + 1) + np.maximum(source, target)
+    )[0]
+    first = np.unique(pair, return_index=True)[1]
+    slot = 2 * pair + (source != source[first][pair])
+    own_first = pd.Series(np.arange(len(slot))).groupby(slot).transform("first").to_numpy()
+    for earlier, is_across in ((own_first, False), (first[pair], True)):
+        differs = np.abs(weight - weight[earlier]) > SYMMETRY_TOLERANCE * weight[earlier]
+        if differs.any() and not (is_across and rule != "error"):
+            row = int(differs.argmax())
+            fix = "keep one row for the pair"
+            if is_across:
+                fix = "set directions=average or ignore, or directions=keep with model.directed"
+            raise DataError(
+                f"{table.at(rows.index[row])}: weight {weight[row]:g} differs from the "
+                f"{weight[earlier[row]]:g} that {table.unit} {rows.index[earlier[row]]} gives the "
+                f"same pair; {fix}."
+            )
+    weights = np.full((len(first), 2), np.nan)
+    weights.flat[slot] = weight
+    is_mutual = ~np.isnan(weights[:, 1])
+    weights[~is_mutual, 1] = weights[~is_mutual, 0]
+    if (repeats := len(rows) - len(first)) and not table.is_matrix:
+        notes.append(f"{table.name}: {repeats:,} rows repeat an edge, and count once.")
+    edges = np.stack([source[first], target[first]])
+    if differs.any() and rule != "keep":
+        done = "averaged" if rule == "average" else "all ignored"
+        notes.append(f"{table.name}: the weights differ by direction, and were {done}.")
+        return edges, np.tile(weights.mean(1), (2, 1)) if rule == "average" else None, is_mutual
+    return edges, weights.T if differs.any() else np.tile(weights[:, 0], (2, 1)), is_mutual
+
+
+class NodeTable:
+    """A row per node. ``names_elsewhere`` show which column names them."""
+
+    def __init__(self, table: Table, names_elsewhere: Matcher) -> None:
+        if (
+            table.header_line
+            and len(table.header) == 1
+            and names_elsewhere.index(table.header[0]) is not None
+        ):
+            table = table.without_header()
+        self.table, found = table, node_column(table, names_elsewhere, is_list=True)
+        self.column = table.required("node", 0) if found is None else found
+        self.names = Matcher(match_case=table.options.match_case)
+        for count, (line, node) in enumerate(table.names(self.column).items()):
+            if self.names.add(node) != count:
+                raise DataError(f"{table.at(line)}: node {node!r} is listed twice; delete one row.")
+
+    def attributes(self, nodes: list[str]) -> dict[str, np.ndarray]:
+        """Whichever of ``pos``, ``population`` and ``noise_std`` the table has, for ``nodes``."""
+        table, name, listed = self.table, self.column, self.names
+        columns = {
+            role: table.required(role) if role in table.options.columns else table.column(role)
+            for role in ("x", "y", "population", "noise_std")
+        }
+        table.note_unused((name, *columns.values()))
+        found = {role: column for role, column in columns.items() if column is not None}
+        rows = [listed.index(node) for node in nodes]
+        if found and None in rows:
+            raise DataError(
+                f"{table.name} has no row for node {nodes[rows.index(None)]!r}; add one."
+            )
+        if extra := len(listed) - len(set(rows) - {None}):
+            table.options.notes.append(
+                f"{table.name}: did not use {extra:,} nodes that no other file has."
+            )
+        table = dataclasses.replace(
+            table, cells=table.cells.iloc[[r for r in rows if r is not None]]
+        )
+        numbers = parse_numbers(table, list(found.values()), allow_missing=False)
+        attributes = dict(zip(found, numbers.T, strict=True))
+        if ("x" in found) != ("y" in found):
+            raise DataError(
+                f"{table.at(table.header_line)}: positions need both x and y, or lon and lat; add the "
+                "other."
+            )
+        if "x" in found:
+            x, y = attributes.pop("x"), attributes.pop("y")
+            if header_key(table.header[found["y"]]).startswith("lat"):
+                x = x * np.cos(
+                    np.radians(y.mean())
+                )  # A degree of longitude shrinks toward the poles.
+            attributes["pos"] = np.stack([x, y], axis=1)
+        return attributes

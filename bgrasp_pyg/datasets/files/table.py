@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -10,11 +10,15 @@ import pandas as pd
 from bgrasp_pyg.datasets.files.names import Matcher, tidy
 from bgrasp_pyg.datasets.files.options import ROLES, Options
 from bgrasp_pyg.errors import DataError
+from bgrasp_pyg.results.wording import first_few
 
 
 @dataclass
 class Table:
-    """``cells`` has numbered columns, text unless the source has types. Its index is the line."""
+    """``cells`` has numbered columns, text unless the source has types. Its index is the line.
+
+    An array ``is_unnamed``, and the entries of an adjacency matrix make a table that ``is_matrix``.
+    """
 
     name: str
     header: list[str]
@@ -23,9 +27,30 @@ class Table:
     header_line: int = 1
     delimiter: str | None = None
     unit: str = "line"
+    is_unnamed: bool = False
+    is_matrix: bool = False
 
     def at(self, line: int) -> str:
         return f"{self.name}, {self.unit} {line}"
+
+    def renamed(self, name: str) -> "Table":
+        return replace(self, name=name)
+
+    def with_rows(self, rows: np.ndarray) -> "Table":
+        """By a mask, or by their places."""
+        return replace(self, header=list(self.header), cells=self.cells.iloc[rows])
+
+    def add_column(self, name: str, texts: pd.Series) -> int:
+        self.header = [*self.header, name]
+        self.cells = pd.concat(
+            [self.cells, texts.astype(object).rename(len(self.header) - 1)], axis=1
+        )
+        return len(self.header) - 1
+
+    def has(self, names: object) -> bool:
+        """Whether it has this column, or all of these."""
+        wanted = names if isinstance(names, list | tuple) else [names]
+        return {header_key(str(name)) for name in wanted} <= set(map(header_key, self.header))
 
     def check_has_rows(self, content: str) -> None:
         if self.cells.empty:
@@ -83,7 +108,9 @@ class Table:
 
     def note_unused(self, used: Collection[int | None]) -> None:
         if unused := [name for i, name in enumerate(self.header) if i not in used and name]:
-            self.options.notes.append(f"{self.name}: did not use {', '.join(map(repr, unused))}.")
+            self.options.notes.append(
+                f"{self.name}: did not use {first_few(list(map(repr, unused)), most=12)}."
+            )
 
     def without_header(self) -> "Table":
         """The same table, when its first row turns out to be data."""

@@ -1,0 +1,143 @@
+"""Joining the files by their node names, and their times into one axis."""
+
+import difflib
+
+import numpy as np
+import pandas as pd
+import torch
+from torch_geometric.data import Data
+
+from bgrasp_pyg.datasets.files.names import Matcher
+from bgrasp_pyg.datasets.files.options import Options
+from bgrasp_pyg.datasets.files.series import Grid
+from bgrasp_pyg.datasets.files.structure import EdgeList
+from bgrasp_pyg.datasets.files.times import DAY
+from bgrasp_pyg.errors import DataError
+from bgrasp_pyg.results.wording import first_few
+
+MEAN_MONTH = 365.25 / 12
+_MOST_NAMES_TO_COMPARE = 2000
+
+
+def match_nodes(edges: EdgeList, grids: list[Grid], listed: Matcher, options: Options) -> Matcher:
+    """The edge list's nodes, then the isolated ones."""
+    everyone = Matcher(edges.nodes.names, options.match_case)
+    observed = Matcher((name for grid in grids for name in grid.nodes), options.match_case)
+    silent = [
+        pair
+        for pair in zip(edges.nodes.names, edges.places, strict=True)
+        if observed.index(pair[0]) is None
+    ]
+    loose = [
+        p
+        for g in grids
+        for p in zip(g.nodes, g.places, strict=True)
+        if everyone.index(p[0]) is None
+    ]
+    share = 1 - min(len(silent) / max(len(everyone), 1), len(dict(loose)) / len(observed))
+    if silent and len(silent) == len(everyone):
+        share = 0.0
+    sides = (
+        (silent, loose, f"has no readings in {grids[0].name}", "unobserved"),
+        (loose, silent, "is in no edge", "isolated"),
+    )
+    for lonely, others, lack, role in sides:
+        for name, place in lonely:
+            if share == 0 or (options.unmatched == "error" and listed.index(name) is None):
+                fix = _advice(name, [other for other, _ in others], role, share, len(lonely))
+                raise DataError(f"{place}: node {name!r} {lack}; {fix}.")
+        if lonely:
+            options.notes.append(f"Taken as {role}: {first_few(list(dict(lonely)), most=10)}.")
+    for name in sorted(observed.names):
+        everyone.add(name, count=0 if everyone.index(name) is not None else 1)
+    return everyone
+
+
+def _advice(name: str, others: list[str], role: str, share: float, count: int) -> str:
+    """``others`` are the other file's names without a partner. Keeping is the last resort."""
+    if twins := [other for other in others if other.lstrip("0") == name.lstrip("0")]:
+        return f"restore the leading zeros that tell it from {twins[0]!r}"
+    if share < 0.5:
+        return (
+            f"the other file has names such as {first_few(list(map(repr, others)), most=3)}. Name "
+            "the nodes alike in both, or choose the column with columns={node: NAME}"
+        )
+    if (
+        len(others) == count
+        and all(text.isdigit() for text in (name, *others))
+        and "0" in (name, *others)
+    ):
+        return (
+            "one file seems to number the nodes from 0 and the other from 1, so number them alike"
+        )
+    if close := difflib.get_close_matches(name, others[:_MOST_NAMES_TO_COMPARE], 1, 0.75):
+        return f"the other file has {close[0]!r}, so correct one of the two"
+    if role == "unobserved":
+        return "correct the name, or set unmatched=keep to take it as unobserved"
+    return (
+        "correct the name, set unmatched=drop to leave out the nodes that the graph lacks, or if "
+        "it is the time, set columns={time: NAME}"
+    )
+
+
+def aligned(grid: Grid, everyone: Matcher) -> np.ndarray:
+    values = np.full((len(everyone), len(grid.series)), np.nan)
+    for name, place, row in zip(grid.nodes, grid.places, grid.values, strict=True):
+        if (number := everyone.index(name)) is None:
+            raise DataError(f"{place}: node {name!r} is in no other file; correct the name.")
+        values[number] = row
+    return values
+
+
+def set_times(data: Data, grids: list[Grid], options: Options) -> None:
+    if len(kinds := {grid.times.kind for grid in grids}) > 1:
+        raise DataError("Some series have dates and others plain times; use one kind in all.")
+    times = np.concatenate([grid.times.values for grid in grids])
+    if kinds != {"number"}:
+        # From whole microseconds, so that even steps stay even to the last digit.
+        dates, times, data.time_unit = (
+            times.astype("datetime64[us]"),
+            (times - times.min()) / DAY,
+            "day",
+        )
+    if kinds == {"date"}:
+        data.dates = np.datetime_as_string(dates, unit="auto").tolist()
+        if are_monthly(dates):
+            months = dates.astype("datetime64[M]").astype(np.int64)
+            times = MEAN_MONTH * (months - months.min())
+            options.notes.append(
+                f"The dates are whole months apart, so each month counts as {MEAN_MONTH:g} days."
+            )
+    data.t = torch.from_numpy(times)
+    labels = [f"{number}/{label}" for number, grid in enumerate(grids) for label in grid.series]
+    if len(set(labels)) > 1:
+        data.series = torch.from_numpy(pd.factorize(np.array(labels))[0])
+
+
+def are_monthly(dates: np.ndarray) -> bool:
+    """Whether each is at one place in a month of its own: its start, its middle or its end."""
+    dates = np.unique(dates)
+    months = dates.astype("datetime64[M]")
+    if len(dates) < 2 or len(np.unique(months)) < len(dates):
+        return False
+    since, until = dates - months, (months + 1).astype(dates.dtype) - dates
+    return bool(
+        min(np.ptp(since), np.ptp(until), np.ptp(since - until) / 2)
+        <= np.timedelta64(1, "D") * (len(dates) > 3)
+    )
+
+
+def sources_of(
+    source: Grid, grids: list[Grid], everyone: Matcher, options: Options
+) -> torch.Tensor:
+    labels, wanted = Matcher(source.series), [label for grid in grids for label in grid.series]
+    if absent := [label for label in wanted if labels.index(label) is None]:
+        present = first_few([repr(name) for name in labels.names])
+        raise DataError(
+            f"{source.name} has no sources for snapshot {absent[0]!r}, only for {present}; add "
+            "its row, or spell its label the same in both files."
+        )
+    values = aligned(source, everyone)[:, [labels.index(label) or 0 for label in wanted]]
+    if np.isnan(values).any():
+        options.notes.append(f"{source.name}: nodes without a value have no source.")
+    return torch.from_numpy(np.nan_to_num(values))
