@@ -1,7 +1,7 @@
 """Small problems that several test modules share."""
 
 import warnings
-from contextlib import nullcontext
+from contextlib import ExitStack
 from unittest import mock
 
 import numpy as np
@@ -12,6 +12,7 @@ from bgrasp_pyg.errors import ConvergenceWarning
 from bgrasp_pyg.results.diagnostics import ess_bulk
 
 TRUTH = {"kappa": 0.4, "w_scale": 0.15, "forcing_scale": 1.0, "noise_std": 0.2}
+PLAIN = bg.Model()
 AWKWARD_NAMES = ["<script>alert(1)</script>", "=1+1", "$x_1$", "$\\oops{$", "01001", "NA"]
 
 
@@ -24,12 +25,15 @@ def short_nuts(draws=100, **settings):
     return bg.NUTS(**{"warmup": 100, "draws": draws, "processes": 1, **settings})
 
 
-def quiet_fit(*arguments, checks=False, **settings):
-    """The predictive checks take most of a small fit's time, so they run only when asked for."""
-    without_checks = mock.patch("bgrasp_pyg.fitting.assembly.DENSE_UP_TO", 0)
-    with warnings.catch_warnings(), nullcontext() if checks else without_checks:
+def quiet_fit(data, model=PLAIN, *arguments, checks=False, **settings):
+    """The checks and the test for coupling take most of a small fit's time, so they are opt-in."""
+    with warnings.catch_warnings(), ExitStack() as stack:
         warnings.simplefilter("ignore", ConvergenceWarning)
-        return bg.fit(*arguments, progress=False, **settings)
+        for name in () if checks else ("_check", "weigh_coupling"):
+            stack.enter_context(
+                mock.patch(f"bgrasp_pyg.fitting.assembly.{name}", return_value=None)
+            )
+        return bg.fit(data, model, *arguments, progress=False, **settings)
 
 
 def assert_same_posterior(first, second):

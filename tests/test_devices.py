@@ -18,7 +18,7 @@ from bgrasp_pyg.model.layout import Layout
 from bgrasp_pyg.model.problem import Problem
 from bgrasp_pyg.nn import WhittleMatern
 from tests.likelihood.cases import build
-from tests.likelihood.test_collapsed import KalmanInTorch
+from tests.likelihood.test_collapsed import GeneralInTorch
 from tests.problems import diffusion, quiet_fit
 from tests.reference import EDGES, F0, WEIGHTS, both_ways, reference_graph, reference_model
 
@@ -39,7 +39,7 @@ DENSITIES = pytest.mark.parametrize(
     ("make", "name"),
     [
         *((Spectral, name) for name in ("every_scalar", "implicit_sis", "explicit", "gaps")),
-        *((KalmanInTorch, name) for name in ("operator", "gaps")),
+        *((GeneralInTorch, name) for name in ("operator", "gaps")),
         *((latent, name) for name in ("operator", "implicit_sis", "every_scalar", "semi_implicit")),
         (Sparse, "implicit_shaped"),
         (stationary, "default"),

@@ -7,7 +7,9 @@ import bgrasp_pyg
 
 PACKAGE = Path(bgrasp_pyg.__file__).parent
 LAYERS = [
+    "_internal",
     "nn",
+    "linalg",
     "dynamics",
     "model",
     "likelihood",
@@ -31,11 +33,11 @@ def imported_by(layer):
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_run_one_way(layer):
-    modules = list(imported_by(layer))
+    modules, below = list(imported_by(layer)), LAYERS[: LAYERS.index(layer) + 1]
     used = {parts[1] for parts in modules if parts[0] == "bgrasp_pyg" and len(parts) > 1} & set(
         LAYERS
     )
-    assert used <= ({layer} if layer == "inference" else set(LAYERS[: LAYERS.index(layer) + 1]))
+    assert used <= set(below if layer != "inference" else ["_internal", "linalg", layer])
     assert layer == "cli" or not {"hydra", "omegaconf"} & {parts[0] for parts in modules}
 
 

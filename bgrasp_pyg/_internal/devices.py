@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
-from functools import partial
 
 Claim = Callable[[], AbstractContextManager[str]]
 _claim: ContextVar[Claim | None] = ContextVar("claim", default=None)
@@ -27,9 +26,9 @@ def using(device: str) -> Iterator[str]:
         return
     import torch  # Only now, so that a job can set the visible devices first.
 
-    claim = _claim.get() or partial(nullcontext, device)
+    claim = _claim.get() or (lambda: nullcontext(device))
     was_strict = torch.are_deterministic_algorithms_enabled()
-    with claim() as free, shared_through(partial(nullcontext, free)):
+    with claim() as free, shared_through(lambda: nullcontext(free)):
         if not was_strict:  # Otherwise scatter adds up in another order each time.
             torch.use_deterministic_algorithms(True, warn_only=True)
         try:

@@ -20,7 +20,8 @@ def as_data(source: Any, *, edge_values: str = "auto", directions: str = "error"
     """Converts what `fit` accepts.
 
     - A PyG ``Data`` with ``y [nodes, times]`` is returned as it is, unless it needs a note.
-    - A PyG dataset, ``Batch`` or list of ``Data`` on one graph: items with one reading per node are the
+    - A PyG dataset, ``Batch`` or list of ``Data`` on one graph: items with one reading per node
+    are the
       times of one series; items with several are independent series.
     - A PyG Temporal static-graph signal gives its ``targets`` as the series.
     - A NetworkX graph gives each node's attribute ``y`` as its series.
@@ -110,7 +111,7 @@ def _from_networkx(graph: nx.Graph) -> Data:
 def _from_temporal_signal(signal: Any) -> Data:
     if any(target is None for target in signal.targets):
         raise DataError("The signal has snapshots without a target; fill them with NaN.")
-    targets = np.stack(
+    targets: np.ndarray = np.stack(
         [np.ma.filled(np.ma.array(target, float), np.nan) for target in signal.targets], axis=1
     )
     targets = targets.reshape(*targets.shape[:2], -1)

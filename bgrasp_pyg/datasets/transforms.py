@@ -26,7 +26,7 @@ def transform(data: Data, steps: str | Sequence[str]) -> Data:
     [[2.0, 3.0]]
     """
     data = copy.copy(data)
-    y = data.y.astype(float).filled(np.nan) if np.ma.isMaskedArray(data.y) else data.y
+    y = np.ma.filled(data.y.astype(float), np.nan) if np.ma.isMaskedArray(data.y) else data.y
     data.y = torch.as_tensor(y, dtype=torch.float64)
     notes = list(getattr(data, "notes", []))
     for step in [steps] if isinstance(steps, str) else steps:

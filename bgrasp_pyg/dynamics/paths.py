@@ -18,6 +18,7 @@ def make_stepper(process: Process, timeline: Timeline) -> Stepper | SparseSteppe
         check_memory(
             8.0 * process.state_size**2 * (6 + 3 * len(timeline.steps)),
             f"Stepping {process.num_nodes:,} nodes with dense matrices",
-            'use a linear reaction, no clamp and scheme="exact", and no part but those of the sparse path',
+            'use a linear reaction, no clamp and scheme="exact", and no part but those of the '
+            "sparse path",
         )
     return Stepper(process, timeline)

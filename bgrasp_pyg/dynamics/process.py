@@ -54,7 +54,7 @@ class Process:
 
         K = (kappa^2 diag(decay_factor) + L)^(alpha/2)
         G = forcing_scale * (forcing_kappa^2 I + L)^(-forcing_alpha/2)
-        Gamma Gamma' = D (G^2 + forcing_scale^2 local_forcing) D + loadings loadings'
+        Gamma Gamma' = D G local_forcing G D + loadings loadings'
 
     D is ``diag(forcing_factor)``. The factors are ``[N]``, ``local_forcing`` is ``[N, N]`` and
     ``loadings`` is ``[N, drivers]``. Without any of them the process is *modal*: every matrix is
@@ -125,12 +125,12 @@ class Process:
     @cached_property
     def intensity(self) -> Tensor:
         """``Gamma Gamma'``, the forcing's covariance per unit of time, ``[N, N]``."""
+        total = self.identity if self.local_forcing is None else self.local_forcing
         if self.has_white_forcing:
-            total = self.forcing_scale**2 * self.identity
+            total = self.forcing_scale**2 * total
         else:
-            total = self.spectrum.function(lambda values: self.forcing_sd(values) ** 2)
-        if self.local_forcing is not None:
-            total = total + self.forcing_scale**2 * self.local_forcing
+            root = self.spectrum.function(self.forcing_sd)
+            total = root @ total @ root
         if self.forcing_factor is not None:
             total = total * torch.outer(self.forcing_factor, self.forcing_factor)
         return total if self.loadings is None else total + self.loadings @ self.loadings.T

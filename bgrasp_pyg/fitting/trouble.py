@@ -1,4 +1,4 @@
-"""Faults in the readings that a fit would take for coupling, found before it and without a model."""
+"""Faults in the readings that a fit would take for coupling, found without a model."""
 
 import warnings
 from dataclasses import dataclass, field
@@ -129,7 +129,7 @@ def find_spikes(problem: Problem, left_out: np.ndarray) -> Spikes:
 
 
 def _robust_sd(values: np.ndarray) -> np.ndarray:
-    """From the 80th centile of each column's sizes, as coarse readings have a median change of 0."""
+    """From the 80th centile of each column's sizes, as coarse readings' median change is 0."""
     sizes = np.sort(np.abs(values), axis=0)
     counts = (~np.isnan(sizes)).sum(0)
     sd = np.take_along_axis(sizes, (0.8 * (counts - 1)).clip(0).astype(int)[None], 0)[0] / 1.28

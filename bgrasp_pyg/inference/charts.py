@@ -23,7 +23,7 @@ PullBack = Callable[[np.ndarray], None]
 
 class Chart(Protocol):
     def apply(self, v: np.ndarray) -> tuple[float, PullBack]:
-        """Maps v in place. Gives the log Jacobian, and what maps a gradient back, adding its own."""
+        """Maps v in place. Gives the log Jacobian, and what maps a gradient back with its own."""
 
     def invert(self, position: np.ndarray) -> None:
         """Maps one position back, in place."""
@@ -142,7 +142,7 @@ class Triangular:
         rotated = self._reflected(
             position[self.of.block].reshape(self.is_lower.shape), self.mirrors
         )
-        upper = np.linalg.qr(rotated.T, mode="r")
+        upper = np.linalg.qr(rotated.T).R
         position[self.of.block] = (upper.T * np.where(upper.diagonal() < 0, -1, 1)).ravel()
 
     @staticmethod
@@ -195,7 +195,8 @@ class Charted:
 
     def __init__(self, density: LogDensity, charts: Sequence[Chart] = ()) -> None:
         if isinstance(density, Charted):
-            density, charts = density.density, [*charts, *density.charts]
+            charts = [*charts, *density.charts]
+            density = density.density
         self.density: LogDensity = density
         self.charts: list[Chart] = list(charts)
         self.dim, self.num_parameters = density.dim, density.num_parameters

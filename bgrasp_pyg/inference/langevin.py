@@ -69,7 +69,7 @@ class Langevin(Method):
     def recharted(
         self, density: LogDensity, mode: Tensor, context: Context
     ) -> tuple[LogDensity, Tensor]:
-        """The mode is no typical draw on a large graph, so there is no point in finding it again."""
+        """The mode is no typical draw on a large graph, so it is not worth finding again."""
         return straightened(density, mode, context.device, climbs=False)
 
     def run(self, density: LogDensity, mode: Tensor, context: Context) -> Draws:
@@ -187,7 +187,7 @@ class Langevin(Method):
         mean_error = batches.var(0) / _BATCHES
         drift = (batches[: _BATCHES // 2].mean(0) - batches[_BATCHES // 2 :].mean(0)).abs()
         blocks = evaluate.density.blocks.values()
-        check = {
+        check: dict[str, Any] = {
             "name": "langevin",
             "step_bias": abs(float((heat * (1 + mean_error / variance)).mean()) - 1) / 2,
             "least_ess": min(float(1 / (mean_error / variance)[b].mean()) for b in blocks),

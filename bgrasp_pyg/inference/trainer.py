@@ -84,12 +84,13 @@ def run_trainer(trainer: lightning.Trainer, module: MapModule) -> None:
 def _as_only_rank() -> Iterator[None]:
     """Under Slurm, Lightning would load any ``hpc_ckpt_*.ckpt`` here, and log on rank 0 only."""
     hidden = {name: os.environ.pop(name) for name in ("SLURM_NTASKS",) if name in os.environ}
-    rank, rank_zero_only.rank = getattr(rank_zero_only, "rank", 0), 0
+    ranked: Any = rank_zero_only
+    rank, ranked.rank = getattr(ranked, "rank", 0), 0
     try:
         yield
     finally:
         os.environ.update(hidden)
-        rank_zero_only.rank = rank
+        ranked.rank = rank
 
 
 class _ProgressBar(lightning.Callback):

@@ -39,7 +39,8 @@ def steps_forward(drift: np.ndarray, intensity: np.ndarray, steps: list[float]) 
 def steps_backward(saved: list[Any], by_decays: np.ndarray, by_variances: np.ndarray) -> tuple:
     by_drift = by_intensity = 0.0
     for (short, m, series, doubled), *given in zip(saved, by_decays, by_variances, strict=True):
-        by_m, by_s = _taylor_adjoint(m, *series, *_repeat_adjoint(*doubled, *given))
+        by_a, by_q = _repeat_adjoint(*doubled, *given)
+        by_m, by_s = _taylor_adjoint(m, series[0], series[1], by_a, by_q)
         by_drift, by_intensity = by_drift + short * by_m, by_intensity + short * by_s
     return by_drift, by_intensity
 
@@ -49,7 +50,7 @@ def sum_forward(decay: np.ndarray, variance: np.ndarray, count: int) -> tuple:
     return saved[1][-1], saved
 
 
-def sum_backward(saved: tuple, by_total: np.ndarray) -> tuple:
+def sum_backward(saved: tuple[list, list, list, list], by_total: np.ndarray) -> tuple:
     return _repeat_adjoint(*saved, np.zeros_like(by_total), by_total)
 
 
@@ -135,7 +136,8 @@ def _repeat_adjoint(
     by_power: np.ndarray,
     by_total: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    by_first_power = by_first_total = 0.0
+    by_first_power: np.ndarray | float = 0.0
+    by_first_total: np.ndarray | float = 0.0
     by_total = (by_total + by_total.T) / 2
     for stage in range(len(powers) - 1, 0, -1):
         top = powers[outer[stage]]

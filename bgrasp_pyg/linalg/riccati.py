@@ -28,7 +28,7 @@ def steady_covariance(
 
     P is stationary in the gain G, so its gradient needs none through the doubling.
     """
-    system = [matrix.detach() for matrix in (decay, variance, operator, noise)]
+    system = decay.detach(), variance.detach(), operator.detach(), noise.detach()
     if compiled and decay.is_cpu:
         (gain,) = call(_optimal_gain, *system, np)
     else:

@@ -1,7 +1,7 @@
 """A group of unknowns. The position, the tables and ``posterior.nc`` all follow from these."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from torch import Tensor
@@ -29,7 +29,7 @@ class Block(Movable):
     """
 
     name: str
-    dims: dict[str, Sequence[str]] = field(default_factory=dict)
+    dims: Mapping[str, Sequence[str]] = field(default_factory=dict)
     prior: Prior | None = None
     centre: Tensor | float = 0.0
     scale: Tensor | float = 1.0

@@ -93,7 +93,7 @@ class Graph(Movable):
             is_reversed = source[is_edge] != pairs[0].numpy()[edge_of[is_edge]]
             edge_of[is_edge] = 2 * edge_of[is_edge] + is_reversed
         _, direction, repeats = np.unique(ordered, return_inverse=True, return_counts=True)
-        columns = map(torch.from_numpy, (edge_of, is_edge / repeats[direction]))
+        columns = torch.from_numpy(edge_of), torch.from_numpy(is_edge / repeats[direction])
         neighbours = pairs if directed else None
         return cls(
             names, edges, edge_index, *columns, neighbours=neighbours, directed=bool(directed)

@@ -99,9 +99,9 @@ class Layout(Movable):
                 rotating.append(Rotating(self.blocks[name], block.shape[-1]))
         # Under "sym" the data see only ratios of weights, which are linear in x already.
         if "x" in self.blocks and "spread" in self.fixed and self.model.normalization is None:
-            prior, scale = self.priors.get("w_scale"), (None, 0.0)
-            if isinstance(prior, LogNormal):
-                scale = (self.blocks["w_scale"].start, prior.sigma)  # type: ignore[assignment]
+            scale: tuple[int | None, float] = (None, 0.0)
+            if isinstance(prior := self.priors.get("w_scale"), LogNormal):
+                scale = (self.blocks["w_scale"].start, prior.sigma)
             exponential.append(Exponential(self.blocks["x"], self.fixed["spread"], *scale))
         return Geometry(tuple(scaled), tuple(rotating), tuple(exponential), self._prior_gradient)
 

@@ -126,7 +126,7 @@ class Problem(Movable):
 
     @property
     def when(self) -> When:
-        covariates = self.covariates and self.covariates.values
+        covariates = self.covariates.values if self.covariates else None
         return When(torch.from_numpy(self.times).to(self.y), covariates)
 
     @property

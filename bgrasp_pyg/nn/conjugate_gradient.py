@@ -1,21 +1,24 @@
 """Sparse positive-definite solves, differentiated implicitly."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from bgrasp_pyg.errors import ConvergenceError
 from bgrasp_pyg.nn.pattern import Pattern
-from bgrasp_pyg.nn.sparse_matrix import SparseMatrix, csr, sampled_product
+from bgrasp_pyg.nn.primitive import Primitive, full_precision
+from bgrasp_pyg.nn.sparse_matrix import Product, Sampled, SparseMatrix, csr
 
 MAX_ITERATIONS = 20_000
 
 
 def conjugate_gradient(matrix: SparseMatrix, rhs: Tensor, tolerance: float) -> Tensor:
     """``matrix^-1 rhs`` for ``rhs [N, C]``, to a relative residual of ``tolerance`` per column."""
-    return _Solve.apply(matrix.values, rhs, matrix.pattern, tolerance)
+    solver = partial(_iterate, matrix.pattern, tolerance=tolerance)
+    return Solve.apply(matrix.values, rhs, matrix.pattern, solver)
 
 
 def _iterate(pattern: Pattern, values: Tensor, rhs: Tensor, tolerance: float) -> Tensor:
@@ -44,19 +47,32 @@ def _iterate(pattern: Pattern, values: Tensor, rhs: Tensor, tolerance: float) ->
     )
 
 
-class _Solve(torch.autograd.Function):
-    @staticmethod
-    def forward(
-        ctx: Any, values: Tensor, rhs: Tensor, pattern: Pattern, tolerance: float
-    ) -> Tensor:
-        solution = _iterate(pattern, values, rhs, tolerance)
-        ctx.pattern, ctx.tolerance = pattern, tolerance
-        ctx.save_for_backward(values, solution)
-        return solution
+class Solve(Primitive):
+    """``A^-1 rhs``, by ``solver(values, rhs)``."""
+
+    columns = 1
 
     @staticmethod
-    @once_differentiable
+    def forward(
+        values: Tensor, rhs: Tensor, pattern: Pattern, solver: Callable[[Tensor, Tensor], Tensor]
+    ) -> Tensor:
+        with full_precision(rhs):
+            return solver(values, rhs)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        Primitive.setup_context(ctx, (inputs[0], output, *inputs[2:]), output)
+
+    @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         values, solution = ctx.saved_tensors
-        adjoint = _iterate(ctx.pattern, values, grad, ctx.tolerance)
-        return -sampled_product(csr(ctx.pattern, values), adjoint, solution), adjoint, None, None
+        adjoint = Solve.apply(values, grad, *ctx.rest)
+        if not ctx.needs_input_grad[0]:
+            return None, adjoint, None, None
+        return -Sampled.apply(adjoint, solution, values, ctx.rest[0]), adjoint, None, None
+
+    @staticmethod
+    def jvp(ctx: Any, d_values: Tensor, d_rhs: Tensor, *_: None) -> Tensor:
+        values, solution = ctx.saved_tensors
+        change = d_rhs - Product.apply(d_values, solution, ctx.rest[0], True)
+        return Solve.apply(values, change, *ctx.rest)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from bgrasp_pyg.nn.pattern import Pattern
+from bgrasp_pyg.nn.primitive import Primitive
 from bgrasp_pyg.nn.sparse_matrix import SparseMatrix
 from bgrasp_pyg.nn.validation import check_directions_agree
 
@@ -22,7 +23,7 @@ def sparse_laplacian(
     from torch_geometric.utils import scatter
 
     adjacency = scatter(edge_weight, pattern.slot, dim_size=pattern.row.numel())
-    values = _OffDiagonal.apply(adjacency, pattern)
+    values = _OffDiagonal.apply(adjacency, pattern, True)
     degree = -scatter(values, pattern.row, dim_size=pattern.num_nodes)
     if normalization == "sym":
         scale = _inverse_root(degree)
@@ -31,7 +32,7 @@ def sparse_laplacian(
     return SparseMatrix(pattern, values.index_add(0, pattern.diagonal, degree))
 
 
-class _OffDiagonal(torch.autograd.Function):
+class _OffDiagonal(Primitive):
     """Minus the mean of each entry and its mirror, with zeros on the diagonal.
 
     Averaging gives the two directions equal gradients, whichever method follows. The map is its
@@ -39,15 +40,23 @@ class _OffDiagonal(torch.autograd.Function):
     """
 
     @staticmethod
-    def forward(ctx: Any, adjacency: Tensor, pattern: Pattern) -> Tensor:
-        ctx.pattern, mirrored = pattern, adjacency.index_select(0, pattern.mirror)
-        check_directions_agree(pattern.row, pattern.col, adjacency, mirrored)
-        return mirrored.add_(adjacency).mul_(-0.5).index_fill_(0, pattern.diagonal, 0)
+    def forward(entries: Tensor, pattern: Pattern, are_weights: bool) -> Tensor:
+        mirrored = entries.index_select(0, pattern.mirror)
+        if are_weights:
+            check_directions_agree(pattern.row, pattern.col, entries, mirrored)
+        return mirrored.add_(entries).mul_(-0.5).index_fill_(0, pattern.diagonal, 0)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.pattern = inputs[1]
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        mirrored = grad.index_select(0, ctx.pattern.mirror)
-        return mirrored.add_(grad).mul_(-0.5).index_fill_(0, ctx.pattern.diagonal, 0), None
+        return _OffDiagonal.apply(grad, ctx.pattern, False), None, None
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, *_: None) -> Tensor:
+        return _OffDiagonal.apply(tangent, ctx.pattern, False)
 
 
 def dense_laplacian(

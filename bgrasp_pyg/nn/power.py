@@ -1,17 +1,16 @@
-"""Real powers of ``shift * I + L``, applied to vectors by sparse products alone."""
+"""Real powers of ``shift * I + L``, applied to vectors."""
 
 import math
 
 import torch
 from torch import Tensor
 
-from bgrasp_pyg.errors import ConvergenceError
-from bgrasp_pyg.nn.chebyshev import chebyshev_apply, chebyshev_coefficients, chebyshev_nodes
-from bgrasp_pyg.nn.conjugate_gradient import conjugate_gradient
-from bgrasp_pyg.nn.laplacian import spectral_bound
+from bgrasp_pyg.errors import SettingError
+from bgrasp_pyg.nn.conjugate_gradient import Solve, conjugate_gradient
+from bgrasp_pyg.nn.engines import Eigenbasis, Series
+from bgrasp_pyg.nn.fraction import Fraction
+from bgrasp_pyg.nn.primitive import look_at, may_vary
 from bgrasp_pyg.nn.sparse_matrix import SparseMatrix
-
-MAX_DEGREE = 20_000
 
 
 def is_whole(power: Tensor | float) -> bool:
@@ -25,6 +24,28 @@ def as_float(value: Tensor | float) -> float:
     return float(value.item()) if isinstance(value, Tensor) else float(value)
 
 
+def values_of(scalar: Tensor | float) -> list[float]:
+    """The one value, or one for each item under ``vmap``."""
+    return look_at(as_float, scalar) if isinstance(scalar, Tensor) else [float(scalar)]
+
+
+def is_fixed_and_whole(power: Tensor | float) -> bool:
+    """As `is_whole`, under any transform."""
+    return not (isinstance(power, Tensor) and may_vary(power)) and as_float(power) % 1 == 0
+
+
+def dense_power(
+    laplacian: SparseMatrix, shift: Tensor | float, power: Tensor | float, x: Tensor
+) -> Tensor:
+    """Products for a whole positive power, and one eigendecomposition for any other."""
+    shifted, basis = laplacian.shifted(shift), Eigenbasis(laplacian.pattern, min(values_of(shift)))
+    if not is_fixed_and_whole(power):
+        return Fraction.apply(shifted.values, *_as_tensors(power, shift, x), x, basis)
+    for _ in range(abs(whole := int(as_float(power)))):
+        x = shifted @ x if whole > 0 else Solve.apply(shifted.values, x, basis.pattern, basis.solve)
+    return x
+
+
 def sparse_power(
     laplacian: SparseMatrix,
     normalization: str | None,
@@ -34,26 +55,19 @@ def sparse_power(
     tolerance: float,
 ) -> Tensor:
     """Products or solves for the whole part of ``power``, and a Chebyshev series for the rest."""
-    whole = math.trunc(as_float(power))
-    shifted = laplacian.shifted(shift)
+    powers = values_of(power)
+    whole, shifted = math.trunc(powers[0]), laplacian.shifted(shift)
+    if max(abs(value - whole) for value in powers) > 2:
+        raise SettingError('Under vmap, alphas this far apart need method="dense".')
     for _ in range(abs(whole)):
         x = shifted @ x if whole > 0 else conjugate_gradient(shifted, x, tolerance)
-    if is_whole(power):
+    if is_fixed_and_whole(power):
         return x
-
-    upper = max(spectral_bound(laplacian, normalization), as_float(shift))
-    nodes = chebyshev_nodes(_terms(upper / as_float(shift), tolerance), upper, x)
-    coefficients = chebyshev_coefficients(((shift + nodes) ** (power - whole))[:, None])
-    return chebyshev_apply(laplacian, upper, coefficients, x)
+    series = Series(laplacian.pattern, normalization, tolerance)
+    return Fraction.apply(shifted.values, *_as_tensors(power - whole, shift, x), x, series)
 
 
-def _terms(spread: float, tolerance: float) -> int:
-    # The branch point at -shift sets the geometric rate at which the coefficients fall.
-    root = math.sqrt(1 + spread)
-    terms = math.ceil(math.log(root / tolerance) / math.log1p(2 / (root - 1))) + 2
-    if terms > MAX_DEGREE:
-        raise ConvergenceError(
-            f"The largest eigenvalue is {spread:.3g} times kappa^2, which needs {terms} Chebyshev "
-            'terms; raise kappa, or use normalization="sym" or method="dense".'
-        )
-    return terms
+def _as_tensors(power: Tensor | float, shift: Tensor | float, like: Tensor) -> list[Tensor]:
+    """The shift is only a bound from here on: its gradient comes through the matrix."""
+    both = [torch.as_tensor(v, dtype=like.dtype, device=like.device) for v in (power, shift)]
+    return [both[0], both[1].detach()]

@@ -6,9 +6,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from bgrasp_pyg.nn.pattern import Pattern
+from bgrasp_pyg.nn.primitive import Primitive, full_precision
 
 
 def csr(pattern: Pattern, values: Tensor) -> Tensor:
@@ -46,23 +46,54 @@ class SparseMatrix:
         return self.values.new_zeros(size, size).index_put(entries, self.values)
 
     def __matmul__(self, x: Tensor) -> Tensor:
-        return _Product.apply(self.values, x, self.pattern)
+        return Product.apply(self.values, x, self.pattern, True)
 
 
-class _Product(torch.autograd.Function):
-    """torch's own backward builds a dense gradient or a tensor of edges by channels."""
+class Product(Primitive):
+    """``A x``. torch's own backward builds a dense gradient or a tensor of edges by channels."""
 
-    @staticmethod
-    def forward(ctx: Any, values: Tensor, x: Tensor, pattern: Pattern) -> Tensor:
-        x = x.contiguous()
-        ctx.pattern = pattern
-        ctx.save_for_backward(values, x)
-        return csr(pattern, values) @ x
+    columns = 1
 
     @staticmethod
-    @once_differentiable
+    def forward(values: Tensor, x: Tensor, pattern: Pattern, is_symmetric: bool) -> Tensor:
+        with full_precision(x):
+            return csr(pattern, values.contiguous()) @ x.contiguous()
+
+    @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        (values, x), (pattern, is_symmetric) = ctx.saved_tensors, ctx.rest
+        transposed = values if is_symmetric else values.index_select(0, pattern.mirror)
+        return (
+            Sampled.apply(grad, x, values, pattern) if ctx.needs_input_grad[0] else None,
+            Product.apply(transposed, grad, *ctx.rest) if ctx.needs_input_grad[1] else None,
+            None,
+            None,
+        )
+
+    @staticmethod
+    def jvp(ctx: Any, d_values: Tensor, d_x: Tensor, *_: None) -> Tensor:
         values, x = ctx.saved_tensors
-        matrix, grad = csr(ctx.pattern, values), grad.contiguous()
-        grad_values = sampled_product(matrix, grad, x) if ctx.needs_input_grad[0] else None
-        return grad_values, matrix @ grad if ctx.needs_input_grad[1] else None, None
+        return Product.apply(d_values, x, *ctx.rest) + Product.apply(values, d_x, *ctx.rest)
+
+
+class Sampled(Primitive):
+    """The pattern's entries of ``left @ right.T``. ``like`` only saves allocating a matrix."""
+
+    @staticmethod
+    def forward(left: Tensor, right: Tensor, like: Tensor, pattern: Pattern) -> Tensor:
+        with full_precision(left):
+            matrix = csr(pattern, like.contiguous())
+            return sampled_product(matrix, left.contiguous(), right.contiguous()).detach()
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        (left, right, _), (pattern,) = ctx.saved_tensors, ctx.rest
+        transposed = grad.index_select(0, pattern.mirror)
+        pairs = ((grad, right), (transposed, left))
+        return *(Product.apply(*pair, pattern, False) for pair in pairs), None, None
+
+    @staticmethod
+    def jvp(ctx: Any, d_left: Tensor, d_right: Tensor, *_: Any) -> Tensor:
+        left, right, like = ctx.saved_tensors
+        both = torch.cat([d_left, left], dim=1), torch.cat([right, d_right], dim=1)
+        return Sampled.apply(*both, like, *ctx.rest)

@@ -1,16 +1,18 @@
 """The Whittle-Matern operator as a PyG layer."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
 
 from bgrasp_pyg._internal.checks import check_choice, check_number
-from bgrasp_pyg.errors import DataError, SettingError
+from bgrasp_pyg.errors import GraphError, SettingError
+from bgrasp_pyg.nn.inputs import as_columns, as_edges, shaped_like
 from bgrasp_pyg.nn.laplacian import sparse_laplacian
 from bgrasp_pyg.nn.pattern import Pattern
-from bgrasp_pyg.nn.power import as_float, is_whole, sparse_power
-from bgrasp_pyg.nn.spectrum import Spectrum
+from bgrasp_pyg.nn.power import as_float, dense_power, is_fixed_and_whole, sparse_power, values_of
+from bgrasp_pyg.nn.primitive import full_precision, look_at, may_vary, refuse_nested_forward_mode
 from bgrasp_pyg.nn.validation import NORMALIZATIONS, check_edge_weight
 
 METHODS = ("auto", "sparse", "dense")
@@ -34,43 +36,63 @@ def whittle_matern(
 
     ``pattern`` saves sorting ``edge_index`` again when the graph has been seen before.
     """
+    find = Pattern.of if pattern is None else lambda *_: pattern
+    settings = (kappa, alpha, normalization, method, tolerance)
+    return _eagerly(_power)(x, edge_index, edge_weight, find, *settings)
+
+
+def _eagerly(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """``torch.compile`` breaks its graph here, as the number of iterations depends on the data."""
+    return torch.compiler.disable(function) if torch.compiler.is_compiling() else function
+
+
+def _power(
+    x: Tensor,
+    edge_index: Tensor,
+    edge_weight: Tensor | None,
+    find_pattern: Callable[[Tensor, int], Pattern],
+    kappa: Tensor | float,
+    alpha: Tensor | float,
+    normalization: str | None,
+    method: str,
+    tolerance: float | None,
+) -> Tensor:
     _check_settings(kappa, alpha, normalization, method, tolerance)
-    if x.dim() not in (1, 2) or x.dtype not in _DEFAULT_TOLERANCE:
-        raise DataError(
-            "x must be float32 or float64 with shape [nodes] or [nodes, channels]; "
-            f"got {x.dtype} with shape {list(x.shape)}."
-        )
-    pattern = pattern or Pattern.of(edge_index, len(x))
+    refuse_nested_forward_mode()
+    columns = as_columns(x)
+    edge_index, edge_weight = as_edges(edge_index, edge_weight, len(columns))
+    pattern, *others = look_at(lambda edges: find_pattern(edges, len(columns)), edge_index)
+    if others:
+        raise GraphError("vmap cannot run over edge_index; join the graphs in a Batch.")
     if edge_weight is None:
-        edge_weight = x.new_ones(pattern.slot.numel())
-    check_edge_weight(edge_weight, edge_index)
+        edge_weight = torch.ones(edge_index.size(1), dtype=columns.dtype, device=x.device)
+    look_at(check_edge_weight, edge_weight, edge_index)
     if x.numel() == 0:
         return x.clone()
 
-    laplacian = sparse_laplacian(pattern, edge_weight.to(x.dtype), normalization)
-    shift, power = _like(kappa, x) ** 2, _like(alpha, x) / 2
-    columns = x.reshape(len(x), -1)
-    only_products = is_whole(power) and as_float(power) >= 0
-    if as_float(shift) == 0 and not only_products:
+    shift, power = _like(kappa, columns) ** 2, _like(alpha, columns) / 2
+    only_products = is_fixed_and_whole(power) and as_float(power) >= 0
+    if 0 in values_of(shift) and not only_products:
         raise SettingError(
-            f"kappa=0 makes the operator singular, so its power {as_float(power):g} has no finite "
-            "value or gradient; use kappa > 0."
+            f"kappa=0 makes the operator singular, so its power {values_of(power)[0]:g} has no "
+            "finite value or gradient; use kappa > 0."
         )
-    if method == "dense" or (method == "auto" and not only_products and len(x) <= DENSE_UP_TO):
-        spectrum = Spectrum(laplacian.shifted(shift).to_dense())
-        # Rounding must not push an eigenvalue below its known bound.
-        spectrum.values.clamp_(min=as_float(shift))
-        result = spectrum.function(lambda values: values**power) @ columns
-    else:
-        tolerance = tolerance or _DEFAULT_TOLERANCE[x.dtype]
-        result = sparse_power(laplacian, normalization, shift, power, columns, tolerance)
-    return result.reshape(x.shape)
+    with full_precision(x):
+        laplacian = sparse_laplacian(pattern, edge_weight.to(columns.dtype), normalization)
+        if method == "dense" or (method == "auto" and len(columns) <= DENSE_UP_TO):
+            result = dense_power(laplacian, shift, power, columns)
+        else:
+            tolerance = tolerance or _DEFAULT_TOLERANCE[columns.dtype]
+            result = sparse_power(laplacian, normalization, shift, power, columns, tolerance)
+    return shaped_like(result, x)
 
 
 class WhittleMatern(torch.nn.Module):
     r"""Applies :math:`K = (\kappa^2 I + L)^{\alpha/2}`, or its inverse, to node features.
 
-    The result is differentiable (once) in ``x``, ``edge_weight``, ``kappa`` and ``alpha``.
+    The result is differentiable in ``x``, ``edge_weight``, ``kappa`` and ``alpha``, also under
+    ``torch.func``, ``torch.compile`` and autocast. Second derivatives exist in ``x``, and for
+    whole powers in the weights and ``kappa``; any other raises.
     Self-loops are ignored, and duplicate edges add up. A ``Batch`` needs nothing extra, as its
     Laplacian is block diagonal.
 
@@ -80,14 +102,19 @@ class WhittleMatern(torch.nn.Module):
         normalization: ``None`` for :math:`D - A`, or ``"sym"`` for
             :math:`D^{-1/2} (D - A) D^{-1/2}`.
         method: ``"dense"`` uses ``eigh``. ``"sparse"`` uses repeated products, conjugate
-            gradients and Chebyshev series. ``"auto"`` takes ``"sparse"`` for whole positive
-            powers and for more than 256 nodes.
+            gradients and Chebyshev series. ``"auto"`` takes ``"sparse"`` for more than 256
+            nodes. Whole positive powers are always products.
         tolerance: The relative error of the sparse iterations; by default 1e-6 in float32 and
             1e-13 in float64.
 
     Shapes:
-        ``x``: ``[N]`` or ``[N, C]``. ``edge_index``: ``[2, E]``, each edge in both directions.
-        ``edge_weight``: ``[E]``, ones if omitted. The output has the shape of ``x``.
+        ``x``: ``[N]`` or ``[..., N, C]``. ``edge_index``: ``[2, E]`` with each edge in both
+        directions, an ``EdgeIndex``, or a sparse ``[N, N]`` adjacency. ``edge_weight``: ``[E]``,
+        ones if omitted. The output has the shape of ``x``.
+
+    >>> path = torch.tensor([[0, 1, 1, 2], [1, 0, 2, 1]])
+    >>> WhittleMatern(kappa=1.0, alpha=2.0)(torch.tensor([1.0, 2.0, 4.0]), path)
+    tensor([0., 1., 6.])
     """
 
     def __init__(
@@ -117,15 +144,15 @@ class WhittleMatern(torch.nn.Module):
     def _apply_power(
         self, x: Tensor, edge_index: Tensor, edge_weight: Tensor | None, alpha: Tensor | float
     ) -> Tensor:
-        pattern = self._pattern(edge_index, len(x))
-        settings = (self.normalization, self.method, self.tolerance)
-        return whittle_matern(
-            x, edge_index, edge_weight, self.kappa, alpha, *settings, pattern=pattern
-        )
+        settings = (self.kappa, alpha, self.normalization, self.method, self.tolerance)
+        return _eagerly(_power)(x, edge_index, edge_weight, self._pattern, *settings)
+
+    def __prepare_scriptable__(self) -> NoReturn:
+        raise SettingError("WhittleMatern cannot be scripted; use torch.compile.")
 
     def _pattern(self, edge_index: Tensor, num_nodes: int) -> Pattern:
         # Sorting the edges costs more than a product, and training repeats one graph.
-        if self._last_graph is not None and isinstance(edge_index, Tensor):
+        if self._last_graph is not None:
             known, pattern = self._last_graph
             if (
                 pattern.num_nodes == num_nodes
@@ -149,7 +176,10 @@ class WhittleMatern(torch.nn.Module):
 
 
 def _like(value: Tensor | float, x: Tensor) -> Tensor | float:
-    return value.to(x).reshape(()) if isinstance(value, Tensor) else value
+    """A plain number, unless a derivative in it may be asked for."""
+    if isinstance(value, Tensor) and may_vary(value):
+        return value.to(x).reshape(())
+    return as_float(value)
 
 
 def _check_settings(
@@ -161,7 +191,8 @@ def _check_settings(
 ) -> None:
     for name, value in (("kappa", kappa), ("alpha", alpha)):
         is_scalar_tensor = isinstance(value, Tensor) and value.numel() == 1
-        check_number(name, as_float(value) if is_scalar_tensor else value)
+        for number in values_of(value) if is_scalar_tensor else [value]:
+            check_number(name, number)
     check_choice("normalization", normalization, NORMALIZATIONS)
     check_choice("method", method, METHODS)
     if tolerance is not None:

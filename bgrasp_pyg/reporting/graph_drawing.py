@@ -151,7 +151,7 @@ class GraphDrawing:
 
 
 def drawing_of(posterior: Posterior) -> GraphDrawing:
-    """Under the sparse prior, of the edges that are likely there, or failing those the likeliest."""
+    """Under the sparse prior, of the edges that are likely there, or else the likeliest."""
     probability = posterior.edges()["probability"]
     if probability.isna().all():
         return GraphDrawing(posterior.problem)

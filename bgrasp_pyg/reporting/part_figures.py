@@ -1,5 +1,7 @@
 """Figures of what else the fit found. Each gives ``None`` where it does not apply."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from matplotlib.axes import Axes
@@ -54,7 +56,7 @@ def variance(posterior: Posterior, drawing: GraphDrawing) -> Figure | None:
 def shared(posterior: Posterior, drawing: GraphDrawing) -> Figure | None:
     """The cycles over their longest period, and the drivers' principal loadings."""
     values = posterior.parameters(None).values
-    drivers = values["loadings"].numpy().T[:_MOST_DRIVERS] if "loadings" in values else []
+    drivers: Any = values["loadings"].numpy().T[:_MOST_DRIVERS] if "loadings" in values else []
     count = len(drivers) + bool(posterior.model.periods)
     if not count:
         return None

@@ -26,7 +26,7 @@ _ENOUGH_REPLICATES = 100
 
 
 def run_checks(estimate: Estimate, replicates: int, seed: int) -> tuple[pd.DataFrame, list[Misfit]]:
-    """Each statistic of the fitted readings beside its simulated range, and the checks that fail."""
+    """Each statistic of the fitted readings beside its simulated range, and the failed checks."""
     check_count("replicates", replicates, least=2)
     rng = np.random.default_rng(seed)
     samples = rng.integers(estimate.num_samples, size=replicates).tolist()

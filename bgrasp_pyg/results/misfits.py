@@ -155,7 +155,7 @@ class Symptoms:
             return f"near a period of {span / (items[0] + 1):.3g}"
         if kind == "cell":
             row, channel = np.unravel_index(np.abs(self.errors).argmax(), self.errors.shape)
-            return f"at {names[channel]!r}, {problem.time_label(self.rows[row])}"
+            return f"at {names[channel]!r}, {problem.time_label(int(self.rows[row]))}"
         if kind == "rows":
             stormy = np.argsort(-(self.errors**2).sum(1))[:3]
             return "at " + first_few([problem.time_label(self.rows[row]) for row in stormy])

@@ -133,6 +133,8 @@ def _impulses(
         return torch.from_numpy(times), torch.stack(found), alone
     if not process.has_white_forcing:
         alone = dataclasses.replace(process, loadings=None, local_forcing=None).intensity.diagonal()
+    if process.local_forcing is not None:  # What is left of each shock, given all the others.
+        alone = alone / torch.linalg.inv(process.local_forcing).diagonal()
     drift, found = process.linear_system(slope)[0], [rows]
     steps = {length: torch.linalg.matrix_exp(drift * length) for length in set(lengths)}
     for length in lengths:

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -73,14 +74,11 @@ def _shares(estimate: Estimate) -> np.ndarray:
     for sample in samples:
         weights = estimate.samples("weight")[sample]
         degree = sum(np.bincount(end, weights, graph.num_nodes) for end in ends)
-        decay = (
-            estimate.info["fixed"].get("kappa")
-            if "kappa" not in estimate.draws
-            else estimate.samples("kappa")[sample]
-        )
-        decay = decay**2 * (
-            estimate.samples("decay_factor")[sample] if "decay_factor" in estimate.draws else 1
-        )
+        draws = {
+            n: estimate.samples(n)[sample] for n in ("kappa", "decay_factor") if n in estimate.draws
+        }
+        values: dict[str, Any] = {"decay_factor": 1.0, **estimate.info["fixed"], **draws}
+        decay = values["kappa"] ** 2 * values["decay_factor"]
         rates = degree * (1 + decay) if estimate.model.normalization else degree + decay
         total += (weights / rates[ends]).mean(0)
     return np.asarray(total) / len(samples)

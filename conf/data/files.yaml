@@ -1,6 +1,6 @@
 defaults:
   - _self_
-  - override /model: auto
+  - override /model@_global_.model: auto
 
 _target_: bgrasp_pyg.read
 # With no edge list, every pair of nodes is a candidate.

@@ -2,6 +2,6 @@
 # NetworkX graph. Add its arguments with a plus, as in +data.root=datasets.
 defaults:
   - _self_
-  - override /model: auto
+  - override /model@_global_.model: auto
 
 _target_: ???

@@ -65,8 +65,8 @@ def test_killed_in_sampling_again_and_again(tmp_path):
         with started([*arguments, "inference.processes=2"], tmp_path) as run:
             wait_until(lambda before=saved: draws_saved(folder) > before, run)
             workers = psutil.Process(run.pid).children()
-            assert len(workers) == 2
-            (workers[1] if victim == "worker" else run).send_signal(sent)
+            assert len(workers) == 1
+            (workers[0] if victim == "worker" else run).send_signal(sent)
             printed = run.communicate(timeout=60)[0]
             wait_until(lambda workers=workers: all_ended(workers), seconds=60)
         assert run.returncode and "Traceback" not in printed

@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import os
 import subprocess
@@ -15,6 +16,7 @@ from bgrasp_pyg.cli import folders
 from bgrasp_pyg.cli.main import CONFIG_FOLDER
 from bgrasp_pyg.likelihood.selection import make_likelihood
 from bgrasp_pyg.model.layout import Layout
+from bgrasp_pyg.model.model import OPTIONAL
 from bgrasp_pyg.model.problem import Problem
 from tests.cli.commands import BARE, TINY, run_here
 from tests.problems import diffusion
@@ -31,6 +33,7 @@ PAPER = {
     "covid": ("collapsed", "implicit", "sis", 0.01),
     "covid_linear": ("collapsed", "implicit", "linearized", 1),
     "covid_calibrated": ("collapsed", "exact", "none", 1),
+    "covid_counts": ("collapsed", "exact", "none", 1),
     "chickenpox": ("collapsed", "exact", "none", 1),
 }
 
@@ -47,15 +50,16 @@ def summary_of(folder):
 @pytest.mark.parametrize("name", [path.stem for path in (CONFIG_FOLDER / "experiment").iterdir()])
 def test_every_experiment_composes_with_every_method(name):
     with initialize_config_dir(str(CONFIG_FOLDER), version_base="1.3"):
-        for method in ("map", "laplace", "svi", "nuts"):
+        for method in ("map", "laplace", "svi", "langevin", "nuts"):
             config = compose("config", [f"experiment={name}", f"inference={method}"], True)
             assert instantiate(config.inference).name == method
     HydraConfig.instance().set_config(config)
-    assert config.inference.chains >= 2 and config.inference.chains * config.inference.draws >= 2000
+    assert config.inference.chains >= 2 and config.inference.draws == "auto"
     if "Simulated" not in config.data._target_ and "BGRASP_DATA" not in os.environ:
         pytest.skip("BGRASP_DATA is not set")
     model, data = (instantiate(config[key], _convert_="all") for key in ("model", "data"))
     problem = Problem.of(data[0])
+    model = dataclasses.replace(model, **{part: OPTIONAL[part] for part in model.undecided})
     form = make_likelihood(problem, Layout(problem, model)).form
     assert (form, model.effective_scheme, model.reaction, model.beta) == PAPER[name]
 

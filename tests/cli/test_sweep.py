@@ -85,9 +85,7 @@ def test_four_jobs_give_four_results_and_runs(tmp_path, launcher):
     assert len({(folder / "edges.csv").read_text() for folder in folders}) == 4
     runs = [of_kind(read_records(folder), "run")[0] for folder in folders]
     assert len({run.run_id for run in runs}) == 4 and {run.run_group for run in runs} == {"sweep"}
-    assert {job["gpu"] for job in jobs} <= {"7", "8"}
-    if available_cores() > 1:
-        assert_no_device_was_shared(jobs)
+    assert {job["gpu"] for job in jobs} == {None}  # No phase of so small a fit wants one.
     assert max(job["cores"] for job in jobs) <= max(available_cores() // 2, 1)
 
     gather(tmp_path / "sweep")

@@ -166,7 +166,7 @@ def test_code_pages(read, encoding, names):
         ({"series": WIDE.replace("0.25", "-999")}, r"line 3: -999.*missing=\[-999\]"),
         ({"series": WIDE.replace("0.25", "0,25")}, "line 3: '6' has no header"),
         ({"series": WIDE.replace("0.25", '"0.25')}, "never closed"),
-        ({"series": WIDE + "Total,1,2,3\n"}, "line 5: 'Total' is not a time"),
+        ({"series": WIDE + "Later,1,2,3\n"}, "line 5: 'Later' is not a time"),
         ({"series": WIDE.replace("01001", "na")}, "'na' appears twice"),
         (
             {"series": "t\tZürich\tNA\t01001\n0\t1,234\t2\t3\n1\t1\t2\t3\n"},

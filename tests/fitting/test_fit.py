@@ -118,7 +118,7 @@ def test_sampling_the_gaps_agrees_with_filtering_them(monkeypatch):
     data, model = diffusion(nodes=4, steps=25), bg.Model(**TRUTH, baseline=False)
     data.y[torch.rand(4, 25) < 0.15] = torch.nan
     sampled = quiet_fit(data, model, short_nuts(500))
-    monkeypatch.setattr("bgrasp_pyg.likelihood.kalman._MOST_GAPS_TO_SAMPLE", 0)
+    monkeypatch.setattr("bgrasp_pyg.likelihood.gaps.MOST_GAPS_TO_SAMPLE", 0)
     assert_same_posterior(
         sampled.draws["x"], quiet_fit(data, model, short_nuts(300, chains=1)).draws["x"]
     )
@@ -208,7 +208,7 @@ def test_an_interrupted_fit_resumes_to_the_very_same_draws(monkeypatch, tmp_path
         quiet_fit(data, bg.Model(alpha=3), method, checkpoint_dir=tmp_path, resume=True)
 
     resumed = quiet_fit(data, inference=method, checkpoint_dir=tmp_path, resume=True)
-    assert recorded[60:] == list(range(56, 80))
+    assert recorded[60:] == list(range(16, 40))
     assert resumed.edges().equals(expected.edges())
     assert np.array_equal(resumed.paths["forcing_sd"], expected.paths["forcing_sd"])
 

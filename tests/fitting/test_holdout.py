@@ -3,10 +3,10 @@ import copy
 import numpy as np
 import pytest
 import torch
-from bgrasp_pyg.likelihood.kalman import Kalman
 
 import bgrasp_pyg as bg
 from bgrasp_pyg.errors import NumericalError, SettingError
+from bgrasp_pyg.likelihood.general import General
 from bgrasp_pyg.model.layout import Layout
 from bgrasp_pyg.model.problem import Problem
 from tests.likelihood.joint_gaussian import joint_gaussian
@@ -21,7 +21,7 @@ def test_the_score_is_the_conditional_density_per_reading(has_gaps):
     training = whole.with_rows(np.arange(20) < 15)
     layout, x = Layout(training, model), torch.from_numpy(posterior.mode["x"])
     later, earlier = (
-        joint_gaussian(Kalman(problem, layout), x)[0] for problem in (whole, training)
+        joint_gaussian(General(problem, layout), x)[0] for problem in (whole, training)
     )
     standardised = (later - earlier) / (30 - has_gaps) + np.log(layout.scales.signal)
     assert posterior.summary()["holdout"]["learned"] == pytest.approx(standardised)

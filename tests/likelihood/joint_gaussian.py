@@ -3,20 +3,35 @@
 import numpy as np
 from scipy import linalg, stats
 
-from bgrasp_pyg.model.readings import noise_covariance
 
-
-def step_matrices(process, dt, slope):
+def drift_and_intensity(process, slope):
+    """Of ``dx = drift x dt + N(0, intensity dt)``, and the operator, from the process's fields."""
     size = process.num_nodes
     identity, laplacian = np.eye(size), process.laplacian.numpy()
 
-    def power(kappa, alpha):
-        shifted = float(kappa) ** 2 * identity + laplacian
-        return linalg.fractional_matrix_power(shifted, float(alpha) / 2).real
+    def power(shift, alpha):
+        return linalg.fractional_matrix_power(shift + laplacian, float(alpha) / 2).real
 
-    operator = power(process.kappa, process.alpha)
-    gamma = float(process.forcing_scale) * power(process.forcing_kappa, -process.forcing_alpha)
-    drift, intensity = slope * identity - operator, gamma @ gamma.T
+    decay = 1.0 if process.decay_factor is None else process.decay_factor.numpy()
+    operator = power(float(process.kappa) ** 2 * decay * identity, process.alpha)
+    shape = power(float(process.forcing_kappa) ** 2 * identity, -process.forcing_alpha)
+    local = identity if process.local_forcing is None else process.local_forcing.numpy()
+    intensity = shape @ local @ shape.T
+    own = np.ones(size) if process.forcing_factor is None else process.forcing_factor.numpy()
+    intensity = float(process.forcing_scale) ** 2 * np.outer(own, own) * intensity
+    if process.loadings is not None:
+        intensity = intensity + (process.loadings @ process.loadings.T).numpy()
+    return slope * identity - operator, intensity, operator
+
+
+def step_matrices(process, dt, slope):
+    drift, intensity, operator = drift_and_intensity(process, slope)
+    if process.memory is not None:
+        time, lingering, direct = map(float, process.memory)
+        one = np.eye(len(drift))
+        drift = np.block([[drift, one], [0 * one, -one / time]])
+        intensity = linalg.block_diag(direct**2 * intensity, (lingering / time) ** 2 * intensity)
+    identity = np.eye(len(drift))
     if process.scheme == "exact":
         decay = linalg.expm(dt * drift)
         limit = linalg.solve_continuous_lyapunov(drift, -intensity)
@@ -29,40 +44,65 @@ def step_matrices(process, dt, slope):
     return decay, dt * inverse, dt * inverse @ intensity @ inverse.T
 
 
-def joint_gaussian(likelihood, position):
-    """log p(y), and the mean and sd of the states given y."""
-    problem, layout = likelihood.problem, likelihood.layout
-    parameters = layout.unpack(position)
-    process = layout.process(parameters)
-    slope, offsets = likelihood.linear_reaction(process)
-    rows, size = len(problem.y), process.num_nodes
+def path_law(problem, layout, process, slope=0.0, offsets=None, first_variance=None):
+    """The mean and covariance of all states, row after row."""
+    rows, nodes, size = len(problem.y), process.num_nodes, process.state_size
     offsets = np.broadcast_to(0.0 if offsets is None else offsets.numpy(), (rows, size))
-
-    recursion, shift = np.eye(rows * size), np.zeros((rows, size))
-    variances = []
+    recursion, shift, variances = np.eye(rows * size), np.zeros((rows, size)), []
+    known = problem.initial_state
+    if first_variance is None:
+        first_variance = np.eye(nodes) * (layout.first_sd**2 if known is None else 0)
+        if process.memory is not None:
+            time, lingering, _ = map(float, process.memory)
+            settled = lingering**2 / (2 * time) * drift_and_intensity(process, slope)[1]
+            first_variance = linalg.block_diag(first_variance, settled)
     for t, dt in enumerate(problem.timeline.dt[:, 0].tolist()):
         if dt == 0:
-            known = problem.initial_state
-            shift[t] = (layout.first_mean if known is None else known[problem.series[t]]).numpy()
-            variances.append(np.eye(size) * (layout.first_sd**2 if known is None else 0))
+            shift[t, :nodes] = layout.first_mean if known is None else known[problem.series[t]]
+            variances.append(first_variance)
         else:
             decay, gain, variance = step_matrices(process, dt, float(slope))
             recursion[t * size : (t + 1) * size, (t - 1) * size : t * size] = -decay
             shift[t] = gain @ offsets[t]
             variances.append(variance)
     unroll = np.linalg.inv(recursion)
-    mean, covariance = unroll @ shift.ravel(), unroll @ linalg.block_diag(*variances) @ unroll.T
+    return unroll @ shift.ravel(), unroll @ linalg.block_diag(*variances) @ unroll.T
 
-    y = problem.y if parameters.baseline is None else problem.y - parameters.baseline
-    seen = ~np.isnan(y.numpy().ravel())
-    operator = problem.observation_operator
-    observe = np.kron(np.eye(rows), np.eye(size) if operator is None else operator.numpy())[seen]
-    noise = np.kron(np.eye(rows), noise_covariance(problem, parameters).numpy())[seen][:, seen]
-    total, error = (
-        observe @ covariance @ observe.T + noise,
-        y.numpy().ravel()[seen] - observe @ mean,
+
+def reading_law(problem, readings, size):
+    """``y = shift + observe @ states + N(0, noise)``, for all cells row after row."""
+    rows, nodes = len(problem.y), problem.graph.num_nodes
+    operator = np.eye(nodes) if readings.operator is None else readings.operator.numpy()
+    gain = np.eye(len(operator)) * (1.0 if readings.gain is None else readings.gain.numpy())
+    shift = np.broadcast_to(
+        0.0 if readings.mean is None else readings.mean.numpy(), problem.y.shape
     )
+    return (
+        shift.ravel(),
+        np.kron(np.eye(rows), gain @ operator @ np.eye(nodes, size)),
+        np.kron(np.eye(rows), gain @ readings.noise_covariance.numpy() @ gain),
+    )
+
+
+def joint_gaussian(likelihood, position):
+    """log p(y), and the mean and sd of the states given y."""
+    problem, layout = likelihood.problem, likelihood.layout
+    parameters = layout.unpack(position)
+    process = layout.process(parameters)
+    mean, covariance = path_law(problem, layout, process, *likelihood.linear_reaction(process))
+    shift, observe, noise = reading_law(
+        problem, likelihood.readings(parameters), process.state_size
+    )
+
+    y = problem.y.numpy().ravel()
+    seen = ~np.isnan(y)
+    observe = observe[seen]
+    total = observe @ covariance @ observe.T + noise[seen][:, seen]
+    error = (y - shift)[seen] - observe @ mean
     gain = np.linalg.solve(total, observe @ covariance).T
     sd = np.sqrt(np.diag(covariance - gain @ observe @ covariance).clip(0))
     value = stats.multivariate_normal(cov=total).logpdf(error)
-    return value, (mean + gain @ error).reshape(rows, size), sd.reshape(rows, size)
+    by_row = (
+        v.reshape(len(problem.y), -1)[:, : process.num_nodes] for v in (mean + gain @ error, sd)
+    )
+    return value, *by_row

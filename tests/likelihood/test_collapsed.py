@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 import torch
-from bgrasp_pyg.likelihood.kalman import Kalman
 from torch.testing import assert_close
 
 from bgrasp_pyg.errors import NumericalError
 from bgrasp_pyg.likelihood.collapsed import Collapsed
+from bgrasp_pyg.likelihood.general import General
 from bgrasp_pyg.likelihood.sparse import Sparse
 from bgrasp_pyg.likelihood.spectral import Spectral
 from bgrasp_pyg.likelihood.spectral.kernels import DECAY, VARIANCE
@@ -23,16 +23,16 @@ class SpectralInTorch(Spectral):
     numpy_form = None
 
 
-class KalmanInTorch(Kalman):
+class GeneralInTorch(General):
     compiled = False
 
 
-ENGINES = [Spectral, SpectralInTorch, Kalman, KalmanInTorch, Sparse]
+ENGINES = [Spectral, SpectralInTorch, General, GeneralInTorch, Sparse]
 
 
 def applies(engine, name):
     settings, features = CASES[name]
-    if not issubclass(engine, Kalman) and {"gaps", "levels", "operator"} & set(features):
+    if not issubclass(engine, General) and {"gaps", "levels", "operator"} & set(features):
         return False
     return engine is not Sparse or not (
         {"uneven", "pause"} & set(features) or settings.get("reaction") == "sis"
@@ -56,7 +56,7 @@ def make(engine, name):
         pytest.param(engine, case, id=f"{engine.__name__}-{case_id(case)}")
         for engine in ENGINES
         for case in REFERENCE["log_marginal"]
-        if case["data"] == "y" or issubclass(engine, Kalman)
+        if case["data"] == "y" or issubclass(engine, General)
     ],
 )
 def test_reference_values(engine, case):
@@ -80,13 +80,13 @@ def test_value_gradient_and_smoothed_mean(engine, name):
     direction = 1e-5 * torch.randn_like(position)
     ahead, behind = (joint_gaussian(likelihood, position + d)[0] for d in (direction, -direction))
     assert (gradient + position) @ direction == pytest.approx((ahead - behind) / 2, rel=1e-5)
-    by_autograd = make(KalmanInTorch, name)[0].value_and_grad(position)[1]
+    by_autograd = make(GeneralInTorch, name)[0].value_and_grad(position)[1]
     assert_close(gradient, by_autograd, atol=1e-5 if engine is Sparse else 1e-8, rtol=1e-6)
 
 
 @pytest.mark.parametrize(
     ("engine", "name"),
-    [(Spectral, "exact_uneven"), (Spectral, "default"), (Kalman, "operator"), (Sparse, "default")],
+    [(Spectral, "exact_uneven"), (Spectral, "default"), (General, "operator"), (Sparse, "default")],
 )
 def test_state_draws_have_the_posteriors_moments(engine, name):
     likelihood, position = make(engine, name)
@@ -101,7 +101,7 @@ def test_state_draws_have_the_posteriors_moments(engine, name):
 @pytest.mark.parametrize("engine", [Spectral, SpectralInTorch])
 def test_integrating_the_imputed_cells_out_gives_the_filters_density(engine):
     problem, layout, position = build("gaps")
-    imputing, filtering = engine(problem, layout), Kalman(problem, layout)
+    imputing, filtering = engine(problem, layout), General(problem, layout)
     count = imputing.dim - layout.dim
 
     def at(cells):
@@ -117,9 +117,12 @@ def test_integrating_the_imputed_cells_out_gives_the_filters_density(engine):
 
 
 def test_row_densities_agree_and_sum_to_the_likelihood():
-    (spectral, position), (kalman, _) = make(Spectral, "exact_uneven"), make(Kalman, "exact_uneven")
+    (spectral, position), (general, _) = (
+        make(Spectral, "exact_uneven"),
+        make(General, "exact_uneven"),
+    )
     rows = spectral.row_log_likelihoods(position)
-    np.testing.assert_allclose(rows, kalman.row_log_likelihoods(position), atol=1e-9)
+    np.testing.assert_allclose(rows, general.row_log_likelihoods(position), atol=1e-9)
     assert rows.sum() == pytest.approx(joint_gaussian(spectral, position)[0])
 
 

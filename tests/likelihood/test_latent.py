@@ -12,7 +12,6 @@ from bgrasp_pyg.likelihood.surrogate import log_determinant_ratio
 from bgrasp_pyg.model.layout import Layout
 from bgrasp_pyg.model.model import Model
 from bgrasp_pyg.model.problem import Problem
-from bgrasp_pyg.model.readings import expected_readings, noise_covariance
 from tests.likelihood.cases import CASES, build
 from tests.likelihood.joint_gaussian import step_matrices
 from tests.reference import reference_data, tensor
@@ -44,8 +43,9 @@ def test_the_density_is_the_papers_in_guided_coordinates(name):
     if first is None:
         first = layout.first_mean + layout.first_sd * z[starts]
     assert_close(Stepper(layout.process(parameters), problem.timeline).run(first, z), states)
-    errors = (problem.y - expected_readings(problem, parameters, states)).numpy()
-    covariance = noise_covariance(problem, parameters).numpy()
+    readings = latent.readings(parameters)
+    errors = (problem.y - readings.expected(states)).numpy()
+    covariance = readings.noise_covariance.numpy()
     expected = -float(head @ head + z.square().sum()) / 2
     for error, seen in zip(errors, ~np.isnan(errors), strict=True):
         if seen.any():

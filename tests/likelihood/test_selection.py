@@ -25,9 +25,9 @@ def choose(name, model=None, **choices):
     [
         ("default", None, "Spectral"),
         ("implicit_sis", None, "Spectral"),
-        ("gaps", None, "Kalman"),
-        ("noise_per_node", None, "Kalman"),
-        ("operator", None, "Kalman"),
+        ("gaps", None, "General"),
+        ("noise_per_node", None, "General"),
+        ("operator", None, "General"),
         ("default", bg.Model(clamp=True), "Latent"),
     ],
 )
@@ -36,7 +36,7 @@ def test_auto_takes_the_fastest_valid_form(name, model, expected):
 
 
 def test_large_graphs_take_the_sparse_path_where_it_is_valid(monkeypatch):
-    monkeypatch.setattr(selection, "SPARSE_ABOVE_NODES", 5)
+    monkeypatch.setattr("bgrasp_pyg._internal.sizes.SPECTRAL_UP_TO", 5)
     assert isinstance(choose("default"), Sparse)
     assert isinstance(choose("exact_uneven"), Spectral)
 

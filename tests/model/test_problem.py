@@ -113,4 +113,4 @@ def test_limits_name_a_way_out(monkeypatch, limit, message):
 
 def test_a_dense_fit_past_the_machines_memory_is_refused():
     with pytest.raises(LimitError, match='solver="sparse"'):
-        bg.fit(path_data(y=torch.randn(500_000, 3)), solver="dense")
+        bg.fit(path_data(y=torch.randn(500_000, 4)), solver="dense")

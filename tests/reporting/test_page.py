@@ -45,7 +45,8 @@ def test_the_page_opens_with_the_verdict_and_needs_no_network(folder, posterior)
     assert all(s in above_the_first_section for s in posterior.summary()["verdict"].values())
     assert not re.search(r"(src|href)=\"(?!data:)|url\(|@import", text)
     figures = {path.stem for path in (folder / "figures").iterdir()}
-    assert figures == {"weights", "information", "recovery", "traces", "signal", "forcing", "fit"}
+    released = {"weights", "information", "recovery", "traces", "signal", "forcing", "fit"}
+    assert figures == released | {"variance", "response"}
     assert text.count("<img") == len(figures)
 
 

@@ -18,7 +18,13 @@ COLUMNS = (
 
 def test_the_edge_table_agrees_with_arviz(posterior):
     edges, az, exported = posterior.edges(), diagnostics.arviz(), posterior.to_arviz()
-    assert list(edges) == COLUMNS.split()
+    assert list(edges) == [
+        *COLUMNS.split(),
+        "share",
+        "probability",
+        "direction",
+        "faster_than_step",
+    ]
     assert edges["r_hat"].to_numpy() == pytest.approx(az.rhat(exported)["weight"].to_numpy())
     assert edges["ess_bulk"].to_numpy() == pytest.approx(az.ess(exported)["weight"].to_numpy())
     share = {"hdi_prob" if diagnostics.is_legacy_arviz() else "prob": 0.95}

@@ -57,8 +57,9 @@ def test_format_1_still_opens(tmp_path):
     stored = pd.read_csv(FORMAT_1 / "edges.csv", dtype={"source": str, "target": str})
     pd.testing.assert_frame_equal(loaded.edges()[list(stored)], stored, rtol=1e-6)
     summary, expected = loaded.summary(), json.loads((FORMAT_1 / "summary.json").read_text())
-    for key in ("converged", "divergences", "holdout", "seed", "model", "approximations"):
+    for key in ("converged", "divergences", "holdout", "seed", "approximations"):
         assert summary[key] == expected[key]
+    assert expected["model"].items() <= summary["model"].items()
     assert np.isfinite(loaded.forecast(2)["mean"]).all()
     assert bg.write_report(loaded, tmp_path) == []
 

@@ -91,7 +91,8 @@ def _unpacked(content: Content) -> Content | None:
     if len(chosen) != 1:
         listed = chosen or names
         raise DataError(
-            f"{name} holds {', '.join(map(repr, listed[:8]))}; choose one, as in {name}#{listed[0]}."
+            f"{name} holds {', '.join(map(repr, listed[:8]))}; choose one, as in "
+            f"{name}#{listed[0]}."
         )
     member = archive.getinfo(chosen[0])
     if member.flag_bits & 1:

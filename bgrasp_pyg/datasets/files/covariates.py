@@ -130,6 +130,7 @@ def _at_readings(
         )
         where = f" for node {nodes.names[node]!r}" * (len(values) > 1)
         raise DataError(
-            f"{own.name} has no {name!r} at {time}{where}; covariates cannot have gaps, so fill it in."
+            f"{own.name} has no {name!r} at {time}{where}; covariates cannot have gaps, so fill "
+            "it in."
         )
     return known, future[:, np.logical_and.accumulate(~np.isnan(future).any(0))]

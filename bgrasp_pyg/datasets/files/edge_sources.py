@@ -102,7 +102,7 @@ def edges_by_rule(rule: str, positions: np.ndarray) -> np.ndarray:
         )
     else:
         match = _RULE.fullmatch(rule)
-        count = min(int(match and match[1] or _NEAREST) + 1, len(positions))
+        count = min(int((match and match[1]) or _NEAREST) + 1, len(positions))
         nearest = KDTree(positions).query(positions, count)[1]
         sides = np.stack([np.arange(len(positions)).repeat(count), nearest.ravel()], axis=1)
     return np.unique(np.sort(sides[sides[:, 0] != sides[:, 1]]), axis=0).T

@@ -104,7 +104,7 @@ def adjacency_matrix(
 
 
 def matrix_frame(matrix: sparse.coo_array, names: list[str], name: str) -> pd.DataFrame:
-    """A row per entry, from its row's node to its column's. Entries that are all 1 give no weight."""
+    """A row per entry, from its row's node to its column's. Entries all 1 give no weight."""
     if matrix.shape[0] != matrix.shape[1]:
         raise DataError(
             f"{name} is {matrix.shape[0]} by {matrix.shape[1]}; an adjacency matrix is square."

@@ -78,7 +78,7 @@ def parse_numbers(table: Table, columns: Sequence[int], allow_missing: bool = Tr
         values[:, ~is_typed] = _parse_text(table, numbers[~is_typed].tolist())
     codes = [float(mark) for mark in table.options.missing if _PATTERNS["."].fullmatch(str(mark))]
     # A code that was stored in single precision has other digits in double.
-    is_listed = np.isin(values, codes) | np.isin(values, np.float32(codes))
+    is_listed = np.isin(values, codes) | np.isin(values, np.array(codes, np.float32))
     values[is_listed & allow_missing] = np.nan
 
     bad = np.isinf(values) if allow_missing else ~np.isfinite(values)

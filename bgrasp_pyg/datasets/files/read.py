@@ -64,7 +64,8 @@ def read(
 
     Args:
         edges: Columns ``source``, ``target`` and optionally ``weight``; a graph or an adjacency
-            matrix; ``"delaunay"`` or ``"nearest:4"``; or ``None``, which makes every pair a candidate.
+            matrix; ``"delaunay"`` or ``"nearest:4"``; or ``None``, which makes every pair a
+            candidate.
         series: The readings, wide or long. Several tables are independent series.
         nodes: A table of node names, with any of ``x`` and ``y`` (or ``lon`` and ``lat``),
             ``population`` and ``noise_std``.
@@ -85,7 +86,8 @@ def read(
         weeks: ``"iso"`` or ``"epi"``, for numbered weeks.
         timezone: Such as ``"Europe/Berlin"``, for times that state no zone.
         century: The first of the hundred years that two-digit years lie in.
-        edge_values: Whether an edge's number is a ``"weight"``, a ``"distance"``, or to ``"ignore"``.
+        edge_values: Whether an edge's number is a ``"weight"``, a ``"distance"``, or to
+            ``"ignore"``.
         directions: For a pair whose weights differ by direction: ``"error"``, ``"average"``,
             ``"ignore"``, or ``"keep"`` for a directed model.
         key: The array or group to take from an npz or HDF5 file.
@@ -170,7 +172,7 @@ def _graph_and_grids(
     names = edge_list.nodes if edge_list else Matcher(match_case=options.match_case)
     if node_table is None and source and source.nodes is not None:
         node_table = table_of(source.nodes, options, "nodes")
-    known = node_table and NodeTable(node_table, names if len(names) else elsewhere)
+    known = NodeTable(node_table, names if len(names) else elsewhere) if node_table else None
     order = known.names.names if known else None
     size = source.matrix.shape[0] if source and source.matrix is not None else None
     tables = [oriented(table, names, order, size) for table in tables]

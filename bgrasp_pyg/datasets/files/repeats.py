@@ -15,7 +15,7 @@ _MOST_COLUMNS = 30
 def resampled(
     keys: pd.DataFrame, kind: str, step: str | float
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Each time moved to the nearest multiple of ``step``, and every multiple that a series spans."""
+    """Each time moved to the nearest multiple of ``step``, and each that a series spans."""
     try:
         length = (
             float(step)

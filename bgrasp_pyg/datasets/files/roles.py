@@ -190,7 +190,8 @@ def _node_column_by_shape(table: Table, usual: list[int]) -> int | None:
     best = max(counts, key=lambda column: counts[column])
     if header_key(table.header[best]) != "node":
         table.options.notes.append(
-            f"{table.name}: took {table.header[best]!r} as the node; set columns={{node: NAME}} to change that."
+            f"{table.name}: took {table.header[best]!r} as the node; set columns={{node: NAME}} "
+            "to change that."
         )
     return best
 
@@ -202,10 +203,8 @@ def _repeats_times(table: Table, column: int) -> bool:
 
 def _headings(table: Table, among: range | list[int], snapshots: bool) -> dict[int, str]:
     """The columns whose headers are times, if the table has a row per node."""
-    if (
-        "value" in table.options.columns
-        or table.column("time", among) is not None
-        and table.column("value", among) is not None
+    if "value" in table.options.columns or (
+        table.column("time", among) is not None and table.column("value", among) is not None
     ):
         return {}
     if snapshots:

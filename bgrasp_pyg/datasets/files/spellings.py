@@ -47,7 +47,8 @@ _DATES = [
     for pattern in (
         r"(?P<year>\d{4})([-/. ]) ?(?P<month>\d\d?)\2 ?(?P<day>\d\d?)\.?",
         r"(?P<year>\d{4})(?P<month>\d\d)(?P<day>\d\d)",
-        "(?P<year>\\d{4})[\u5e74\ub144] ?(?P<month>\\d+)[\u6708\uc6d4] ?(?:(?P<day>\\d+)[\u65e5\uc77c])?",
+        "(?P<year>\\d{4})[\u5e74\ub144] ?(?P<month>\\d+)[\u6708\uc6d4] ?"
+        "(?:(?P<day>\\d+)[\u65e5\uc77c])?",
         r"(?P<first>\d\d?)(?P<mark>[-/.]) ?(?P<second>\d\d?)(?P=mark) ?(?P<year>\d{4}|\d\d)\.?",
         rf"{_DAY}[-/ ]?(?:of )?{_NAME}[-/, ]*{_YEAR}",
         rf"{_NAME}[-/ ]?{_DAY}[-/, ]+{_YEAR}",

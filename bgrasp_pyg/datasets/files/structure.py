@@ -74,7 +74,7 @@ def read_edges(table: Table, names_elsewhere: Matcher, is_undirected: bool = Fal
 
 
 def _edge_columns(table: Table, elsewhere: Matcher) -> tuple[Table, list[int], int | None]:
-    """The table with any first edge restored, its ends' columns, and that of weights or distances."""
+    """The table with any first edge restored, its ends' columns, and that of its values."""
     options, is_bare = table.options, False
     if len(table.header) < 2:
         raise DataError(
@@ -106,7 +106,8 @@ def _edge_columns(table: Table, elsewhere: Matcher) -> tuple[Table, list[int], i
         ):
             named = holding
             options.notes.append(
-                f"{table.name}: took {table.header[named[0]]!r} and {table.header[named[1]]!r} as the ends."
+                f"{table.name}: took {table.header[named[0]]!r} and {table.header[named[1]]!r} as "
+                "the ends."
             )
         ends = [table.required("source", named[0]), table.required("target", named[1])]
     value = 2 if is_bare else table.column("weight")
@@ -121,7 +122,8 @@ def _edge_columns(table: Table, elsewhere: Matcher) -> tuple[Table, list[int], i
         value = table.required(options.edge_values) if value is None else value
     elif value is None and distance is not None and options.edge_values == "auto":
         options.notes.append(
-            f"{table.name}: edge_values=distance would centre the prior by {table.header[distance]!r}."
+            f"{table.name}: edge_values=distance would centre the prior by "
+            f"{table.header[distance]!r}."
         )
     return table, [end or 0 for end in ends], None if options.edge_values == "ignore" else value
 
@@ -147,7 +149,8 @@ def _weights(table: Table, column: int, loops: np.ndarray) -> np.ndarray:
     is_nameless = table.header[column].startswith("column ") and options.edge_values == "auto"
     if is_nameless and loops.any() and not parse_numbers(table.with_rows(loops), [column]).any():
         options.notes.append(
-            f"{table.name}: each node is 0 from itself, so the numbers were taken as distances; set edge_values to change that."
+            f"{table.name}: each node is 0 from itself, so the numbers were taken as distances; "
+            "set edge_values to change that."
         )
         are_distances = True
     values = parse_numbers(others, [column], allow_missing=False)[:, 0]
@@ -160,7 +163,8 @@ def _weights(table: Table, column: int, loops: np.ndarray) -> np.ndarray:
         )
     if table.is_matrix and options.edge_values == "auto":
         options.notes.append(
-            f"{table.name}: its entries centre the prior as weights; if they are distances, set edge_values=distance."
+            f"{table.name}: its entries centre the prior as weights; if they are distances, set "
+            "edge_values=distance."
         )
     return from_distances(values) if are_distances else values
 
@@ -245,7 +249,8 @@ class NodeTable:
         attributes = dict(zip(found, numbers.T, strict=True))
         if ("x" in found) != ("y" in found):
             raise DataError(
-                f"{table.at(table.header_line)}: positions need both x and y, or lon and lat; add the "
+                f"{table.at(table.header_line)}: positions need both x and y, or lon and lat; add "
+                "the "
                 "other."
             )
         if "x" in found:

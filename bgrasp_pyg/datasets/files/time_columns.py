@@ -70,9 +70,9 @@ def find_time(
             )
         rest = {name: column for name, column in pieces.items() if column != date}
         return _with_clock(table, date, rest), [*dated, *pieces.values()]
-    if is_piece and len(pieces.keys() - {"zone", "weekday"}) > 1:
-        if (joined := _joined(table, pieces)) is not None:
-            return joined, list(pieces.values())
+    is_split = is_piece and len(pieces.keys() - {"zone", "weekday"}) > 1
+    if is_split and (joined := _joined(table, pieces)) is not None:
+        return joined, list(pieces.values())
     if named is not None:
         return named, [named, *(pieces.values() if is_piece else ())]
     for column in among[:_MOST_COLUMNS]:

@@ -42,16 +42,10 @@ def parse_times(table: Table, column: int, groups: np.ndarray | None = None) -> 
 
 def is_like_times(texts: list[str]) -> bool:
     """Whether most are written as dates or clock times. A plain number is not."""
-    return (
-        np.mean(
-            [
-                spell(t) is not None and (not is_number(t) or bool(_PACKED.fullmatch(t)))
-                for t in texts
-            ]
-            or 0
-        )
-        > 0.5
-    )
+    like = [
+        spell(t) is not None and (not is_number(t) or bool(_PACKED.fullmatch(t))) for t in texts
+    ]
+    return 2 * sum(like) > len(like)
 
 
 class _Column:
@@ -146,7 +140,7 @@ class _Column:
         self.settle_years(dates)
         self.settle_order(dates)
         if unclear := [date for date in dates if "month_or_week" in date]:
-            is_week = re.search("week|ww|epi", self.key) or self.options.weeks
+            is_week = bool(re.search("week|ww|epi", self.key) or self.options.weeks)
             is_week = is_week or (
                 "month" not in self.key and max(int(d["month_or_week"]) for d in unclear) > 12
             )
@@ -209,7 +203,8 @@ class _Column:
             spans[kind] = starts[-1] - starts[0]
         kind = min(spans, key=lambda kind: spans[kind], default="iso")
         self.note(
-            f"read the weeks as {'ISO' if kind == 'iso' else 'epidemiological'} weeks; set weeks to change that"
+            f"read the weeks as {'ISO' if kind == 'iso' else 'epidemiological'} weeks; set weeks "
+            "to change that"
         )
         return kind
 
@@ -259,11 +254,13 @@ class _Column:
         if are_all:
             self.stop(
                 place,
-                "is a spelling of time that is not supported; write a number or a date such as 2024-01-31, or name the right column with columns={time: NAME}",
+                "is a spelling of time that is not supported; write a number or a date such as "
+                "2024-01-31, or name the right column with columns={time: NAME}",
             )
         self.stop(
             place,
-            "is not a time like the others; write a number or a date such as 2024-01-31, or delete the row",
+            "is not a time like the others; write a number or a date such as 2024-01-31, or "
+            "delete the row",
         )
 
     def stop(self, place: int, complaint: str) -> NoReturn:

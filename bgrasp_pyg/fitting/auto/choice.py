@@ -86,7 +86,8 @@ def choose_model(
 
 def _open_parts(problem: Problem, model: Model, choice: Choice, make: MakeDensity) -> list[str]:
     """The undecided parts that this model, these data and the solver allow."""
-    base, wanted = choice.model, {}
+    base = choice.model
+    wanted: dict[str, dict[str, Any]] = {}
     for name in model.undecided:
         if name == "per_node":
             wanted |= {part: {"per_node": [part]} for part in PER_NODE}
@@ -117,7 +118,8 @@ def _open_parts(problem: Problem, model: Model, choice: Choice, make: MakeDensit
 def _screen(
     choice: Choice, problem: Problem, signal: Tensor, parts: list[str], periods: list[Period]
 ) -> None:
-    choice.chosen_by, changes = "statistics of the changes", {}
+    choice.chosen_by = "statistics of the changes"
+    changes: dict[str, Any] = {}
     if counts := {p: count for p in periods if (count := screening.clear_harmonics(p))}:
         changes |= _cycle_settings(choice.model, {p.length: count for p, count in counts.items()})
         choice.gains["periods"] = sum(screening.cycle_evidence(p, signal.size(1)) for p in counts)
@@ -155,7 +157,7 @@ class _Elimination:
             full["drivers"] = min(max(len(screening.driver_evidence(clean, signal)), 1), 3)
         if self.cycles:
             full |= _cycle_settings(choice.model, self.cycles)
-        stand_in = {}
+        stand_in: dict[str, Any] = {}
         if SparseWeights.is_in(clean, choice.model):
             stand_in = {"weights": "lognormal", "spread": _WIDE_SPREAD}
         extra = 0.0

@@ -86,11 +86,11 @@ def _relative_power(
     sizes = np.sqrt((changes**2).mean(0))
     changes = changes[:, sizes > 0] / sizes[sizes > 0]
     slots = np.round(times / step).astype(int)
-    size, power = fft.next_fast_len(_PADDING * (slots.max() + 1), real=True), 1e-300
+    size = fft.next_fast_len(_PADDING * (slots.max() + 1), real=True)
+    power = np.full(size // 2 + 1, 1e-300)
     for column in changes.T:
         power = power + np.abs(fft.rfft(np.bincount(slots, column - column.mean()), size)) ** 2
     frequencies = fft.rfftfreq(size, step)
-    power = np.broadcast_to(power, frequencies.shape)
     coarse = pd.Series(power[::_PADDING]).rolling(21, center=True, min_periods=1).median()
     nearby = np.interp(frequencies, frequencies[::_PADDING], coarse)
     return frequencies, power / nearby, max(changes.shape[1], 1)

@@ -29,8 +29,8 @@ def gain_evidence(problem: Problem, signal: Tensor) -> float:
 
 def driver_evidence(problem: Problem, signal: Tensor) -> list[float]:
     """For each eigenvalue of the changes' correlation that stands clear of the bulk's edge."""
-    changes = changes_of(problem, signal)
-    changes = (changes / changes.square().nanmean(0).sqrt()).nan_to_num(0, 0, 0).numpy()
+    raw = changes_of(problem, signal)
+    changes = (raw / raw.square().nanmean(0).sqrt()).nan_to_num(0, 0, 0).numpy()
     rows, size = changes.shape
     if min(rows, size) <= MOST_DRIVERS + 1:
         values = np.linalg.svd(changes, compute_uv=False)[:-1]

@@ -81,7 +81,7 @@ def _backward(saved: tuple, by_squares: np.ndarray, by_log_determinants: np.ndar
         given, run, by_squares, by_log_determinants
     )
     for k in range(len(by_decay) - 1):
-        rows = np.flatnonzero(given.index == k)
+        rows = np.flatnonzero(given.step_of == k)
         by_decay[k] += by_pushes[rows].T @ run.means[rows - 1]
     return by_decay, by_variance, by_pushes, by_noise, by_y
 

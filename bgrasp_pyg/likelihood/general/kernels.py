@@ -25,7 +25,7 @@ class Given(NamedTuple):
     noise: np.ndarray
     y: np.ndarray
     operator: np.ndarray
-    index: np.ndarray
+    step_of: np.ndarray
     seen: np.ndarray
     counts: np.ndarray
 
@@ -96,8 +96,8 @@ def forward(given: Given, with_marginals: bool) -> Run:
     work, mean, column = np.empty((size, size)), np.zeros(size), np.empty(size)
     has_counts, slot, steady = len(given.counts) > 0, -1, False
     for t in range(rows):
-        k, noise = given.index[t], given.noise[t % len(given.noise)]
-        repeats = t > 0 and k == given.index[t - 1] and len(given.noise) == 1 and not has_counts
+        k, noise = given.step_of[t], given.noise[t % len(given.noise)]
+        repeats = t > 0 and k == given.step_of[t - 1] and len(given.noise) == 1 and not has_counts
         for i in range(channels):
             repeats = repeats and given.seen[t, i] == given.seen[t - 1, i]
         is_new = not (repeats and steady)
@@ -153,7 +153,7 @@ def backward(
     by_columns, by_spreads = np.zeros((channels, size)), np.zeros(channels)
     pulled = np.empty(size)
     for t in range(rows - 1, -1, -1):
-        k, slot, weight = given.index[t], run.slots[t], by_squares[t]
+        k, slot, weight = given.step_of[t], run.slots[t], by_squares[t]
         is_first = t == 0 or run.slots[t - 1] != slot
         for i in range(channels - 1, -1, -1):
             if not given.seen[t, i]:

@@ -17,7 +17,9 @@ from bgrasp_pyg.nn.laplacian import dense_laplacian
 
 
 class LocalForcing(Part):
-    """Adds ``local_scale^2 C`` to the forcing's covariance, in units of each node's own forcing.
+    """Gives the nodes' own forcing the shape ``I + local_scale^2 C``, scaled to determinant 1.
+
+    That leaves its size to ``forcing_scale`` alone, which would otherwise trade off against C.
 
     With positions, ``C = exp(-distance / local_range)``. Without them nobody knows which
     neighbours are close, so each pair has its own ``nearness``, and C is the correlation matrix of
@@ -66,4 +68,6 @@ class LocalForcing(Part):
             kernel = invert(process.identity + laplacian)[0]
             scale = kernel.diagonal().rsqrt()
             kernel = kernel * torch.outer(scale, scale)
-        return replace(process, local_forcing=values["local_scale"] ** 2 * kernel)
+        shape = process.identity + values["local_scale"] ** 2 * kernel
+        size = torch.exp(invert(shape)[1] / process.num_nodes)
+        return replace(process, local_forcing=shape / size)

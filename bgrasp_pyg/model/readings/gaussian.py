@@ -84,7 +84,7 @@ class Readings:
         return 0.0 if self.gain is None else -(seen @ self.gain.log())
 
     def log_prob(self, y: Tensor, centre: Tensor, variance: Tensor) -> Tensor:
-        """Each cell's log density if ``operator F + noise`` has this ``centre`` and ``variance``."""
+        """A cell's log density if ``operator F + noise`` has this ``centre`` and ``variance``."""
         squares = (self.normalized(y) - centre) ** 2 / variance
         cells = self.row_log_probs(squares, variance.log(), torch.ones_like(squares))
         return cells if self.gain is None else cells - self.gain.log()

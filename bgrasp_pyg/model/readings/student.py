@@ -71,6 +71,8 @@ def filtered_covariance(
 ) -> Tensor:
     """The steady covariance after a reading, ``P - P H' (H P H' + R)^-1 H P``, ``[n, n]``."""
     k = int(np.argmax([len(group) for group in timeline.groups]))
-    predicted = steady_covariance(*(part[k] for part in transition), operator, noise, compiled)
+    predicted = steady_covariance(
+        transition.decay[k], transition.variance[k], operator, noise, compiled
+    )
     cross = operator @ predicted
     return predicted - cross.T @ invert(cross @ operator.T + noise, compiled=compiled)[0] @ cross

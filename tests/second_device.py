@@ -1,0 +1,138 @@
+"""A stand-in for a GPU: tensors that report the device "meta", and keep their values on the CPU.
+
+As with CUDA, an operation may not mix devices, apart from CPU scalars, CPU indices and copies,
+and ``numpy()`` fails. `SecondDevice` counts operations, and those that would make the host wait.
+"""
+
+from contextlib import ExitStack
+from unittest import mock
+
+import torch
+from lightning.pytorch.accelerators import CPUAccelerator
+from lightning.pytorch.strategies import SingleDeviceStrategy
+from torch.utils import _pytree
+from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
+
+NAME = "meta"
+_WAITS = ("_local_scalar_dense", "nonzero", "_linalg_check_errors", "equal", "unique", "_unique")
+_INDEXING = ("index", "index_put", "index_put_", "_index_put_impl_")
+
+
+class Remote(torch.Tensor):
+    __torch_function__ = torch._C._disabled_torch_function_impl
+
+    def __new__(cls, held):
+        layout = {}
+        if held.layout == torch.strided:
+            layout = {"strides": held.stride(), "storage_offset": held.storage_offset()}
+        remote = cls._make_wrapper_subclass(
+            cls, held.shape, dtype=held.dtype, device=NAME, **layout
+        )
+        remote.held = held
+        return remote
+
+    @classmethod
+    def __torch_dispatch__(cls, operation, types, args=(), kwargs=None):
+        return _emulate(operation, args, kwargs or {})
+
+    def __repr__(self):
+        return f"Remote({self.held!r})"
+
+    def numpy(self, **_):
+        raise TypeError("A tensor on the second device cannot become an array.")
+
+    def tolist(self):
+        return self.cpu().tolist()
+
+    def values(self):
+        return Remote(self.held.values())
+
+    def new_tensor(self, data, dtype=None):
+        return Remote(self.held.new_tensor(data, dtype=dtype))
+
+
+def _is_second(device):
+    return device is not None and torch.device(device).type == NAME
+
+
+def _involves_device(args, kwargs):
+    leaves = _pytree.tree_leaves((args, kwargs))
+    return _is_second(kwargs.get("device")) or any(isinstance(leaf, Remote) for leaf in leaves)
+
+
+def _emulate(operation, args, kwargs):
+    name = operation.overloadpacket.__name__
+    bound = (args[0], *args[2:]) if name in _INDEXING else () if name == "copy_" else (args, kwargs)
+    tensors = [leaf for leaf in _pytree.tree_leaves(bound) if isinstance(leaf, torch.Tensor)]
+    is_local = [not isinstance(tensor, Remote) and tensor.dim() > 0 for tensor in tensors]
+    if any(is_local) and _involves_device(args, {}):
+        raise RuntimeError(f"{operation} got tensors on two devices.")
+    stays = kwargs.get("device") is None or _is_second(kwargs["device"])
+    plain_args, plain_kwargs = _pytree.tree_map_only(Remote, lambda t: t.held, (args, kwargs))
+    if kwargs.get("device") is not None:
+        plain_kwargs["device"] = "cpu"
+    result = operation(*plain_args, **plain_kwargs)
+    if not stays:
+        return result
+    if operation._schema.is_mutable and not isinstance(args[0], Remote | list):
+        return args[0]
+    result = _pytree.tree_map_only(torch.Tensor, Remote, result)
+    if operation._schema.is_mutable:
+        return return_and_correct_aliasing(operation, args, kwargs, result)
+    return result
+
+
+class SecondDevice(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.operations = self.syncs = 0
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        kwargs = kwargs or {}
+        if not _involves_device(args, kwargs):
+            return operation(*args, **kwargs)
+        leaves = kwargs.get("device") is not None and not _is_second(kwargs["device"])
+        self.operations += not operation.is_view
+        self.syncs += leaves or operation.overloadpacket.__name__.startswith(_WAITS)
+        return _emulate(operation, args, kwargs)
+
+    def __enter__(self):
+        # These constructors do not go through the dispatcher.
+        self.patches = ExitStack()
+        for name in ("tensor", "as_tensor", "sparse_csr_tensor"):
+            self.patches.enter_context(
+                mock.patch.object(torch, name, _placed(getattr(torch, name)))
+            )
+        return super().__enter__()
+
+    def __exit__(self, *error):
+        self.patches.close()
+        return super().__exit__(*error)
+
+
+def _placed(constructor):
+    def construct(*args, device=None, **kwargs):
+        is_passed_through = len(args) == 1 and isinstance(args[0], torch.Tensor)
+        if is_passed_through or not _is_second(device):
+            return constructor(*args, device=device, **kwargs)
+        assert all(isinstance(a, Remote) for a in args if isinstance(a, torch.Tensor))
+        return Remote(constructor(*_pytree.tree_map_only(Remote, lambda t: t.held, args), **kwargs))
+
+    return construct
+
+
+class _Accelerator(CPUAccelerator):
+    def setup_device(self, device):
+        assert _is_second(device)
+
+
+class Strategy(SingleDeviceStrategy):
+    """Has Lightning put a module on the second device."""
+
+    def __init__(self):
+        super().__init__(NAME)
+
+
+def trainer():
+    """Stands in for ``make_trainer``'s choice of a GPU."""
+    return {"accelerator": _Accelerator(), "strategy": Strategy()}
