@@ -13,6 +13,11 @@ from lightning.pytorch.strategies import SingleDeviceStrategy
 from torch.utils import _pytree
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
 
+from bgrasp_pyg.inference.density import Evaluator
+from bgrasp_pyg.likelihood.selection import make_likelihood
+from bgrasp_pyg.model.layout import Layout
+from bgrasp_pyg.model.problem import Problem
+
 NAME = "meta"
 _WAITS = ("_local_scalar_dense", "nonzero", "_linalg_check_errors", "equal", "unique", "_unique")
 _INDEXING = ("index", "index_put", "index_put_", "_index_put_impl_")
@@ -136,3 +141,15 @@ class Strategy(SingleDeviceStrategy):
 def trainer():
     """Stands in for ``make_trainer``'s choice of a GPU."""
     return {"accelerator": _Accelerator(), "strategy": Strategy()}
+
+
+def count_per_gradient(data, model, solver="auto"):
+    problem = Problem.of(data, model.directed)
+    density = make_likelihood(problem, Layout(problem, model), solver=solver)
+    start = density.start()
+    with SecondDevice() as device:
+        evaluate = Evaluator(density, NAME)
+        evaluate(start)
+        device.operations = device.syncs = 0
+        evaluate(start)
+    return {"solver": density.solver, "operations": device.operations, "syncs": device.syncs}

@@ -12,6 +12,7 @@ from hydra.utils import instantiate
 from omegaconf import OmegaConf
 
 from bgrasp_pyg._internal.checks import check_choice, check_count
+from bgrasp_pyg._internal.compiled import announcing_compilation
 from bgrasp_pyg.cli import earlier, folders
 from bgrasp_pyg.cli.earlier import Settings
 from bgrasp_pyg.cli.exits import one_line
@@ -33,7 +34,7 @@ def run(settings: Settings) -> None:
     model, method = _build(settings["model"]), _build(settings["inference"])
     tracker = Tracker(**settings["logger"]) if settings.get("logger") else None
     seconds = {"start_up": time.time() - psutil.Process().create_time()}
-    with _timed(seconds, "data"):
+    with _timed(seconds, "data"), announcing_compilation(settings["progress"]):
         data = as_data(_build(settings["data"]))
 
     folder = earlier.choose_folder(settings)

@@ -14,6 +14,7 @@ import torch
 
 from bgrasp_pyg import __version__
 from bgrasp_pyg._internal.checks import check_choice, check_count
+from bgrasp_pyg._internal.compiled import announcing_compilation
 from bgrasp_pyg._internal.machine import available_cores, limited_threads
 from bgrasp_pyg._internal.processes import early_workers
 from bgrasp_pyg._internal.sizes import THREADS_FROM
@@ -93,7 +94,11 @@ def fit(
         context = _context(prepared, settings, seed, checkpoint_dir, resume)
         engine = Engine(inference, dataclasses.replace(context, progress=progress), trainer or {})
         threads = available_cores() if whole.graph.num_nodes >= THREADS_FROM else 1
-        with early_workers(inference.workers), limited_threads(threads):
+        with (
+            early_workers(inference.workers),
+            limited_threads(threads),
+            announcing_compilation(progress),
+        ):
             prepared.decide(engine.context)
             outcome = _run(engine, prepared, may_switch=likelihood == "auto")
             posterior = assemble(outcome, engine, prepared, seed)

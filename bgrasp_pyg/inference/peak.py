@@ -183,18 +183,30 @@ def pooling_charts(
 
 
 def _shares(peak: Peak) -> list[np.ndarray]:
-    """One less each pooled value's posterior variance, given the spreads."""
-    scaled, variances = peak.density.geometry.scaled, peak.scales**2
-    if peak.precision is not None:
-        free = np.setdiff1d(np.arange(len(peak.precision)), [of.scale for of in scaled])
-        values, vectors = _curvatures(peak.precision[np.ix_(free, free)])
-        variances[free] = vectors**2 @ (1 / values)
-    point = peak.point.numpy()
+    """One less the posterior variance of each pooled value about its block's mean.
+
+    The spreads are held. The mean is left out as it trades off against a shared level, however
+    well the data know each value.
+    """
+    scaled, point = peak.density.geometry.scaled, peak.point.numpy()
+    slopes = np.ones(len(point))
     for chart in peak.density.charts:
         if isinstance(chart, Positive):
-            variances[chart.places] *= np.exp(2 * point[chart.places])
+            slopes[chart.places] *= np.exp(point[chart.places])
         elif isinstance(chart, Centring):
-            variances[chart.of.block] /= chart.precisions(point)[1]
+            slopes[chart.of.block] /= np.sqrt(chart.precisions(point)[1])
+    variances = (slopes * peak.scales) ** 2
+    if peak.precision is not None and scaled:
+        free = np.setdiff1d(np.arange(len(peak.precision)), [of.scale for of in scaled])
+        values, vectors = _curvatures(peak.precision[np.ix_(free, free)])
+        root = np.zeros((len(peak.precision), len(free)))
+        root[free] = slopes[free, None] * vectors / np.sqrt(values)
+        rotating = [of.block for of in peak.density.geometry.rotating]
+        for of in scaled:
+            rows = root[of.block]
+            if len(rows) > 1 and of.block not in rotating:
+                rows = (rows - rows.mean(0)) * math.sqrt(len(rows) / (len(rows) - 1))
+            variances[of.block] = (rows**2).sum(1)
     return [(1 - variances[of.block]).clip(0, 1 - 1e-9) for of in scaled]
 
 

@@ -13,6 +13,7 @@ from bgrasp_pyg.likelihood.general import General
 from bgrasp_pyg.likelihood.latent import Latent
 from bgrasp_pyg.likelihood.latent.steering import Steering
 from bgrasp_pyg.likelihood.selection import KINDS
+from bgrasp_pyg.likelihood.sparse import Sparse
 from bgrasp_pyg.likelihood.stationary import Stationary
 from bgrasp_pyg.model.blocks import Block
 from bgrasp_pyg.model.layout import Layout
@@ -85,11 +86,16 @@ def slow_density(solver, position):
 
 def assert_agrees(solver):
     position = 0.4 * torch.randn(solver.dim).double()
+    # With drivers, the sparse path names the error that it makes in a series' first row.
+    named = solver.approximations(position)[0] if isinstance(solver, Sparse) else {}
+    error = named.get("first_row_error", 0.0)
     for value, gradient in (solver.value_and_grad(position), solver.by_autograd(position)):
-        assert value == pytest.approx(slow_density(solver, position), rel=1e-7)
+        assert value == pytest.approx(slow_density(solver, position), rel=1e-7, abs=error)
         direction = 1e-5 * torch.randn_like(position)
         ahead, behind = (slow_density(solver, position + d) for d in (direction, -direction))
-        assert gradient @ direction == pytest.approx((ahead - behind) / 2, rel=2e-5, abs=1e-10)
+        assert gradient @ direction == pytest.approx(
+            (ahead - behind) / 2, rel=2e-5, abs=1e-10 + 1e-5 * error
+        )
 
 
 def assert_refused_or_right(part, kind):

@@ -26,6 +26,8 @@ _ON_LARGE_GRAPHS = ("gain", "drivers", "periods", "outliers")
 # In the search, a wide log-normal prior stands in for the sparse one, whose modes are many.
 _WIDE_SPREAD = 2.0
 _FEWEST_TIMES = 20
+# The filter for counts is never steady, so past this many a search on it takes minutes.
+_MOST_COUNTS = 4000
 
 
 @dataclass
@@ -76,9 +78,13 @@ def choose_model(
                     bar.set_postfix_str(label, refresh=False)
                     bar.update()
 
-                _Elimination(choice, Search(make_density, on_trial), open_parts, periods).run(
-                    problem, clean, trouble, signal
-                )
+                search = Search(make_density, on_trial)
+                if base.readings == "counts" and clean.y.numel() > _MOST_COUNTS:
+                    _search_logarithms(choice, clean, trouble, signal, search, open_parts, periods)
+                else:
+                    _Elimination(choice, search, open_parts, periods).run(
+                        problem, clean, trouble, signal
+                    )
     if "outliers" in open_parts and trouble.cells(choice.with_spikes).any():
         choice.model = replace(choice.model, outliers=True)
     return choice
@@ -133,6 +139,34 @@ def _screen(
     choice.model = replace(choice.model, **changes)
 
 
+def _search_logarithms(
+    choice: Choice,
+    problem: Problem,
+    trouble: Trouble,
+    signal: Tensor,
+    search: Search,
+    parts: list[str],
+    periods: list[Period],
+) -> None:
+    """Chooses on the log counts as Gaussian readings.
+
+    A node with small counts has more noise and a shrunken signal, so each has its own of both.
+    """
+    given, logs = choice.model, replace(problem, y=signal, population=None)
+    per_node = ["gain", *(name for name in given.per_node if name != "noise")]
+    choice.model = replace(given, readings="gaussian", per_node=per_node, noise_per_node=True)
+    others = [name for name in parts if name != "noise"]
+    _Elimination(choice, search, others, periods).run(logs, logs, trouble, signal)
+    kept = {name: getattr(choice.model, name) for name in (*OPTIONAL, "harmonics")}
+    kept["per_node"] = [n for n in PER_NODE if n in {*kept["per_node"], *given.per_node} - {"gain"}]
+    searched, choice.model = Layout(logs, choice.model), replace(given, **kept)
+    if "noise" in parts:
+        choice.left_out["noise"] = "the log counts cannot show it"
+    if choice.start is not None:
+        choice.start = carried_over(searched, choice.start, Layout(problem, choice.model))
+        choice.chosen_by = "Laplace evidence on the log counts"
+
+
 def _cycle_settings(model: Model, counts: dict[float, int]) -> dict[str, Any]:
     harmonics = model.harmonics if isinstance(model.harmonics, int) else list(counts.values())
     return {"periods": list(counts), "harmonics": harmonics or None}
@@ -152,7 +186,7 @@ class _Elimination:
         self.cycles = {p.length: max(screening.clear_harmonics(p), 1) for p in self.periods}
         full: dict[str, Any] = {name: True for name in _FLAGS if name in parts}
         if per_node := [name for name in PER_NODE if name in parts]:
-            full["per_node"] = per_node
+            full["per_node"] = [*choice.model.per_node, *per_node]
         if "drivers" in parts:
             full["drivers"] = min(max(len(screening.driver_evidence(clean, signal)), 1), 3)
         if self.cycles:

@@ -17,26 +17,34 @@ Point = dict[Any, Any]
 
 
 class WhitenedNUTS(NUTS):
-    """For one vector with unit mass. It draws what Pyro's own class draws from the same seed.
+    """For one vector with unit mass. With no margin, it draws what Pyro's own class draws.
 
     Pyro builds the trees, picks the draws and adapts the step size. Only the leaf differs: it
     takes the gradient from ``log_density`` directly, where Pyro would go through autograd, and
     it works in NumPy. Pyro only passes a leaf's vectors on, so a draw may be an array.
 
+    Args:
+        margin: A path counts as turning once the cosine between it and a momentum at its ends
+            falls to this. Pyro's is 0, which doubles a path that is a hair short of a U-turn.
+
     Attributes:
         leapfrogs: The steps taken so far.
+        diverged_leaves: Those that diverged. Unlike `divergence_count`, it covers warm-up.
     """
 
     def __init__(
-        self, log_density: Callable[[np.ndarray], tuple[float, np.ndarray]], **settings: Any
+        self,
+        log_density: Callable[[np.ndarray], tuple[float, np.ndarray]],
+        margin: float = 0.0,
+        **settings: Any,
     ) -> None:
         def potential_fn(point: Point) -> Tensor:
             value, gradient = log_density(point[SITE].detach().numpy())
             return -WithGradient.apply(point[SITE], value, torch.from_numpy(gradient))
 
         super().__init__(potential_fn=potential_fn, adapt_mass_matrix=False, **settings)
-        self.log_density = log_density
-        self.leapfrogs = 0
+        self.log_density, self.margin = log_density, margin
+        self.leapfrogs = self.diverged_leaves = 0
 
     def start_at(self, u: Tensor, adapt_for: int) -> None:
         self.initial_params = {SITE: u}
@@ -77,12 +85,14 @@ class WhitenedNUTS(NUTS):
         proposal = (end[0], _scalar(-value), end[3])
         r_sum, weight = {_SITES: torch.from_numpy(momentum)}, _scalar(-error)
         diverging, accept = error > self._max_sliced_energy, np.exp(-max(error, 0.0))
+        self.diverged_leaves += bool(diverging)
         return _TreeInfo(*end, *end, *proposal, r_sum, weight, False, diverging, accept, 1)
 
     def _is_turning(self, r_left_unscaled: Point, r_right_unscaled: Point, r_sum: Point) -> bool:
         left, right = _array(r_left_unscaled[_SITES]), _array(r_right_unscaled[_SITES])
         path = r_sum[_SITES].numpy() - (left + right) / 2
-        return bool(left.dot(path) <= 0 or right.dot(path) <= 0)
+        least = self.margin**2 * path.dot(path)
+        return any(r.dot(path) <= math.sqrt(least * r.dot(r)) for r in (left, right))
 
 
 def _array(values: Tensor | np.ndarray) -> np.ndarray:

@@ -38,7 +38,8 @@ class NUTS(Method):
 
     Args:
         warmup, draws: Per chain. ``"auto"`` draws until R-hat is at most 1.01 and bulk ESS at
-            least 1,000, or up to 8,000 per chain.
+            least 1,000, or up to 8,000 per chain. It also lengthens a warm-up that finds the
+            posterior hard, and then aims at a higher ``target_accept``.
         processes: How many chains run at once; by default as many as there are cores. One of
             them runs in the calling process. The draws are the same however many there are.
     """
@@ -155,6 +156,7 @@ class NUTS(Method):
                 1 if density.needs_weights else every,
                 context.device,
                 context.checkpoint.child(f"chain{number}"),
+                is_patient=self.draws == "auto",
             )
             for number in range(self.chains)
         ]

@@ -103,9 +103,10 @@ def _in_torch(system: StateSpace) -> Filtered:
                 mean, squares = mean + column * (moved - centre) / spread, squares - 2 * log_mass
                 covariance = covariance - column.outer(column) * (spread - left) / spread**2
         elif channels:
-            cross = operator[channels] @ covariance
-            root = torch.linalg.cholesky(cross @ operator[channels].T + own_noise[channels].diag())
-            error = y[t, channels] - operator[channels] @ mean
+            chosen = index.new_tensor(channels)
+            read = operator[chosen]
+            cross, error = read @ covariance, y[t][chosen] - read @ mean
+            root = torch.linalg.cholesky(cross @ read.T + own_noise[chosen].diag())
             white = torch.linalg.solve_triangular(
                 root, torch.cat([cross, error[:, None]], dim=1), upper=False
             )
