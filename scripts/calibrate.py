@@ -20,9 +20,12 @@ from bgrasp_pyg.fitting.correction import correct
 from bgrasp_pyg.fitting.engine import Engine
 from bgrasp_pyg.fitting.quantities import named_arrays
 from bgrasp_pyg.inference.method import Context
+from bgrasp_pyg.likelihood.base import Likelihood
 from bgrasp_pyg.likelihood.selection import make_likelihood
 from bgrasp_pyg.model.layout import Layout
 from bgrasp_pyg.model.problem import Problem
+from bgrasp_pyg.model.scales import Scales
+from bgrasp_pyg.model.simulation import draw_path
 from bgrasp_pyg.results.diagnostics import hdi
 from scripts.measure import pool, show
 
@@ -47,21 +50,71 @@ CASES: dict[str, tuple[bg.Model, dict[str, Any]]] = {
         {"source": [[2, 0], [0, 0], [0, 2], [0, 0], [0, 0]]},
     ),
 }
+_FIXED: dict[str, Any] = {"kappa": 0.6, "w_scale": 0.3, "forcing_scale": 0.7, "noise_std": 0.3}
+# Outliers are left out: that part has no unknowns, and only turns readings into gaps.
+_PARTS: dict[str, dict[str, Any]] = {
+    "parts": {
+        "per_node": ["decay", "forcing", "noise", "gain"],
+        "drivers": 1,
+        "local_forcing": True,
+        "memory": True,
+        "periods": [6],
+        "harmonics": 1,
+        "bursts": True,
+        "baseline": True,
+    },
+    "sparse": {"weights": "sparse"},
+    "directed": {"directed": True},
+    "counts": {"readings": "counts"},
+}
+_PART_STEPS = 24
+
+
+def from_the_prior(case: str, seed: int) -> tuple[Likelihood, dict[str, np.ndarray]]:
+    """A data set's density, and the true value of each quantity to rank."""
+    if case in CASES:
+        model, design = CASES[case]
+        data = bg.simulate(undirected(EDGES, 5), model, seed=seed, **design)
+        problem = Problem.of(data)
+        density = make_likelihood(problem, Layout(problem, model))
+        assert density.form == case and problem.true_weight is not None
+        scalars = {name: data.true_scalars[name] for name in density.layout.priors}
+        return density, {"weight": problem.true_weight.numpy(), **scalars}
+
+    rng, model, data = (
+        np.random.default_rng(seed),
+        bg.Model(**_FIXED, **_PARTS[case]),
+        undirected(EDGES, 5),
+    )
+    data.y, data.t = torch.zeros(5, _PART_STEPS), torch.arange(1.0, _PART_STEPS + 1)
+    data.initial_state, data.initial_time, data.population = (
+        torch.zeros(5),
+        0.0,
+        torch.full((5,), 3.0),
+    )
+    data.covariates = (
+        torch.from_numpy(rng.normal(size=(5, _PART_STEPS, 1))) if case == "parts" else None
+    )
+    # The priors' scales usually follow the data, and must not here.
+    scales = Scales(torch.zeros(5).double(), 1.0, 1.0, 1.0, torch.ones(5).double())
+    layout = Layout(Problem.of(data, model.directed), model, scales)
+    position = torch.from_numpy(rng.standard_normal(layout.dim))
+    for part in layout.structure.parts:
+        position[layout.blocks["x"]] = part.draw(layout.unpack(position).values, rng)["x"]
+    data.y = draw_path(layout.structure, layout.unpack(position), rng).y.T
+    problem, truth = Problem.of(data, model.directed), named_arrays(layout, position)
+    ranked = {name: value for name, value in truth.items() if name not in ("x", "loadings")}
+    return make_likelihood(problem, Layout(problem, model, scales)), ranked
 
 
 def calibrate_one(case: str, warmup: int, draws: int, seed: int) -> np.ndarray:
     """For each unknown: the truth's rank, and whether the central interval and the HDI hold it."""
-    model, design = CASES[case]
-    data = bg.simulate(undirected(EDGES, 5), model, seed=seed, **design)
-    problem = Problem.of(data)
-    density = make_likelihood(problem, Layout(problem, model))
-    assert density.form == case and problem.true_weight is not None
+    density, values = from_the_prior(case, seed)
     with limited_threads(1), torch.random.fork_rng(devices=[]):
         outcome = Engine(bg.NUTS(chains=1, warmup=warmup, draws=draws), Context(seed)).run(density)
     named = named_arrays(density.layout, correct(outcome.draws).positions[0])
-    scalars = list(density.layout.priors)
-    samples = np.column_stack([named["weight"], *(named[name] for name in scalars)])
-    truth = np.append(problem.true_weight.numpy(), [data.true_scalars[name] for name in scalars])
+    samples = np.column_stack([named[name].reshape(draws, -1) for name in values])
+    truth = np.concatenate([np.ravel(value) for value in values.values()])
 
     thinned = samples[np.linspace(0, draws - 1, RANKED_DRAWS).round().astype(int)]
     intervals = (np.quantile(samples, [0.025, 0.975], axis=0, method="weibull"), hdi(samples))
@@ -92,7 +145,7 @@ def summarize(results: np.ndarray) -> dict[str, Any]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description="Simulation-based calibration.")
-    parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
+    parser.add_argument("--cases", nargs="+", choices=[*CASES, *_PARTS], default=[*CASES, *_PARTS])
     parser.add_argument("--data-sets", type=int, default=200)
     parser.add_argument("--warmup", type=int, default=60)
     parser.add_argument("--draws", type=int, default=300)

@@ -20,7 +20,14 @@ RUNS = {
     "demo": [],
     **{
         name: [f"experiment={name}"]
-        for name in ("covid", "covid_linear", "covid_calibrated", "chickenpox", *SIMULATED)
+        for name in (
+            "covid",
+            "covid_linear",
+            "covid_calibrated",
+            "covid_counts",
+            "chickenpox",
+            *SIMULATED,
+        )
     },
     "heat1d_rms": ["experiment=heat1d", "data.noise=rms"],
 }

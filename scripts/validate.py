@@ -1,4 +1,4 @@
-"""Checks of the default model on simulated data: python -m scripts.validate"""
+"""Checks of the plain model on simulated data: python -m scripts.validate"""
 
 import argparse
 import copy
@@ -40,7 +40,7 @@ def problem(seed: int, blank: float = 0.0, coupled: bool = True) -> tuple[Data, 
 
 def timed_fit(data: Data, **settings: Any) -> tuple[bg.Posterior, dict[str, Any]]:
     started = time.perf_counter()
-    posterior = bg.fit(data, progress=False, **settings)
+    posterior = bg.fit(data, bg.Model(), progress=False, **settings)
     summary = posterior.summary()
     row = {key: summary[key] for key in ("converged", "min_ess_bulk", "divergences")}
     return posterior, {**row, **summary["recovery"], "seconds": time.perf_counter() - started}
@@ -123,7 +123,7 @@ def methods() -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description="Checks the default model on simulated data.")
+    parser = argparse.ArgumentParser(description="Checks the plain model on simulated data.")
     parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--gap-repeats", type=int, default=3)
     checks = {

@@ -20,12 +20,12 @@ from bgrasp_pyg.likelihood.stationary import Stationary
 from bgrasp_pyg.model.layout import Layout
 from bgrasp_pyg.model.problem import Problem
 from bgrasp_pyg.nn import WhittleMatern
-from tests import second_device
+from scripts import second_device
+from scripts.second_device import NAME, SecondDevice, count_per_gradient
 from tests.likelihood.cases import build
 from tests.likelihood.test_collapsed import GeneralInTorch
 from tests.problems import TRUTH, diffusion, quiet_fit
 from tests.reference import EDGES, F0, WEIGHTS, both_ways, reference_graph, reference_model
-from tests.second_device import NAME, SecondDevice, count_per_gradient
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
 

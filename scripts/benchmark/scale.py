@@ -31,7 +31,7 @@ def simulated(nodes: int, steps: int, seed: int = 0) -> Data:
 
 def find_map(nodes: int, steps: int, solver: str) -> tuple[dict[str, Any], np.ndarray]:
     data, started = simulated(nodes, steps), time.perf_counter()
-    posterior = bg.fit(data, inference="map", solver=solver, progress=False)
+    posterior = bg.fit(data, bg.Model(), "map", solver=solver, progress=False)
     seconds, summary = time.perf_counter() - started, posterior.summary()
     row = {
         "nodes": nodes,
@@ -82,6 +82,23 @@ def growth(seeds: int) -> None:
         for name, row in rows.items()
     ]
     show("One sparse gradient, and the factor by which it grows", table)
+
+
+def sample(nodes: int) -> dict[str, Any]:
+    data, started = simulated(nodes, 100), time.perf_counter()
+    posterior = bg.fit(data, bg.Model(), "langevin", progress=False)
+    seconds, summary, edges = time.perf_counter() - started, posterior.summary(), posterior.edges()
+    row = {"nodes": nodes, "seconds": seconds, "GB": peak_gigabytes(), **summary["recovery"]}
+    row["mean log error"] = (edges["log_mean"] - np.log(edges["truth"])).mean()
+    for name, found in summary["scalars"].items():
+        row[f"{name}, sds off"] = (found["mean"] - TRUTH[name]) / found["sd"]
+    own = next(entry for entry in summary["approximations"] if entry["name"] == "langevin")
+    return row | {"converged": summary["converged"]} | {k: v for k, v in own.items() if k != "name"}
+
+
+def langevin(sizes: list[int]) -> None:
+    for nodes in sizes:
+        show("Langevin on 100 steps (the whole of fit)", [in_fresh_process(sample, nodes)])
 
 
 def main() -> None:

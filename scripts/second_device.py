@@ -5,6 +5,7 @@ and ``numpy()`` fails. `SecondDevice` counts operations, and those that would ma
 """
 
 from contextlib import ExitStack
+from typing import Any, NoReturn
 from unittest import mock
 
 import torch
@@ -16,6 +17,7 @@ from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_a
 from bgrasp_pyg.inference.density import Evaluator
 from bgrasp_pyg.likelihood.selection import make_likelihood
 from bgrasp_pyg.model.layout import Layout
+from bgrasp_pyg.model.model import Model
 from bgrasp_pyg.model.problem import Problem
 
 NAME = "meta"
@@ -24,10 +26,11 @@ _INDEXING = ("index", "index_put", "index_put_", "_index_put_impl_")
 
 
 class Remote(torch.Tensor):
-    __torch_function__ = torch._C._disabled_torch_function_impl
+    held: torch.Tensor
+    __torch_function__: Any = torch._C._disabled_torch_function_impl
 
-    def __new__(cls, held):
-        layout = {}
+    def __new__(cls, held: torch.Tensor) -> "Remote":
+        layout: dict[str, Any] = {}
         if held.layout == torch.strided:
             layout = {"strides": held.stride(), "storage_offset": held.storage_offset()}
         remote = cls._make_wrapper_subclass(
@@ -37,35 +40,37 @@ class Remote(torch.Tensor):
         return remote
 
     @classmethod
-    def __torch_dispatch__(cls, operation, types, args=(), kwargs=None):
+    def __torch_dispatch__(
+        cls, operation: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:  # type: ignore[override]
         return _emulate(operation, args, kwargs or {})
 
-    def __repr__(self):
+    def __repr__(self, **_: Any) -> str:
         return f"Remote({self.held!r})"
 
-    def numpy(self, **_):
+    def numpy(self, **_: Any) -> NoReturn:
         raise TypeError("A tensor on the second device cannot become an array.")
 
-    def tolist(self):
+    def tolist(self) -> Any:
         return self.cpu().tolist()
 
-    def values(self):
+    def values(self) -> "Remote":
         return Remote(self.held.values())
 
-    def new_tensor(self, data, dtype=None):
-        return Remote(self.held.new_tensor(data, dtype=dtype))
+    def new_tensor(self, *args: Any, **kwargs: Any) -> "Remote":
+        return Remote(self.held.new_tensor(*args, **kwargs))
 
 
-def _is_second(device):
+def _is_second(device: Any) -> bool:
     return device is not None and torch.device(device).type == NAME
 
 
-def _involves_device(args, kwargs):
+def _involves_device(args: Any, kwargs: Any) -> bool:
     leaves = _pytree.tree_leaves((args, kwargs))
     return _is_second(kwargs.get("device")) or any(isinstance(leaf, Remote) for leaf in leaves)
 
 
-def _emulate(operation, args, kwargs):
+def _emulate(operation: Any, args: Any, kwargs: Any) -> Any:
     name = operation.overloadpacket.__name__
     bound = (args[0], *args[2:]) if name in _INDEXING else () if name == "copy_" else (args, kwargs)
     tensors = [leaf for leaf in _pytree.tree_leaves(bound) if isinstance(leaf, torch.Tensor)]
@@ -88,11 +93,13 @@ def _emulate(operation, args, kwargs):
 
 
 class SecondDevice(TorchDispatchMode):
-    def __init__(self):
+    def __init__(self) -> None:
         super().__init__()
         self.operations = self.syncs = 0
 
-    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+    def __torch_dispatch__(
+        self, operation: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
         kwargs = kwargs or {}
         if not _involves_device(args, kwargs):
             return operation(*args, **kwargs)
@@ -101,7 +108,7 @@ class SecondDevice(TorchDispatchMode):
         self.syncs += leaves or operation.overloadpacket.__name__.startswith(_WAITS)
         return _emulate(operation, args, kwargs)
 
-    def __enter__(self):
+    def __enter__(self) -> "SecondDevice":
         # These constructors do not go through the dispatcher.
         self.patches = ExitStack()
         for name in ("tensor", "as_tensor", "sparse_csr_tensor"):
@@ -110,13 +117,13 @@ class SecondDevice(TorchDispatchMode):
             )
         return super().__enter__()
 
-    def __exit__(self, *error):
+    def __exit__(self, *error: Any) -> None:
         self.patches.close()
-        return super().__exit__(*error)
+        super().__exit__(*error)
 
 
-def _placed(constructor):
-    def construct(*args, device=None, **kwargs):
+def _placed(constructor: Any) -> Any:
+    def construct(*args: Any, device: Any = None, **kwargs: Any) -> torch.Tensor:
         is_passed_through = len(args) == 1 and isinstance(args[0], torch.Tensor)
         if is_passed_through or not _is_second(device):
             return constructor(*args, device=device, **kwargs)
@@ -127,23 +134,23 @@ def _placed(constructor):
 
 
 class _Accelerator(CPUAccelerator):
-    def setup_device(self, device):
+    def setup_device(self, device: torch.device) -> None:
         assert _is_second(device)
 
 
 class Strategy(SingleDeviceStrategy):
     """Has Lightning put a module on the second device."""
 
-    def __init__(self):
+    def __init__(self) -> None:
         super().__init__(NAME)
 
 
-def trainer():
+def trainer() -> dict[str, Any]:
     """Stands in for ``make_trainer``'s choice of a GPU."""
     return {"accelerator": _Accelerator(), "strategy": Strategy()}
 
 
-def count_per_gradient(data, model, solver="auto"):
+def count_per_gradient(data: Any, model: Model, solver: str = "auto") -> dict[str, Any]:
     problem = Problem.of(data, model.directed)
     density = make_likelihood(problem, Layout(problem, model), solver=solver)
     start = density.start()
