@@ -31,6 +31,8 @@ class Exponential:
     spread: float
     scale: int | None = None
     rate: float = 0.0
+    has_modes: bool = False
+    """The prior of each x has more than one mode."""
 
 
 @dataclass(frozen=True)

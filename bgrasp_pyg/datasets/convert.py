@@ -21,8 +21,7 @@ def as_data(source: Any, *, edge_values: str = "auto", directions: str = "error"
 
     - A PyG ``Data`` with ``y [nodes, times]`` is returned as it is, unless it needs a note.
     - A PyG dataset, ``Batch`` or list of ``Data`` on one graph: items with one reading per node
-    are the
-      times of one series; items with several are independent series.
+      are the times of one series; items with several are independent series.
     - A PyG Temporal static-graph signal gives its ``targets`` as the series.
     - A NetworkX graph gives each node's attribute ``y`` as its series.
 

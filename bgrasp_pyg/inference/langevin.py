@@ -23,8 +23,8 @@ from bgrasp_pyg.inference.charts import Charted
 from bgrasp_pyg.inference.curvature import block_scales
 from bgrasp_pyg.inference.density import Evaluator, LogDensity
 from bgrasp_pyg.inference.method import Context, Draws, Method, record_independent_draws
-from bgrasp_pyg.inference.peak import straightened
 from bgrasp_pyg.inference.progress import progress_bar
+from bgrasp_pyg.inference.straightening import straightened
 
 _FRICTION = 0.4
 _STEPS_BETWEEN_TUNINGS = 40

@@ -15,8 +15,8 @@ from bgrasp_pyg._internal.sizes import FULL_MATRIX_UP_TO
 from bgrasp_pyg.errors import NumericalError
 from bgrasp_pyg.inference.checkpoints import Checkpoint
 from bgrasp_pyg.inference.density import Evaluator, LogDensity
-from bgrasp_pyg.inference.peak import straightened
 from bgrasp_pyg.inference.recorder import RECORDS_PER_FIT, Recorder
+from bgrasp_pyg.inference.straightening import straightened
 
 # Past this many recorded cells in all, fewer draws of the path are taken.
 _CELL_BUDGET = 1e7

@@ -20,10 +20,8 @@ from bgrasp_pyg.inference.charts import (
     Chart,
     Charted,
     Positive,
-    Softplus,
     Triangular,
     geometry_of,
-    log_sizes,
 )
 from bgrasp_pyg.inference.curvature import block_scales, diagonal_curvature, precision_matrix
 from bgrasp_pyg.inference.density import Evaluator, LogDensity
@@ -31,11 +29,8 @@ from bgrasp_pyg.inference.progress import progress_bar
 
 _LEAST_CURVATURE = 0.2
 _FIRST_ITERATIONS, _ITERATIONS, _ROUNDS = 80, 150, 6
-_DIFFERENCE_STEP = 1e-4
+DIFFERENCE_STEP = 1e-4
 _SETTLED = 0.5
-# A knee is this many of the likelihood's sds of its weight, with the other unknowns held.
-_KNEE = 1.5
-_LEAST_INFORMATION = 1e-4
 
 
 @dataclass
@@ -105,7 +100,7 @@ class Peak:
         evaluate, size = Evaluator(self.density, device), self.density.num_parameters
         self.scales = block_scales(evaluate, self.point).numpy()
         if size <= FULL_MATRIX_UP_TO:
-            steps = torch.from_numpy(_DIFFERENCE_STEP * self.scales[:size])
+            steps = torch.from_numpy(DIFFERENCE_STEP * self.scales[:size])
             self.precision = precision_matrix(evaluate, self.point, steps, central=False).numpy()
         else:
             curvature = diagonal_curvature(evaluate, self.point, torch.from_numpy(self.scales))
@@ -117,7 +112,7 @@ class Peak:
         new, position = Charted(old.density, charts), self.position
         point = new.coordinates(position)
         if self.precision is not None:
-            steps = _DIFFERENCE_STEP * self.scales[:size]
+            steps = DIFFERENCE_STEP * self.scales[:size]
             nearby = new.position(point[:size] + torch.from_numpy(np.diag(steps)))
             centre = old.coordinates(position[:size])
             slopes = (
@@ -214,42 +209,3 @@ def _curvatures(precision: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Eigenpairs. Away from a clean peak some values are small or negative, and are raised."""
     values, vectors = np.linalg.eigh(precision)
     return np.abs(values).clip(_LEAST_CURVATURE), vectors
-
-
-def straightened(
-    density: LogDensity, mode: Tensor, device: str = "cpu", climbs: bool = True
-) -> tuple[LogDensity, Tensor]:
-    """The density with its weights in `Softplus` coordinates, and its mode there."""
-    geometry = geometry_of(density)
-    if not geometry.exponential or geometry.prior_gradient is None:
-        return density, mode
-    peak = Peak(Charted(density), mode, 0.0, np.ones(len(mode)))
-    peak.measure(device)
-    curvature = peak.scales**-2 if peak.precision is None else peak.precision.diagonal()
-    position, charts = peak.position[: density.num_parameters], peak.density.charts
-    for of in geometry.exponential:
-        # With l = spread * x = log w, minus the likelihood's l'' is (w / sd)^2 - l'. At the mode,
-        # its slope is minus the prior's.
-        nudged = position.clone()
-        nudged[of.block] += _DIFFERENCE_STEP
-        slope, later = (geometry.prior_gradient(p)[of.block].numpy() for p in (position, nudged))
-        own = curvature[of.block] - (slope - later) / _DIFFERENCE_STEP
-        information = own / of.spread**2 - slope / of.spread
-        if peak.precision is None:  # That diagonal is an estimate, so its errors are pooled.
-            information = _pooled(information, np.exp(log_sizes(of, position.numpy())))
-        relative = _KNEE / np.sqrt(information.clip(_LEAST_INFORMATION))
-        charts = [Softplus(of, log_sizes(of, position.numpy()) + np.log(relative)), *charts]
-    peak.rechart(charts)
-    if climbs:
-        if peak.precision is None:
-            peak.measure(device)
-        peak.climb(device)
-    return peak.density, peak.point
-
-
-def _pooled(information: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """``(w / sd)^2``, with one sd for the weights of each twentieth by size."""
-    pooled = np.empty_like(information)
-    for group in np.array_split(np.argsort(weights), min(20, len(weights))):
-        pooled[group] = weights[group] ** 2 * information[group].sum() / (weights[group] ** 2).sum()
-    return pooled

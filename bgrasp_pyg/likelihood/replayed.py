@@ -1,10 +1,13 @@
 """A likelihood's torch form, recorded once and then run in NumPy."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from bgrasp_pyg._internal.replay import NotReplayableError, ValueAndGrad, record
 from bgrasp_pyg.errors import NumericalError
@@ -20,15 +23,30 @@ class Replayed:
 
 
 def replayed(likelihood: Likelihood) -> Replayed | None:
+    function = _checked_recording(likelihood.log_prob, likelihood.dim)
+    return None if function is None else Replayed(function)
+
+
+def value_and_grad_of(function: Callable[[Tensor], Tensor], dim: int) -> ValueAndGrad:
+    """By a recording where that works, and otherwise by autograd."""
+    return _checked_recording(function, dim) or partial(_by_autograd, function)
+
+
+def _checked_recording(function: Callable[[Tensor], Tensor], dim: int) -> ValueAndGrad | None:
     """``None`` unless the recording agrees with autograd at a point other than its own."""
-    rng = np.random.default_rng(0)
-    first, second = torch.from_numpy(0.1 * rng.standard_normal((2, likelihood.dim)))
+    first, second = 0.1 * np.random.default_rng(0).standard_normal((2, dim))
     try:
-        function = record(likelihood.log_prob, first)
-        expected, gradient = likelihood.by_autograd(second)
+        recording = record(function, torch.from_numpy(first))
+        expected, gradient = _by_autograd(function, second)
     except (NotReplayableError, NumericalError, np.linalg.LinAlgError, torch.linalg.LinAlgError):
         return None
-    value, replayed_gradient = function(second.numpy())
-    error = np.linalg.norm(replayed_gradient - gradient.numpy())
-    agrees = math.isclose(value, expected, rel_tol=1e-7) and error <= 1e-6 * float(gradient.norm())
-    return Replayed(function) if agrees else None
+    value, replayed_gradient = recording(second)
+    error = np.linalg.norm(replayed_gradient - gradient) / (np.linalg.norm(gradient) or 1.0)
+    return recording if math.isclose(value, expected, rel_tol=1e-7) and error <= 1e-6 else None
+
+
+def _by_autograd(function: Callable[[Tensor], Tensor], at: np.ndarray) -> tuple[float, np.ndarray]:
+    with torch.enable_grad(), np.errstate(all="ignore"):
+        point = torch.from_numpy(at).requires_grad_()
+        value = function(point)
+        return value.item(), torch.autograd.grad(value, point)[0].numpy()

@@ -102,7 +102,10 @@ class Layout(Movable):
             scale: tuple[int | None, float] = (None, 0.0)
             if isinstance(prior := self.priors.get("w_scale"), LogNormal):
                 scale = (self.blocks["w_scale"].start, prior.sigma)
-            exponential.append(Exponential(self.blocks["x"], self.fixed["spread"], *scale))
+            has_modes = "sparse_weights" in self.structure.names
+            exponential.append(
+                Exponential(self.blocks["x"], self.fixed["spread"], *scale, has_modes)
+            )
         return Geometry(tuple(scaled), tuple(rotating), tuple(exponential), self._prior_gradient)
 
     def _prior_gradient(self, position: Tensor) -> Tensor:

@@ -45,6 +45,8 @@ def judge(estimate: Estimate, edges: pd.DataFrame, parameters: pd.DataFrame) -> 
         numbers["divergences"] = int(estimate.sample_stats["diverging"].sum())
     failures = _convergence_failures(estimate, numbers)
     convergence = _convergence_sentence(estimate, numbers, failures)
+    if failures and estimate.is_markov_chain and not numbers["divergences"]:
+        convergence += _what_mixed(edges, parameters)
     (is_coupled, coupling), (fits, fit) = findings.coupled(estimate), findings.model_fits(estimate)
     is_doubted = is_coupled is not True and "coupling" in estimate.info
     informed, information = _information(edges, fits is False, is_coupled is False)
@@ -114,6 +116,17 @@ def _convergence_failures(estimate: Estimate, numbers: dict[str, Any]) -> list[s
                 f"{MAX_PARETO_K}), so use likelihood=latent"
             )
     return failures
+
+
+def _what_mixed(edges: pd.DataFrame, parameters: pd.DataFrame) -> str:
+    """Parts that can stand in for each other mix slowly, often while the weights mix well."""
+    r_hat, ess = edges["r_hat"].fillna(np.inf).max(), edges["ess_bulk"].fillna(0).min()
+    if r_hat > MAX_R_HAT or ess < MIN_ESS or not (parameters["r_hat"] > 0).any():
+        return ""
+    return (
+        f" The weights themselves have R-hat up to {r_hat:.3f} and bulk ESS down to {ess:,.0f}; "
+        f"the slowest parameter is {parameters['r_hat'].idxmax()}."
+    )
 
 
 def _is_trusted(pareto_k: float | None) -> bool:

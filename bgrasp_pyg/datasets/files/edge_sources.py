@@ -56,7 +56,8 @@ def is_rule(source: Any) -> bool:
 
 def edge_source(source: Any, elsewhere: Matcher, options: Options, words: set[str]) -> EdgeSource:
     """``source`` is a file's `Content`, a DataFrame, a NetworkX graph or a matrix."""
-    name = source.name if isinstance(source, Content) else "The graph"
+    was_file = isinstance(source, Content)
+    name = source.name if was_file else "The graph"
     if isinstance(source, Content):
         converted = graph_formats.read_graph_format(source, options)
         source = source if converted is None else converted
@@ -68,6 +69,8 @@ def edge_source(source: Any, elsewhere: Matcher, options: Options, words: set[st
     if sparse.issparse(source):
         return EdgeSource(name, matrix=sparse.coo_array(source))
     table = table_of(source, options, "edges", words)
+    if isinstance(source, pd.DataFrame) and was_file:
+        table = table.renamed(name)
     if table.is_unnamed:
         array = table.cells.to_numpy()
         is_list = array.dtype.kind == "i" and 2 in array.shape and array.shape != (2, 2)

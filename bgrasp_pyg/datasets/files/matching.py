@@ -45,6 +45,8 @@ def match_nodes(edges: EdgeList, grids: list[Grid], listed: Matcher, options: Op
         for name, place in lonely:
             if share == 0 or (options.unmatched == "error" and listed.index(name) is None):
                 fix = _advice(name, [other for other, _ in others], role, share, len(lonely))
+                if role == "isolated" and name == grids[0].nodes[0] and len(lonely) == 1:
+                    fix += ". If it is the column of times, set columns={time: NAME}"
                 raise DataError(f"{place}: node {name!r} {lack}; {fix}.")
         if lonely:
             options.notes.append(f"Taken as {role}: {first_few(list(dict(lonely)), most=10)}.")
@@ -74,10 +76,7 @@ def _advice(name: str, others: list[str], role: str, share: float, count: int) -
         return f"the other file has {close[0]!r}, so correct one of the two"
     if role == "unobserved":
         return "correct the name, or set unmatched=keep to take it as unobserved"
-    return (
-        "correct the name, set unmatched=drop to leave out the nodes that the graph lacks, or if "
-        "it is the time, set columns={time: NAME}"
-    )
+    return "correct the name, or set unmatched=drop to leave out the nodes that the graph lacks"
 
 
 def aligned(grid: Grid, everyone: Matcher) -> np.ndarray:

@@ -166,7 +166,7 @@ class _Column:
             years = full_years([int(date["year"]) for date in short], self.options.century)
             for date in short:
                 date["year"] = str(years[int(date["year"])])
-            span = f"{min(years.values())} to {max(years.values())}"
+            span = " to ".join(map(str, sorted({min(years.values()), max(years.values())})))
             self.note(f"read the two-digit years as {span}; set century to change that")
 
     def settle_order(self, dates: list[dict[str, str]]) -> None:

@@ -88,7 +88,7 @@ class Chain:
         torch.set_rng_state(state["rng"])
         kernel = WhitenedNUTS(
             partial(self.whitening.log_density, self.evaluate),
-            _TURN_MARGIN,
+            0.0 if state["further_stages"] else _TURN_MARGIN,
             step_size=state["step_size"],
             adapt_step_size=adapt_for > 0,
             target_accept_prob=state["target_accept"],

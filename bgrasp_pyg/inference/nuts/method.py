@@ -115,8 +115,9 @@ class NUTS(Method):
         worst, least = np.nan_to_num(r_hat, nan=np.inf).max(), np.nan_to_num(ess).min()
         if (worst <= MAX_R_HAT and least >= TARGET_ESS) or count >= MOST_DRAWS:
             return None
-        if worst > 1.2 and count >= 4 * self._first_draws:
-            return None  # The chains are in different places, and more draws will not join them.
+        is_hopeless = worst > 1.2 or least * MOST_DRAWS / count < TARGET_ESS / 5
+        if is_hopeless and count >= 4 * self._first_draws:
+            return None  # The most draws allowed would not be enough either.
         # ESS grows, and R-hat's excess over 1 falls, in proportion to the draws.
         growth = max(TARGET_ESS / max(least, 1), min((worst - 1) / (MAX_R_HAT - 1), 1.5))
         return min(50 * math.ceil(count * min(1.05 * growth, 2.5) / 50), MOST_DRAWS)

@@ -4,16 +4,19 @@ Autograd's bookkeeping would cost several times the ``eigh`` on a graph of 50 no
 """
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from bgrasp_pyg._internal.compiled import as_array
+from bgrasp_pyg._internal.replay import ValueAndGrad
 from bgrasp_pyg.dynamics.process import SCHEMES, Process, check_step
 from bgrasp_pyg.dynamics.schemes import IMPLICIT
 from bgrasp_pyg.errors import NumericalError
 from bgrasp_pyg.likelihood.isotropic import Isotropic
+from bgrasp_pyg.likelihood.replayed import value_and_grad_of
 from bgrasp_pyg.likelihood.spectral import kernels
 from bgrasp_pyg.linalg import tridiagonal_kernels as tridiagonal
 from bgrasp_pyg.model.readings import LOG_TWO_PI
@@ -117,7 +120,23 @@ class NumpySpectral:
                 by_scalar["alpha"] += by_scalar[name] * scalars[name] * exponent_slope
             for name, slope in modes.prior_slopes.items():
                 gradient[blocks[name].start] += by_scalar.get(name, 0.0) * slope
-        return -(twice_loss + self.constant + distance) / 2, gradient
+        value = -(twice_loss + self.constant + distance) / 2
+        if self.further_prior is not None:
+            log_prior, slopes = self.further_prior(position[: self.layout.dim])
+            value += log_prior
+            gradient[: self.layout.dim] += slopes
+        return value, gradient
+
+    @cached_property
+    def further_prior(self) -> ValueAndGrad | None:
+        """What the parts add to the standard normal prior."""
+        layout = self.layout
+        if not any("log_prior" in part.seams() for part in layout.structure.parts):
+            return None
+        return value_and_grad_of(
+            lambda head: torch.as_tensor(layout.structure.log_prior(layout.unpack(head))),
+            layout.dim,
+        )
 
     def row_log_likelihoods(self, position: np.ndarray) -> np.ndarray:
         modes = self.modes(position)

@@ -32,7 +32,7 @@ class Spectral(Isotropic):
     """One ``eigh`` per evaluation. On the CPU, gradients come from `NumpySpectral`."""
 
     solver = "spectral"
-    parts = frozenset({"baseline"})
+    parts, seams = frozenset({"baseline"}), frozenset({"log_prior"})
     scores_rows = True
 
     @classmethod

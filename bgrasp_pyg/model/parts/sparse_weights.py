@@ -14,13 +14,14 @@ from bgrasp_pyg.model.priors import LogNormal
 from bgrasp_pyg.model.problem import Problem
 from bgrasp_pyg.model.scales import Scales
 
-# An absent edge's log-weight lies this many sds below a present one's.
-GAP = 4.5
+# An absent edge's log-weight lies this far below a present one's, and varies this much. A narrower
+# law would leave a trough between the two, which NUTS seldom crosses.
+GAP, ABSENT_SD = 5.0, 1.6
 EXPECTED_DEGREE = 3.0
 
 
 class SparseWeights(Part):
-    """``x ~ p N(0, 1) + (1 - p) N(-GAP, 1)``, where the odds ``p / (1 - p)`` are inferred.
+    """``x ~ p N(0, 1) + (1 - p) N(-GAP, ABSENT_SD^2)``, with the odds ``p / (1 - p)`` inferred.
 
     This is a continuous spike and slab (George and McCulloch 1993) on the log scale. An absent
     edge keeps about a hundredth of a typical weight, so that NUTS can move between the two.
@@ -53,7 +54,8 @@ class SparseWeights(Part):
 
     def draw(self, values: Values, rng: np.random.Generator) -> Values:
         x, odds = values["x"], float(values["edge_odds"])
-        return {**values, "x": x - GAP * x.new_tensor(rng.random(len(x)) > odds / (1 + odds))}
+        is_absent = torch.from_numpy(rng.random(len(x)) > odds / (1 + odds))
+        return {**values, "x": torch.where(is_absent, ABSENT_SD * x - GAP, x)}
 
 
 def expected_share(problem: Problem) -> float:
@@ -69,9 +71,9 @@ def presence(x: Tensor, odds: Tensor) -> Tensor:
 
 def prior_variance(odds: float) -> float:
     """Of x."""
-    return 1 + GAP**2 * odds / math.pow(1 + odds, 2)
+    return (odds + ABSENT_SD**2) / (1 + odds) + GAP**2 * odds / (1 + odds) ** 2
 
 
 def _log_absent(x: Tensor) -> Tensor:
-    """``log N(x | -GAP, 1) - log N(x | 0, 1)``."""
-    return -GAP * x - GAP**2 / 2
+    """``log N(x | -GAP, ABSENT_SD^2) - log N(x | 0, 1)``."""
+    return (x**2 - ((x + GAP) / ABSENT_SD) ** 2) / 2 - math.log(ABSENT_SD)

@@ -1,0 +1,105 @@
+"""Coordinates for the weights in which their posterior is close to a Gaussian."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.integrate import cumulative_trapezoid
+from torch import Tensor
+
+from bgrasp_pyg._internal.geometry import Exponential
+from bgrasp_pyg.inference.charts import Chart, Charted, Softplus, geometry_of, log_sizes
+from bgrasp_pyg.inference.density import Evaluator, LogDensity
+from bgrasp_pyg.inference.peak import DIFFERENCE_STEP, Peak
+from bgrasp_pyg.inference.quantile_chart import Quantiles
+
+# A knee is this many of the likelihood's sds of its weight, with the other unknowns held.
+_KNEE = 1.5
+_LEAST_INFORMATION = 1e-4
+# A guess that is too wide does less harm than one that is too narrow.
+_WIDENING = 1.15
+_X_GRID = np.linspace(-14, 10, 121)
+PriorGradient = Callable[[Tensor], Tensor]
+
+
+def straightened(
+    density: LogDensity, mode: Tensor, device: str = "cpu", climbs: bool = True
+) -> tuple[LogDensity, Tensor]:
+    """The density with its weights in `Softplus` or `Quantiles` coordinates, and its mode there."""
+    geometry = geometry_of(density)
+    if not geometry.exponential or geometry.prior_gradient is None:
+        return density, mode
+    peak = Peak(Charted(density), mode, 0.0, np.ones(len(mode)))
+    peak.measure(device)
+    charts: list[Chart] = []
+    for of in geometry.exponential:
+        if of.has_modes and peak.precision is not None:
+            charts.append(_quantiles(peak, of, geometry.prior_gradient, device))
+        else:
+            charts.append(_softplus(peak, of, geometry.prior_gradient))
+    peak.rechart([*charts, *peak.density.charts])
+    if has_moved := any(isinstance(chart, Quantiles) for chart in charts):
+        for of in geometry.exponential:  # The medians, as the old mode chose a side for each edge.
+            peak.point[of.block] = 0.0
+    if climbs:
+        if peak.precision is None or has_moved:
+            peak.measure(device)
+        peak.climb(device)
+    return peak.density, peak.point
+
+
+def _softplus(peak: Peak, of: Exponential, prior_gradient: PriorGradient) -> Softplus:
+    position = peak.position[: peak.density.num_parameters]
+    curvature = peak.scales**-2 if peak.precision is None else peak.precision.diagonal()
+    slope, bend = _prior_derivatives(position, of, prior_gradient)
+    # With l = spread * x = log w, minus the likelihood's l'' is (w / sd)^2 - l'. At the mode, its
+    # slope is minus the prior's.
+    information = (curvature[of.block] - bend) / of.spread**2 - slope / of.spread
+    logs = log_sizes(of, position.numpy())
+    if peak.precision is None:  # That diagonal is an estimate, so its errors are pooled.
+        information = _pooled(information, np.exp(logs))
+    return Softplus(of, logs + np.log(_KNEE / np.sqrt(information.clip(_LEAST_INFORMATION))))
+
+
+def _quantiles(
+    peak: Peak, of: Exponential, prior_gradient: PriorGradient, device: str
+) -> Quantiles:
+    """Each weight's likelihood is a Gaussian, with the edges that are clearly there left free."""
+    assert peak.precision is not None
+    position = peak.position[: peak.density.num_parameters]
+    slope, bend = _prior_derivatives(position, of, prior_gradient)
+    pull = (Evaluator(peak.density, device)(peak.point)[1].numpy()[of.block] - slope) / of.spread
+    # The likelihood's information about each w / its present value.
+    information = (peak.precision[of.block, of.block] - np.diag(bend)) / of.spread**2 + np.diag(
+        pull
+    )
+    own, logs = information.diagonal(), log_sizes(of, position.numpy())
+    marginal = 1 / np.linalg.pinv(information + np.eye(len(own))).diagonal() - 1
+    marginal = np.where(own > 0, marginal.clip(own / 10, own), 0).clip(_LEAST_INFORMATION**2)
+    weights = np.exp(logs)
+    estimates = weights * (1 + (pull / marginal).clip(-6 * marginal**-0.5, 6 * marginal**-0.5))
+
+    slopes, moved = [], position.clone()
+    for x in _X_GRID:
+        moved[of.block] = x
+        slopes.append(float(prior_gradient(moved)[of.block.start]))
+    grid = of.spread * _X_GRID + logs[0] - of.spread * float(position[of.block.start])
+    log_prior = cumulative_trapezoid(slopes, _X_GRID, initial=0)
+    return Quantiles.fitted(of, grid, log_prior, estimates, _WIDENING * weights / np.sqrt(marginal))
+
+
+def _prior_derivatives(
+    position: Tensor, of: Exponential, prior_gradient: PriorGradient
+) -> tuple[np.ndarray, np.ndarray]:
+    """The log prior's slope in each x, and minus its second derivative."""
+    nudged = position.clone()
+    nudged[of.block] += DIFFERENCE_STEP
+    slope, later = (prior_gradient(p)[of.block].numpy() for p in (position, nudged))
+    return slope, (slope - later) / DIFFERENCE_STEP
+
+
+def _pooled(information: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """``(w / sd)^2``, with one sd for the weights of each twentieth by size."""
+    pooled = np.empty_like(information)
+    for group in np.array_split(np.argsort(weights), min(20, len(weights))):
+        pooled[group] = weights[group] ** 2 * information[group].sum() / (weights[group] ** 2).sum()
+    return pooled
