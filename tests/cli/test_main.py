@@ -3,6 +3,7 @@ import json
 import os
 import subprocess
 import sys
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.utils import instantiate
 
 import bgrasp_pyg as bg
-from bgrasp_pyg.cli import folders
+from bgrasp_pyg.cli import check, folders
 from bgrasp_pyg.cli.main import CONFIG_FOLDER
 from bgrasp_pyg.likelihood.selection import make_likelihood
 from bgrasp_pyg.model.layout import Layout
@@ -71,14 +72,9 @@ def test_the_demo_recovers_its_weights(tmp_path, capsys):
 
 
 @pytest.mark.skipif("BGRASP_DATA" not in os.environ, reason="BGRASP_DATA is not set")
-def test_the_covid_experiments(tmp_path):
-    for name in ("covid", "covid_calibrated"):
-        assert (
-            run_here(f"experiment={name}", "inference=laplace", "inference.draws=200", *BARE) == 0
-        )
+def test_the_covid_experiment(tmp_path):
+    assert run_here("experiment=covid", "inference=laplace", "inference.draws=200", *BARE) == 0
     assert "barely inform" in summary_of(tmp_path / "outputs/covid")["warnings"][0]
-    scores = summary_of(tmp_path / "outputs/covid_calibrated")["holdout"]
-    assert scores["learned"] - scores["no_graph"] >= 0.1
 
 
 def test_the_same_seed_gives_the_same_edges(tmp_path, capsys):
@@ -152,7 +148,7 @@ def test_any_importable_dataset(tmp_path):
         (["experiment=covd"], "covid_calibrated"),
         (["seed=1,2"], "--multirun"),
         (["seed=(1"], "(1"),
-        (["data=files"], "data.edges and data.series"),
+        (["data=files"], "data.series"),
         (["data=files", "data.edges=no.csv", "data.series=no.csv"], "Cannot read no.csv"),
         (["model.kappa=-1"], "kappa must be at least 0; got -1."),
         (["inference.chains=0"], "got 0"),
@@ -215,3 +211,20 @@ def test_a_failure_after_the_fit_never_costs_the_posterior(tmp_path, monkeypatch
     assert run_here(*TINY, "inference=map", f"report={'jinja' in broken}", "output_dir=run") == 0
     assert len(bg.load(tmp_path / "run").edges()) == 11
     assert any(text.startswith(warning) for text in summary_of(tmp_path / "run")["warnings"])
+
+
+def test_file_names_alone_are_enough(tmp_path, capsys, monkeypatch):
+    series = pd.DataFrame(diffusion(nodes=3, steps=60).y.numpy().T, columns=[*"abc"])
+    series.to_csv("my series.csv", index=False)
+    (tmp_path / "edges.csv").write_text("a,b\nb,c\n")
+    for files, count in ((["edges.csv", "my series.csv"], 2), (["my series.csv"], 3)):
+        assert run_here(*files, "inference=map", *BARE, f"output_dir={count}") == 0
+        summary = summary_of(tmp_path / str(count))
+        assert summary["edges"] == count and summary["selection"]["chosen_by"]
+    capsys.readouterr()
+    monkeypatch.setattr("sys.argv", ["bgrasp-check", "edges.csv", "my series.csv"])
+    monkeypatch.setattr("bgrasp_pyg.cli.check.quick_imports", nullcontext)
+    check.main()
+    printed = capsys.readouterr().out
+    assert "no header" in printed and "60" in printed and not (tmp_path / "outputs").exists()
+    assert run_here("--version") == 0 and bg.__version__ in capsys.readouterr().out

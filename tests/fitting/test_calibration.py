@@ -12,7 +12,7 @@ def calibrate(case, data_sets):
 
 
 @pytest.mark.parametrize(
-    ("case", "data_sets"), [("collapsed", 30), ("latent", 10), ("stationary", 12)]
+    ("case", "data_sets"), [("collapsed", 30), ("latent", 10), ("stationary", 12), ("directed", 8)]
 )
 def test_ranks_are_uniform(case, data_sets):
     result = calibrate(case, data_sets)

@@ -1,5 +1,6 @@
 import csv
 import html
+import json
 import os
 import re
 import shutil
@@ -9,7 +10,7 @@ import pytest
 from matplotlib.text import Text
 
 import bgrasp_pyg as bg
-from bgrasp_pyg.reporting import page, weight_figures
+from bgrasp_pyg.reporting import explorer, page, weight_figures
 from bgrasp_pyg.reporting.graph_drawing import GraphDrawing
 from bgrasp_pyg.reporting.style import figure_style
 from tests.problems import AWKWARD_NAMES
@@ -76,14 +77,68 @@ def test_a_figure_that_fails_costs_only_itself(posterior, tmp_path, monkeypatch)
     assert "traces" in failure and "division by zero" in (tmp_path / "report.html").read_text()
 
 
-@pytest.mark.skipif(not CHROMIUM, reason="Chromium is not installed")
-def test_the_table_sorts_in_a_browser(folder, tmp_path):
-    probed = tmp_path / "probed.html"
-    probed.write_text((folder / "report.html").read_text().replace("</body>", PROBE + "</body>"))
+def in_a_browser(folder, scratch, probe):
+    """What the script ``probe``, appended to the page, writes into the title."""
+    if not CHROMIUM:
+        pytest.skip("Chromium is not installed")
+    probed = scratch / "probed.html"
+    probed.write_text((folder / "report.html").read_text().replace("</body>", probe + "</body>"))
     flags = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"]
     flags += ["--disable-background-networking", "--disable-component-update"]
-    flags += ["--host-resolver-rules=MAP * ~NOTFOUND", f"--user-data-dir={tmp_path / 'profile'}"]
+    flags += ["--host-resolver-rules=MAP * ~NOTFOUND", f"--user-data-dir={scratch / 'profile'}"]
     flags += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
     command = [CHROMIUM, *flags, "--dump-dom", probed.as_uri()]
     shown = subprocess.run(command, capture_output=True, text=True, timeout=120).stdout
-    assert "<title>[true,true,true,2,true]</title>" in shown
+    return json.loads(html.unescape(re.search("<title>(.*?)</title>", shown)[1]))
+
+
+def test_the_table_sorts_in_a_browser(folder, tmp_path):
+    assert in_a_browser(folder, tmp_path, PROBE) == [True, True, True, 4, True]
+
+
+GRAPH_PROBE = """<script>{
+const get = (id) => document.getElementById(id), canvas = get("graph"), seen = {};
+const point = (kind, [x, y]) => {
+  const box = canvas.getBoundingClientRect();
+  canvas.dispatchEvent(new PointerEvent(kind, { clientX: box.left + x, clientY: box.top + y }));
+  return get("graph-tip").textContent;
+};
+const enter = (id, value) => { get(id).value = value; get(id).dispatchEvent(new Event("input")); };
+const ends = JSON.parse(get("graph-data").textContent).ends.map((end) => end.at(-1));
+const length = () => Math.hypot(...[0, 1].map((i) => canvas.placeOf(0)[i] - canvas.placeOf(1)[i]));
+seen.node = point("pointermove", canvas.placeOf(0));
+const [a, b] = ends.map(canvas.placeOf);
+seen.edge = point("pointermove", [(a[0] + b[0]) / 2, (a[1] + b[1]) / 2]);
+point("pointerup", canvas.placeOf(0));
+seen.clicked = !get("node-panel").hidden && get("node-title").textContent;
+enter("find-node", "0100");
+seen.found = get("node-title").textContent;
+enter("least-weight", 100);
+seen.strong = get("graph-count").textContent;
+enter("least-certainty", 100);
+seen.certain = get("graph-count").textContent;
+const before = length();
+get("zoom-in").click();
+seen.zoom = length() / before;
+document.title = JSON.stringify(seen);
+}</script>"""
+
+
+def test_the_graph_answers_the_pointer_and_the_controls(folder, tmp_path, posterior):
+    seen, edges = in_a_browser(folder, tmp_path, GRAPH_PROBE), posterior.edges()
+    strongest = edges.loc[edges["mean"].idxmax()]
+    assert seen["node"].startswith(AWKWARD_NAMES[0]) and "interval" in seen["node"]
+    assert all(strongest[end] in seen["edge"] for end in ("source", "target"))
+    low = re.search("HDI (.*) to", seen["edge"])[1]
+    assert float(low) == pytest.approx(strongest["hdi_low"], rel=0.01)
+    assert seen["clicked"].startswith(AWKWARD_NAMES[0]) and "forecast" in seen["clicked"]
+    assert seen["found"].startswith("01001") and seen["zoom"] == pytest.approx(1.6)
+    assert seen["strong"].startswith("Showing 1 of") and seen["certain"].startswith("Showing 0 of")
+
+
+def test_a_large_graph_shows_its_strongest_edges(posterior, monkeypatch):
+    monkeypatch.setattr(explorer, "MOST_EDGES", 3)
+    shown = explorer.explorer_data(posterior, GraphDrawing(posterior.problem), None)
+    assert shown["weight"][::-1] == pytest.approx(
+        posterior.edges()["mean"].nlargest(3).tolist(), rel=1e-3
+    )

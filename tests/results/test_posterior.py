@@ -100,6 +100,24 @@ def test_predictive_checks_pass_the_true_model_and_catch_jumps():
     jumpy = copy.copy(data)
     jumpy.y = data.y + 15 * (torch.rand(6, 400) < 0.01)
     assert any(
-        "kurtosis" in warning
+        "model.outliers=true" in warning and "NOT fit" in warning
         for warning in quiet_fit(jumpy, inference="laplace", checks=True).summary()["warnings"]
     )
+
+
+def test_a_response_is_the_matrix_exponential_with_its_interval(posterior):
+    table, names = posterior.response(AWKWARD_NAMES[1], 2), posterior.problem.graph.node_names
+    operators = [posterior.process(draw).operator for draw in range(posterior.num_samples)]
+    expected = torch.linalg.matrix_exp(-2 * torch.stack(operators))[:, :, 1].numpy()
+    last = table[table["step"] == 2]
+    assert last["node"].tolist() == names and table["mean"][:6].tolist() == [0, 1, 0, 0, 0, 0]
+    assert last["mean"].to_numpy() == pytest.approx(
+        expected.mean(0), abs=0.2 * expected.std(0).max()
+    )
+    assert last["high"].to_numpy() == pytest.approx(np.quantile(expected, 0.95, 0), rel=0.15)
+
+
+def test_a_notebook_shows_the_verdict_and_the_graph(posterior):
+    shown = posterior._repr_html_()
+    assert "coupled" in shown and "data:image/png" in shown and "<script>" not in shown
+    assert posterior.plot().axes

@@ -12,6 +12,7 @@ import torch
 import bgrasp_pyg as bg
 from bgrasp_pyg.errors import StorageError
 from bgrasp_pyg.results.diagnostics import arviz
+from bgrasp_pyg.results.netcdf import FORMAT_VERSION
 from tests.problems import diffusion, quiet_fit
 
 # Written by a released version. Never regenerate it: add a folder for each new format instead.
@@ -52,11 +53,13 @@ def test_every_optional_part_of_the_data_survives(tmp_path):
     assert bg.write_report(bg.load(tmp_path), tmp_path) == []
 
 
-def test_format_1_still_opens(tmp_path):
-    loaded = bg.load(FORMAT_1)
-    stored = pd.read_csv(FORMAT_1 / "edges.csv", dtype={"source": str, "target": str})
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_every_format_still_opens(tmp_path, version):
+    folder = FORMAT_1.with_name(f"format_{version}")
+    loaded = bg.load(folder)
+    stored = pd.read_csv(folder / "edges.csv", dtype={"source": str, "target": str})
     pd.testing.assert_frame_equal(loaded.edges()[list(stored)], stored, rtol=1e-6)
-    summary, expected = loaded.summary(), json.loads((FORMAT_1 / "summary.json").read_text())
+    summary, expected = loaded.summary(), json.loads((folder / "summary.json").read_text())
     for key in ("converged", "divergences", "holdout", "seed", "approximations"):
         assert summary[key] == expected[key]
     assert expected["model"].items() <= summary["model"].items()

@@ -119,9 +119,11 @@ def oriented(table: Table, graph: Matcher, order: list[str] | None, size: int | 
     table.options.notes.append(
         f"{table.name}: read as {len(values):,} times of {len(names):,} nodes."
     )
-    return dataclasses.replace(
-        _from_array(values, table.name, table.options), header=names, is_unnamed=False
+    # With times of its own, no node's readings can be taken for them.
+    timed = _from_array(
+        np.column_stack([np.arange(len(values)), values]), table.name, table.options
     )
+    return dataclasses.replace(timed, header=["time", *names], is_unnamed=False)
 
 
 def _from_binary(content: Content, options: Options) -> Table:

@@ -1,0 +1,175 @@
+"""With nothing configured, on worlds whose simulator shares no code with the fit."""
+
+import numpy as np
+import pytest
+import torch
+
+import bgrasp_pyg as bg
+from bgrasp_pyg.errors import DataError, LimitError, SettingError
+from scripts.worlds import make_world
+from tests.problems import diffusion, quiet_fit
+
+
+def world(name, coupled=True, nodes=8, steps=500, **options):
+    return make_world(name, 0, coupled, nodes, steps).data(**options)
+
+
+def auto(data, inference="laplace", checks=True, holdout=None, **settings):
+    return quiet_fit(data, bg.Model.auto(**settings), inference, checks=checks, holdout=holdout)
+
+
+def assert_recovers(posterior):
+    """No true log-weight is far out, and they are not all pulled one way."""
+    edges = posterior.edges().query("truth > 0")
+    scores = (edges["log_mean"] - np.log(edges["truth"])) / edges["log_sd"]
+    assert scores.abs().max() < 4 and (scores**2).mean() < 2.5
+
+
+@pytest.mark.parametrize(
+    ("name", "parts"),
+    [
+        ("plain", set()),
+        ("common", {"drivers"}),
+        ("gains", {"gain"}),
+        ("daily", {"periods"}),
+        ("outliers", {"outliers"}),
+        ("bursts", {"bursts"}),
+    ],
+)
+def test_each_complication_is_found_and_is_not_taken_for_coupling(name, parts):
+    posterior = auto(world(name))
+    summary = posterior.summary()
+    assert set(summary["structure"]) == parts and summary["coupled"] is True
+    assert (summary["likelihood"]["solver"] == "spectral") or parts
+    assert_recovers(posterior)
+
+
+@pytest.mark.parametrize("name", ["common", "daily", "local"])
+def test_no_coupling_is_invented(name):
+    summary = auto(world(name, coupled=False), holdout=0.25).summary()
+    assert not summary["coupled"] and not summary["graph_helps"]
+
+
+def test_a_model_that_does_not_fit_informs_no_edge_and_names_the_setting():
+    summary = quiet_fit(world("daily", coupled=False), inference="laplace", checks=True).summary()
+    assert summary["model_fits"] is False and not summary["coupled"]
+    assert not summary["edges_informed"] and "model.periods" in summary["verdict"]["fit"]
+
+
+def test_the_choice_sees_no_held_out_row_and_can_be_repeated():
+    data, altered = world("daily", nodes=5, steps=240), world("daily", nodes=5, steps=240)
+    altered.y[:, 180:] *= 50 * torch.rand(5, 60)
+    first, second = (auto(d, "map", checks=False, holdout=0.25) for d in (data, altered))
+    assert first.info["selection"] == second.info["selection"]
+    assert first.model.periods == pytest.approx([24], rel=0.01)
+    assert bg.Model(**first.info["selection"]["settings"]) == first.model
+
+
+def test_own_settings_hold_and_what_cannot_go_with_them_is_noted():
+    posterior = auto(
+        world("common", nodes=5, steps=100), "map", False, drivers=0, scheme="implicit"
+    )
+    assert posterior.model.drivers == 0 and "memory" in posterior.info["selection"]["left_out"]
+
+
+def test_a_large_graph_keeps_to_the_sparse_path(monkeypatch):
+    for module in ("_internal.sizes", "fitting.auto.choice", "fitting.coupling"):
+        monkeypatch.setattr(f"bgrasp_pyg.{module}.GENERAL_UP_TO", 20)
+    data = world("common", nodes=30, steps=150)
+    data.y = (data.y + 4 * torch.sin(torch.arange(150) * torch.pi / 6)) * torch.randn(30, 1).exp()
+    data.y[3, 70] += 500 * data.y[3].std()
+    summary = auto(data, "map", checks=False).summary()
+    assert set(summary["structure"]) == {"gain", "drivers", "periods", "outliers"}
+    assert summary["likelihood"]["solver"] == "sparse"
+    assert "memory" in summary["selection"]["left_out"]
+    assert summary["recovery"]["log_weight_correlation"] > 0.5
+
+
+def spoiled(fault):
+    data = diffusion(nodes=4, w_scale=0.5, spread=0.0)
+    if fault == "copy":
+        data.y[1] = data.y[0]
+    elif fault == "spike":
+        data.y[1, 50] = 9999
+    elif fault == "constant":
+        data.y[1] = 3
+    elif fault == "stuck":
+        data.y[1, 40:100] = data.y[1, 40].item()
+    else:
+        data.y[1] *= 1e4
+    return data
+
+
+@pytest.mark.parametrize("fault", ["copy", "spike", "constant", "stuck", "scale"])
+def test_trouble_is_named_and_no_weight_is_absurd(fault):
+    plain = quiet_fit(spoiled(fault), inference="map", checks=True)
+    assert any("'1'" in warning for warning in plain.summary()["warnings"])
+    assert plain.edges()["map"].max() <= 5
+    weights = (
+        auto(spoiled(fault), "map", checks=False).edges().query("'1' != source and '1' != target")
+    )
+    assert weights["map"].between(0.1, 2).all()
+
+
+def test_directions_are_found_and_go_back_as_a_directed_graph():
+    posterior = auto(world("directed", steps=800), directed=True)
+    edges = posterior.edges()
+    assert (edges["direction"][edges["truth"] > 0.1] > 0.5).all()
+    assert posterior.to_networkx().is_directed() and posterior.to_pyg().num_edges == len(edges)
+    assert_recovers(posterior)
+
+
+def test_an_undirected_fit_of_a_directed_network_says_so():
+    data = world("directed", steps=800)
+    del data.true_weight
+    assert any("model.directed" in warning for warning in auto(data).summary()["warnings"])
+
+
+def test_an_unknown_graph_is_found():
+    posterior = quiet_fit(world("plain", steps=2000, edges=False), inference="laplace")
+    edges = posterior.edges()
+    assert len(edges) == 28 and (edges["probability"][edges["truth"] > 0.15] > 0.9).all()
+    assert edges["probability"][edges["truth"] == 0].mean() < 0.3
+    assert "expected to be false" in posterior.summary()["verdict"]["information"]
+
+
+def test_many_nodes_are_screened_or_refused(monkeypatch):
+    data = make_world("plain", 0, nodes=70, steps=100).data()
+    data = bg.read(None, data.y.numpy().T)
+    posterior = quiet_fit(data, inference="map", trainer={"max_epochs": 1})
+    assert len(posterior.edges()) <= 700 and "kept as candidates" in posterior.problem.notes[-1]
+    monkeypatch.setattr("bgrasp_pyg._internal.limits.available_memory", lambda: 1e5)
+    with pytest.raises(LimitError, match="pairs"):
+        bg.fit(data)
+
+
+def test_counts_are_fitted_scored_and_forecast_as_counts():
+    data = world("counts", nodes=5, steps=200)
+    data.y[0, 10] = torch.nan
+    posterior = quiet_fit(data, bg.Model(readings="counts"), "laplace", holdout=0.2)
+    forecast, summary = posterior.forecast(3), posterior.summary()
+    assert (forecast[["low", "high"]] % 1 == 0).all(axis=None) and (forecast["low"] >= 0).all()
+    assert -5 < summary["holdout"]["marginal"] < 0
+    check = next(entry for entry in summary["approximations"] if entry["name"] == "count_filter")
+    assert check["error_per_count"] < 0.01
+    assert_recovers(posterior)
+    assert any(
+        "readings=counts" in w for w in quiet_fit(data, inference="map").summary()["warnings"]
+    )
+
+
+@pytest.mark.parametrize("value", [-1, 2.5])
+def test_what_is_no_count_is_named(value):
+    data = world("counts", nodes=4, steps=30)
+    data.y[2, 7] = value
+    with pytest.raises(DataError, match=f"'2' has the reading {value} at time 7"):
+        bg.fit(data, bg.Model(readings="counts"))
+
+
+def test_other_bad_input_names_the_node_or_the_setting():
+    data = world("counts", nodes=4, steps=30)
+    data.population = torch.tensor([5, 0, 5, 5])
+    with pytest.raises(DataError, match="'1' has population 0"):
+        bg.fit(data, bg.Model(readings="counts"))
+    with pytest.raises(SettingError, match="alpha=3"):
+        bg.fit(data, bg.Model(directed=True, alpha=3))

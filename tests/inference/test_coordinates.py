@@ -1,0 +1,74 @@
+"""Charts, the rule that stops NUTS, and Langevin steps."""
+
+import numpy as np
+import pytest
+import torch
+from torch.testing import assert_close
+
+import bgrasp_pyg as bg
+from bgrasp_pyg._internal.geometry import Geometry
+from bgrasp_pyg.inference.peak import find_peak
+from bgrasp_pyg.inference.straightening import straightened
+from bgrasp_pyg.likelihood.selection import make_likelihood
+from bgrasp_pyg.model.layout import Layout
+from bgrasp_pyg.model.problem import Problem
+from tests.inference.gaussian import Gaussian
+from tests.inference.test_methods import scores_of
+from tests.problems import assert_same_posterior, diffusion, quiet_fit, short_nuts
+
+
+def charted(**settings):
+    problem = Problem.of(diffusion(nodes=4, steps=60))
+    density = make_likelihood(problem, Layout(problem, bg.Model(**settings)))
+    peak = find_peak(density, density.start())
+    return density, *straightened(peak.density, peak.point)
+
+
+@pytest.mark.parametrize(
+    "settings", [{}, {"weights": "sparse"}, {"per_node": ["decay", "gain"]}, {"drivers": 2}]
+)
+def test_a_chart_has_the_right_jacobian_gradient_and_inverse(settings):
+    density, chart, mode = charted(**settings)
+
+    def slopes(function, v):
+        steps = 1e-6 * torch.eye(len(v)).double()
+        return (
+            torch.stack([torch.as_tensor(function(v + s) - function(v - s)) for s in steps]) / 2e-6
+        )
+
+    def leftover(v):
+        plain = density.value_and_grad(chart.position(v))[0]
+        return chart.value_and_grad(v)[0] - plain - slopes(chart.position, v).slogdet()[1]
+
+    first, second = mode + 0.3 * torch.randn(2, len(mode)).double()
+    numeric = slopes(lambda v: np.float64(chart.value_and_grad(v)[0]), first)
+    assert_close(chart.value_and_grad(first)[1], numeric, rtol=1e-5, atol=1e-5)
+    if "drivers" not in settings:  # That chart drops a rotation, so it has no inverse.
+        assert float(leftover(first)) == pytest.approx(float(leftover(second)), abs=1e-5)
+        assert_close(chart.coordinates(chart.position(first)), first)
+
+
+def test_dropping_the_drivers_rotation_leaves_the_posterior_as_it_is(monkeypatch):
+    data, model = diffusion(nodes=3, steps=8), bg.Model(drivers=2, baseline=False, noise_std=0.3)
+    rotated = quiet_fit(data, model, short_nuts(400))
+    monkeypatch.setattr("bgrasp_pyg.likelihood.base.Likelihood.geometry", Geometry())
+    plain = quiet_fit(data, model, short_nuts(400))
+    assert_same_posterior(*(np.log(fit.draws["driver_variance"]) for fit in (rotated, plain)))
+
+
+def test_auto_draws_stop_once_converged_however_many_processes_run():
+    one, two = (quiet_fit(diffusion(nodes=4), inference=bg.NUTS(processes=n)) for n in (1, 2))
+    summary = one.summary()
+    assert summary["max_r_hat"] <= 1.01 and summary["min_ess_bulk"] >= 1000
+    assert summary["inference"]["draws_taken"] < 4000 and one.edges().equals(two.edges())
+
+
+def test_langevin_has_a_gaussians_moments():
+    scores, draws = scores_of(Gaussian(), bg.Langevin(steps=9000, draws=600))
+    assert_same_posterior(scores, np.random.default_rng(0).standard_normal((2, 2000, 6)))
+    assert draws.details["converged"] and draws.check["step_bias"] < 0.1
+
+
+def test_langevin_says_when_it_has_not_mixed():
+    summary = quiet_fit(diffusion(), inference=bg.Langevin(steps=60, step_size=0.01)).summary()
+    assert not summary["converged"] and "inference.steps" in summary["verdict"]["convergence"]

@@ -1,0 +1,48 @@
+"""What a program written against release 0.1 may use. Never regenerate the file: add another."""
+
+import inspect
+import json
+from pathlib import Path
+from pkgutil import resolve_name
+
+import pytest
+from hydra import compose, initialize_config_dir
+from omegaconf import OmegaConf
+
+from bgrasp_pyg.cli.main import CONFIG_FOLDER
+
+RELEASED = json.loads((Path(__file__).parent / "data" / "release_0.1.json").read_text())
+
+
+@pytest.mark.parametrize(("path", "signature"), RELEASED["signatures"].items())
+def test_names_and_signatures(path, signature):
+    """In a signature, * marks a keyword-only argument and = one with a default."""
+    found = resolve_name(path)
+    if signature is None:
+        return
+    now, then = inspect.signature(found).parameters, signature.split()
+    positional = [name.strip("=") for name in then if not name.startswith("*")]
+    assert [n for n, p in now.items() if p.kind != p.KEYWORD_ONLY][: len(positional)] == positional
+    assert {name.strip("*=") for name in then} <= now.keys()
+    required = {name for name, parameter in now.items() if parameter.default is parameter.empty}
+    assert required <= {name.strip("*") for name in then}
+
+
+@pytest.mark.parametrize(("choice", "keys"), RELEASED["config"].items())
+def test_config_keys(choice, keys):
+    with initialize_config_dir(str(CONFIG_FOLDER), version_base="1.3"):
+        settings = OmegaConf.to_container(compose("config", [choice]))
+    for key in keys.split():
+        group = settings
+        for name in key.split("."):
+            assert name in group, key
+            group = group[name]
+
+
+@pytest.mark.parametrize(("method", "columns"), RELEASED["columns"].items())
+def test_output_columns(posterior, method, columns):
+    result = getattr(posterior, method)(*{"forecast": [1], "check": [5]}.get(method, []))
+    if method == "summary":
+        assert set(columns.split()) <= result.keys()
+    else:
+        assert list(result)[: len(columns.split())] == columns.split()
