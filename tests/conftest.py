@@ -9,6 +9,17 @@ os.environ["WANDB_ERROR_REPORTING"] = "false"
 os.environ["BGRASP_CACHE"] = tempfile.mkdtemp(prefix="bgrasp-test-cache-")
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ[variable] = "1"
+_WITH_FEW_PATHS = (
+    "auto",
+    "end_to_end",
+    "known_faults",
+    "coordinates",
+    "lightning",
+    "calibration",
+    "inputs",
+    "devices",
+    "parts",
+)
 
 
 @pytest.fixture(autouse=True)
@@ -16,6 +27,15 @@ def seeded():
     import torch
 
     torch.manual_seed(0)
+
+
+@pytest.fixture(autouse=True)
+def few_paths(request, monkeypatch):
+    """Paths for 1,000 draws take most of a small fit's time, and few tests look at them."""
+    if request.module.__name__.endswith(_WITH_FEW_PATHS):
+        for module in ("inference.method", "inference.nuts.method", "fitting.holdout"):
+            monkeypatch.setattr(f"bgrasp_pyg.{module}.RECORDS_PER_FIT", 30)
+        monkeypatch.setattr("bgrasp_pyg.inference.map._RECORDS", 10)
 
 
 @pytest.fixture(scope="session")

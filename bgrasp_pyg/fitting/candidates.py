@@ -39,10 +39,20 @@ def with_candidates(whole: Problem, training: Problem, directed: bool | str) -> 
             f"Of {size * (size - 1) // 2:,} pairs, {pairs.shape[1]:,} were kept as candidates, by "
             f"{way}. An edge among the others cannot be found."
         )
+    return dataclasses.replace(_with_pairs(whole, pairs, bool(directed)), notes=notes)
+
+
+def with_likeliest_pairs(problem: Problem, count: int) -> Problem:
+    if problem.observation_operator is not None:
+        return problem
+    return _with_pairs(problem, likeliest_pairs(problem, count), problem.graph.directed)
+
+
+def _with_pairs(problem: Problem, pairs: np.ndarray, directed: bool) -> Problem:
     edge_index = torch.from_numpy(np.concatenate([pairs, pairs[::-1]], axis=1))
-    chosen = Graph.between(graph.node_names, edge_index, bool(directed))
-    chosen = dataclasses.replace(chosen, pos=graph.pos, is_unknown=True)
-    return dataclasses.replace(whole, graph=chosen, notes=notes, true_weight=None)
+    chosen = Graph.between(problem.graph.node_names, edge_index, directed)
+    chosen = dataclasses.replace(chosen, pos=problem.graph.pos, is_unknown=True)
+    return dataclasses.replace(problem, graph=chosen, true_weight=None)
 
 
 def nearest_pairs(positions: np.ndarray, count: int) -> np.ndarray:

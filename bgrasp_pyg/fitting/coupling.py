@@ -8,19 +8,23 @@ not the second.
 import dataclasses
 
 import numpy as np
+import torch
 from scipy import sparse
 from torch import Tensor
 
 from bgrasp_pyg._internal.sizes import GENERAL_UP_TO
+from bgrasp_pyg.errors import SettingError
 from bgrasp_pyg.fitting.auto import Choice
 from bgrasp_pyg.fitting.auto.search import MakeDensity, Search, Trial
 from bgrasp_pyg.fitting.candidates import likeliest_pairs
 from bgrasp_pyg.inference.peak import find_peak
 from bgrasp_pyg.likelihood.base import Likelihood
+from bgrasp_pyg.model.graph import Graph
 from bgrasp_pyg.model.problem import Problem
 from bgrasp_pyg.results.records import Coupling
 
 _PARTNERS = 4
+_MOST_EDGES_TO_DIRECT = 120
 
 
 def weigh_coupling(
@@ -45,7 +49,26 @@ def weigh_coupling(
             best = max(fitted, key=lambda rival: rival.evidence)
             found["log_evidence"] = own.evidence - best.evidence
             found["rival"] = best.layout.structure.names
+        if choice.chosen_by and (found["log_evidence"] or 0) > 0:
+            found["directed_gain"] = _directed_gain(search, own)
     return found
+
+
+def _directed_gain(search: Search, own: Trial) -> float | None:
+    """The log evidence that a weight for each direction would add, where that is cheap to try."""
+    graph = own.problem.graph
+    if graph.directed or graph.is_unknown or graph.num_edges > _MOST_EDGES_TO_DIRECT:
+        return None
+    both = dataclasses.replace(
+        Graph.between(graph.node_names, torch.cat([graph.edges, graph.edges.flip(0)], 1), True),
+        pos=graph.pos,
+    )
+    try:
+        problem = dataclasses.replace(own.problem, graph=both, true_weight=None)
+        trial = search.beside(own, "directed", problem, directed=True)
+    except SettingError:  # This model has no directed form.
+        return None
+    return trial and trial.evidence - own.evidence
 
 
 def uncoupled(problem: Problem) -> Problem:

@@ -104,7 +104,10 @@ class Prepared:
     def _set_aside(self, trouble: Trouble) -> None:
         cleans, with_spikes = bool(self.choice.model.outliers), self.choice.with_spikes
         for kind, sentence in trouble.sentences.items():
-            if cleans and (with_spikes or kind != "spikes"):
+            if kind == "scales":
+                if "gain" not in self.choice.model.per_node:
+                    self.notices.append(f"{sentence}. model.per_node=[gain] allows for that.")
+            elif cleans and (with_spikes or kind != "spikes"):
                 self.notices.append(f"{sentence}. Those readings were set aside.")
             elif (
                 kind == "spikes"

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from bgrasp_pyg.model.problem import Problem
+from bgrasp_pyg.model.scales import changes_of, relative_sizes
 from bgrasp_pyg.results.wording import first_few
 
 # In robust sds: against the two readings beside it, and against the median of five.
@@ -18,6 +19,7 @@ CLEAR_SPIKE = 7.0
 _FEWEST_TIMES = 12
 _SHORTEST_STUCK_RUN = 10
 _WILD_SCALE = 5.0
+_OTHER_SCALE = 20.0
 
 
 @dataclass
@@ -65,6 +67,10 @@ def find_trouble(problem: Problem, are_counts: bool = False) -> Trouble:
     trouble.stuck = _stuck(np.where(trouble.useless, np.nan, y))
     trouble.spikes = find_spikes(problem, trouble.useless | trouble.stuck)
 
+    sizes = relative_sizes(changes_of(problem, problem.without_cells(trouble.cells(True)).y))[1]
+    if (odd := np.flatnonzero((sizes / sizes.median()).log().abs() > np.log(_OTHER_SCALE))).size:
+        listed = first_few([repr(names[i]) for i in odd])
+        trouble.sentences["scales"] = f"The readings are on another scale at {listed}"
     if constant.any():
         listed = first_few([repr(names[i]) for i in np.flatnonzero(constant)])
         trouble.sentences["constant"] = f"The readings never change at {listed}"

@@ -19,6 +19,7 @@ class Coupling(TypedDict):
     log_evidence: float | None
     lag_score: float | None
     rival: list[str]
+    directed_gain: NotRequired[float | None]
 
 
 class Misfit(TypedDict):

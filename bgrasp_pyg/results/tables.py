@@ -33,8 +33,9 @@ def edge_table(estimate: Estimate) -> pd.DataFrame:
         logs = np.log(estimate.samples("weight"))
         table["log_mean"], table["log_sd"] = logs.mean(0), logs.std(0, ddof=1)
         if "x" in estimate.draws:
-            odds = estimate.info["priors"].get("edge_odds", {"median": 0.0})["median"]
-            table["contraction"] = 1 - estimate.samples("x").var(0, ddof=1) / prior_variance(odds)
+            odds = estimate.info["priors"].get("edge_odds")
+            before = prior_variance(odds["median"]) if odds else 1.0
+            table["contraction"] = 1 - estimate.samples("x").var(0, ddof=1) / before
     table["ess_bulk"], table["r_hat"] = described["ess_bulk"], described["r_hat"]
     if estimate.problem.true_weight is not None:
         table["truth"] = estimate.problem.true_weight.numpy()

@@ -21,6 +21,7 @@ LIKELY = 0.5
 MAX_COUNT_FILTER_ERROR = 0.01
 MAX_ERROR_PER_UNKNOWN = 0.3
 MAX_SPARSE_ERROR = 0.2
+_CLEARLY_DIRECTED = 5.0
 # Smaller gains in log score, per reading, change no forecast that anyone would notice.
 _NEGLIGIBLE_GAIN = 0.001
 _METHOD_NAMES = {
@@ -235,6 +236,12 @@ def _caveats(estimate: Estimate) -> list[str]:
         caveats.append(
             'Under the "sym" normalization only ratios of weights are identified; their overall '
             "size comes from the prior."
+        )
+    coupling = info.get("coupling")
+    if coupling and (gain := coupling.get("directed_gain") or 0) > _CLEARLY_DIRECTED:
+        caveats.append(
+            "The edges seem to act one way: model.directed=true raises the log evidence by "
+            f"{gain:,.0f}."
         )
     if info["inference"].get("saturated_trees", 0) > 0.05 * estimate.num_samples:
         caveats.append("Many draws hit the limit on tree depth; raise inference.max_tree_depth.")

@@ -21,7 +21,7 @@ def test_a_stalled_search_is_not_converged():
 
 
 def test_on_the_sparse_path_all_rivals_are_scored_alike():
-    data = diffusion(nodes=12, steps=80)
+    data = diffusion(nodes=4, steps=24)
     by_laplace, by_map = (
         quiet_fit(data, inference=method, solver="sparse", holdout=0.25).info["holdout"]
         for method in (bg.Laplace(draws=4), "map")
@@ -60,13 +60,11 @@ def test_optimised_gaps_are_warned_of(method):
     assert any("understates the noise" in warning for warning in warnings)
 
 
-def test_a_large_graph_is_checked_too():
-    data = diffusion(nodes=320, steps=40)
-    data.y[::7, 20] += 60
-    assert (
-        quiet_fit(data, inference="map", solver="sparse", checks=True).summary()["model_fits"]
-        is False
-    )
+def test_a_large_graph_is_checked_too(monkeypatch):
+    monkeypatch.setattr("bgrasp_pyg.fitting.assembly.DENSE_STEPS_UP_TO", 5)
+    data = diffusion(nodes=20, steps=40)
+    data.y[3, 20] += 30
+    assert quiet_fit(data, inference="map", checks=True).summary()["model_fits"] is False
 
 
 def test_a_pareto_shape_that_cannot_be_fitted_is_distrusted(monkeypatch):

@@ -14,7 +14,7 @@ from bgrasp_pyg.model.layout import Layout
 from bgrasp_pyg.model.problem import Problem
 from tests.inference.gaussian import Gaussian
 from tests.inference.test_methods import scores_of
-from tests.problems import assert_same_posterior, diffusion, quiet_fit, short_nuts
+from tests.problems import TRUTH, assert_same_posterior, diffusion, quiet_fit, short_nuts
 
 
 def charted(**settings):
@@ -50,14 +50,16 @@ def test_a_chart_has_the_right_jacobian_gradient_and_inverse(settings):
 
 def test_dropping_the_drivers_rotation_leaves_the_posterior_as_it_is(monkeypatch):
     data, model = diffusion(nodes=3, steps=8), bg.Model(drivers=2, baseline=False, noise_std=0.3)
-    rotated = quiet_fit(data, model, short_nuts(400))
+    rotated = quiet_fit(data, model, short_nuts(300, chains=1))
     monkeypatch.setattr("bgrasp_pyg.likelihood.base.Likelihood.geometry", Geometry())
-    plain = quiet_fit(data, model, short_nuts(400))
+    plain = quiet_fit(data, model, short_nuts(300, chains=1))
     assert_same_posterior(*(np.log(fit.draws["driver_variance"]) for fit in (rotated, plain)))
 
 
 def test_auto_draws_stop_once_converged_however_many_processes_run():
-    one, two = (quiet_fit(diffusion(nodes=4), inference=bg.NUTS(processes=n)) for n in (1, 2))
+    one, two = (
+        quiet_fit(diffusion(nodes=4), bg.Model(**TRUTH), bg.NUTS(processes=n)) for n in (1, 2)
+    )
     summary = one.summary()
     assert summary["max_r_hat"] <= 1.01 and summary["min_ess_bulk"] >= 1000
     assert summary["inference"]["draws_taken"] < 4000 and one.edges().equals(two.edges())

@@ -1,4 +1,5 @@
 import copy
+import html
 
 import numpy as np
 import pandas as pd
@@ -119,5 +120,6 @@ def test_a_response_is_the_matrix_exponential_with_its_interval(posterior):
 
 def test_a_notebook_shows_the_verdict_and_the_graph(posterior):
     shown = posterior._repr_html_()
-    assert "coupled" in shown and "data:image/png" in shown and "<script>" not in shown
+    assert html.escape(posterior.summary()["verdict"]["coupling"]) in shown
+    assert "data:image/png" in shown and "<script>" not in shown
     assert posterior.plot().axes

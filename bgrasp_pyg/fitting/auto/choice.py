@@ -12,6 +12,7 @@ from bgrasp_pyg.errors import NumericalError, SettingError
 from bgrasp_pyg.fitting.auto import screening
 from bgrasp_pyg.fitting.auto.periods import Period, candidate_periods
 from bgrasp_pyg.fitting.auto.search import MARGIN, MakeDensity, Search
+from bgrasp_pyg.fitting.candidates import with_likeliest_pairs
 from bgrasp_pyg.fitting.quantities import carried_over
 from bgrasp_pyg.fitting.trouble import CLEAR_SPIKE, Trouble
 from bgrasp_pyg.inference.progress import progress_bar
@@ -26,6 +27,8 @@ _ON_LARGE_GRAPHS = ("gain", "drivers", "periods", "outliers")
 # In the search, a wide log-normal prior stands in for the sparse one, whose modes are many.
 _WIDE_SPREAD = 2.0
 _FEWEST_TIMES = 20
+# Past this many candidate edges, parts are chosen with each node's likeliest partners only.
+_MOST_CANDIDATES, _PARTNERS = 300, 6
 # The filter for counts is never steady, so past this many a search on it takes minutes.
 _MOST_COUNTS = 4000
 
@@ -65,6 +68,9 @@ def choose_model(
     if "outliers" in open_parts:
         choice.with_spikes = bool((trouble.spikes.sizes[trouble.spikes.cells] > CLEAR_SPIKE).any())
     cleans = "outliers" in open_parts or bool(base.outliers)
+    whole = problem
+    if problem.graph.is_unknown and problem.graph.num_edges > _MOST_CANDIDATES and not is_large:
+        problem = with_likeliest_pairs(problem, _PARTNERS) if open_parts else problem
     clean = problem.without_cells(trouble.cells(choice.with_spikes) if cleans else None)
     if open_parts:
         signal = Structure(clean, base).signal()
@@ -85,6 +91,9 @@ def choose_model(
                     _Elimination(choice, search, open_parts, periods).run(
                         problem, clean, trouble, signal
                     )
+    if choice.start is not None and problem is not whole:
+        searched, layout = (Layout(each, choice.model) for each in (problem, whole))
+        choice.start = carried_over(searched, choice.start, layout)
     if "outliers" in open_parts and trouble.cells(choice.with_spikes).any():
         choice.model = replace(choice.model, outliers=True)
     return choice
