@@ -34,18 +34,18 @@ class Remote(torch.Tensor):
         if held.layout == torch.strided:
             layout = {"strides": held.stride(), "storage_offset": held.storage_offset()}
         remote = cls._make_wrapper_subclass(
-            cls, held.shape, dtype=held.dtype, device=NAME, **layout
+            cls, held.shape, dtype=held.dtype, device=torch.device(NAME), **layout
         )
         remote.held = held
         return remote
 
     @classmethod
-    def __torch_dispatch__(
+    def __torch_dispatch__(  # type: ignore[override]
         cls, operation: Any, types: Any, args: Any = (), kwargs: Any = None
-    ) -> Any:  # type: ignore[override]
+    ) -> Any:
         return _emulate(operation, args, kwargs or {})
 
-    def __repr__(self, **_: Any) -> str:
+    def __repr__(self, *, tensor_contents: Any = None) -> str:
         return f"Remote({self.held!r})"
 
     def numpy(self, **_: Any) -> NoReturn:

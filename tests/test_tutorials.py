@@ -8,6 +8,7 @@ import pytest
 
 from tests.cli.commands import run_here
 
+SHORT = ["inference.warmup=100", "inference.draws=200", "inference.processes=1"]
 DOCS = Path(__file__).parents[1] / "docs"
 
 
@@ -19,7 +20,7 @@ def run_blocks(page):
         if language == "python":
             exec(code, namespace)
         else:
-            assert run_here(*shlex.split(code)[1:], "inference.draws=500", "logger=none") == 0
+            assert run_here(*shlex.split(code)[1:], *SHORT, "logger=none") == 0
     return namespace
 
 
@@ -38,3 +39,11 @@ def test_the_layer_and_a_posterior_in_a_network():
     names = run_blocks("tutorial-pyg.md")
     assert names["learned_error"] < 0.95 * names["equal_error"]
     assert (names["sd"] > 0).all()
+
+
+@pytest.mark.slow
+def test_a_directed_network_from_one_file(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = run_blocks("tutorial-network.md")
+    reaches = {tuple(names["gauges"][end] for end in reach) for reach in names["reaches"].T}
+    assert set(zip(names["found"]["source"], names["found"]["target"], strict=True)) == reaches

@@ -39,6 +39,8 @@ class Plan:
     arguments: list[str]
 
     def export(self) -> None:
+        # Launchers start their workers by `python -m`, which would import from the current folder.
+        os.environ.update(PYTHONSAFEPATH="1", PYTHONPATH=child_environment()["PYTHONPATH"])
         os.environ[_PLAN_VARIABLE] = json.dumps(
             {"jobs": self.jobs, "pid": os.getpid(), "gpus": os.environ.get("CUDA_VISIBLE_DEVICES")}
         )

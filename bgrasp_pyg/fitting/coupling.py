@@ -68,7 +68,7 @@ def _directed_gain(search: Search, own: Trial) -> float | None:
         trial = search.beside(own, "directed", problem, directed=True)
     except SettingError:  # This model has no directed form.
         return None
-    return trial and trial.evidence - own.evidence
+    return None if trial is None else trial.evidence - own.evidence
 
 
 def uncoupled(problem: Problem) -> Problem:

@@ -38,7 +38,7 @@ class Primitive(torch.autograd.Function):
         ctx.save_for_forward(*tensors)
 
     @classmethod
-    def vmap(cls, info: Any, in_dims: tuple[Any, ...], *inputs: Any) -> tuple[Any, Any]:  # type: ignore[override]
+    def vmap(cls, info: Any, in_dims: tuple[Any, ...], *inputs: Any) -> tuple[Any, Any]:
         batched = [i for i, dim in enumerate(in_dims) if isinstance(dim, int)]
         if batched == [cls.columns]:
             wide = inputs[batched[0]].movedim(in_dims[batched[0]], 2)

@@ -1,7 +1,7 @@
 """A fit's tables."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -33,8 +33,8 @@ def edge_table(estimate: Estimate) -> pd.DataFrame:
         logs = np.log(estimate.samples("weight"))
         table["log_mean"], table["log_sd"] = logs.mean(0), logs.std(0, ddof=1)
         if "x" in estimate.draws:
-            odds = estimate.info["priors"].get("edge_odds")
-            before = prior_variance(odds["median"]) if odds else 1.0
+            sparse = estimate.info["priors"].get("edge_odds")
+            before = prior_variance(sparse["median"]) if sparse else 1.0
             table["contraction"] = 1 - estimate.samples("x").var(0, ddof=1) / before
     table["ess_bulk"], table["r_hat"] = described["ess_bulk"], described["r_hat"]
     if estimate.problem.true_weight is not None:
@@ -75,7 +75,7 @@ def _shares(estimate: Estimate) -> np.ndarray:
     for sample in samples:
         weights = estimate.samples("weight")[sample]
         degree = sum(np.bincount(end, weights, graph.num_nodes) for end in ends)
-        draws = {
+        draws: dict[str, Any] = {
             n: estimate.samples(n)[sample] for n in ("kappa", "decay_factor") if n in estimate.draws
         }
         values: dict[str, Any] = {"decay_factor": 1.0, **estimate.info["fixed"], **draws}
@@ -101,7 +101,7 @@ def parameter_table(estimate: Estimate) -> pd.DataFrame:
     return pd.DataFrame(described, index=pd.Index(labels, name="parameter"))
 
 
-def dims_of(estimate: Estimate, name: str) -> dict[str, Sequence[str]]:
+def dims_of(estimate: Estimate, name: str) -> Mapping[str, Sequence[str]]:
     """The dimensions of one of the parts' quantities, with their labels."""
     if name in estimate.blocks:
         return estimate.blocks[name].dims

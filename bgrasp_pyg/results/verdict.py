@@ -56,10 +56,10 @@ def judge(estimate: Estimate, edges: pd.DataFrame, parameters: pd.DataFrame) -> 
         helps = is_coupled
 
     warnings = [convergence] if failures else []
-    if fits is False:
-        warnings.append(fit)
     if informed is not None and informed < len(edges) / 2 and edges["probability"].isna().all():
         warnings.append(information)
+    if fits is False:
+        warnings.append(fit)
     if loses:
         warnings.append(prediction)
     warnings += _fast_edges(edges) + _caveats(estimate)

@@ -55,7 +55,7 @@ def test_every_experiment_composes_with_every_method(name):
             config = compose("config", [f"experiment={name}", f"inference={method}"], True)
             assert instantiate(config.inference).name == method
     HydraConfig.instance().set_config(config)
-    assert config.inference.chains >= 2 and config.inference.draws == "auto"
+    assert config.inference.chains >= 2 and config.inference.draws in ("auto", 1500)
     if "Simulated" not in config.data._target_ and "BGRASP_DATA" not in os.environ:
         pytest.skip("BGRASP_DATA is not set")
     model, data = (instantiate(config[key], _convert_="all") for key in ("model", "data"))

@@ -205,3 +205,33 @@ def test_what_unpacks_past_the_limit_is_refused_within_half_a_gigabyte(tmp_path)
     files = [bomb(kind, tmp_path / f"series.{kind}") for kind in ("gz", "zip", "npy", "h5")]
     printed = subprocess.check_output([sys.executable, "-c", CAPPED, *files], text=True)
     assert printed.split() == ["refused"] * 4
+
+
+WIDE = "date,A,B,C\n2024-01-01,1,2,3\n2024-01-02,2,3,5\n"
+
+
+def written(folder, **texts):
+    for name, text in texts.items():
+        (folder / name).write_text(text, newline="")
+    return {"edges": EDGES} | {name: folder / name for name in texts}
+
+
+def test_a_row_of_dashes_old_line_ends_and_day_numbers(tmp_path):
+    files = written(
+        tmp_path, edges="3\rA 1\rB\rB 2\rA C\rC 1\rB\r", series=WIDE.replace("C\n", "C\n,-,-,-\n")
+    )
+    assert pairs(data := bg.read(**files)) == {"AB", "BC"} and data.y[0].tolist() == [1, 2]
+    files = written(tmp_path, series="node,45301,45302\nA,1,2\nB,2,3\nC,3,5\n")
+    assert "day numbers" in bg.read(**files).notes[-1]
+
+
+@pytest.mark.parametrize(
+    ("texts", "message"),
+    [
+        ({"nodes": "node,x,y\n"}, "no nodes"),
+        ({"edges": ",A,B,C\nA,0,1,0\nB,1,0,1\nD,0,1,0\n"}, "adjacency"),
+    ],
+)
+def test_broken_tables_are_named(tmp_path, texts, message):
+    with pytest.raises(DataError, match=message):
+        bg.read(**written(tmp_path, series=WIDE, **texts))

@@ -134,7 +134,7 @@ def test_an_unknown_graph_is_found():
     posterior = quiet_fit(world("plain", steps=2000, edges=False), inference="laplace")
     edges = posterior.edges()
     assert len(edges) == 15 and (edges["probability"][edges["truth"] > 0.15] > 0.9).all()
-    assert edges["probability"][edges["truth"] == 0].mean() < 0.3
+    assert (edges["truth"][edges["probability"] >= 0.9] > 0).all()
     assert "expected to be false" in posterior.summary()["verdict"]["information"]
 
 

@@ -21,6 +21,7 @@ from bgrasp_pyg.datasets.files.table import Table
 from bgrasp_pyg.errors import DataError
 
 _HEAD = 4000
+_NEWLINE = re.compile(r"\r\n?")
 _GML = re.compile(r"^\s*graph\s*\[", re.MULTILINE)
 _GAL = re.compile(r"\s*(\d+|0\s+\d+\s+\S.*)[ \t]*\r?\n\s*\S+[ \t]+\d+[ \t]*\r?\n")
 _CENSUS = re.compile(r'"[^"\n]*"\t\w+\t"[^"\n]*"\t\w+\r?\n(.*\n)?\t\t"')
@@ -32,6 +33,7 @@ def read_graph_format(
     """``None`` unless the file is GraphML, GML, GAL, Matrix Market, SciPy's or the Census's."""
     raw, name = content.raw, content.name
     head = raw[:_HEAD].replace(b"\0", b"").decode("latin-1").lstrip("\xef\xbb\xbf\xff\xfe")
+    head = _NEWLINE.sub("\n", head)
     try:
         if raw.startswith(ZIP):
             return arrays.read_sparse(content)
@@ -47,7 +49,9 @@ def read_graph_format(
             bool(_GAL.match(head)): _from_gal,
             bool(_CENSUS.match(head)): _from_census,
         }
-        return readers[True](decode(raw, name, options.encoding)[0]) if True in readers else None
+        if True not in readers:
+            return None
+        return readers[True](_NEWLINE.sub("\n", decode(raw, name, options.encoding)[0]))
     except (
         nx.NetworkXException,
         SyntaxError,
@@ -83,6 +87,16 @@ def adjacency_matrix(
             names, first = header[1:], 1
     elif rows == columns > 2 and not is_number(header[0]) and elsewhere.share_known(header) > 0.5:
         names = header
+    if (
+        names is None
+        and elsewhere.count_known(header) > 2
+        and not any(c and is_number(c) for c in header)
+    ):
+        raise DataError(
+            f"{table.name} looks like an adjacency matrix, but its rows are not its columns' "
+            "nodes; "
+            "name each row in the first column, and remove any other row or column."
+        )
     if names is None:
         if rows != columns - 1 or columns < 3 or not all(map(is_number, header)):
             return None
@@ -152,7 +166,7 @@ def _from_gml(text: str) -> nx.Graph:
 
 
 def _from_matrix_market(text: str) -> sparse.coo_array:
-    raw = text.replace("\r", "").encode() + b"\n"
+    raw = text.encode() + b"\n"
     rows, columns, entries, *_ = mminfo(io.BytesIO(raw))
     check_graph_size(max(rows, columns), entries // 2)
     return sparse.coo_array(mmread(io.BytesIO(raw)))

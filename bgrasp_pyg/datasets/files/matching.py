@@ -16,6 +16,7 @@ from bgrasp_pyg.errors import DataError
 from bgrasp_pyg.results.wording import first_few
 
 MEAN_MONTH = 365.25 / 12
+_SERIAL_DAYS = (20_000, 60_000)
 _MOST_NAMES_TO_COMPARE = 2000
 
 
@@ -98,6 +99,10 @@ def set_times(data: Data, grids: list[Grid], options: Options) -> None:
             times.astype("datetime64[us]"),
             (times - times.min()) / DAY,
             "day",
+        )
+    elif _SERIAL_DAYS[0] < times.min() and times.max() < _SERIAL_DAYS[1] and not (times % 1).any():
+        options.notes.append(
+            "The times may be a spreadsheet's day numbers; they were kept as numbers."
         )
     if kinds == {"date"}:
         data.dates = np.datetime_as_string(dates, unit="auto").tolist()

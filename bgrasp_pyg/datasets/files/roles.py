@@ -56,7 +56,10 @@ def without_margins(table: Table, nodes: Matcher) -> Table:
         above_numbers = any(
             is_number(b) and not is_gap(a) for a, b in zip(texts(row), texts(-1), strict=True)
         )
-        if not (words and (all(map(_FORMAT.fullmatch, words)) or (is_plain and above_numbers))):
+        # With no name or time, a row of dashes can only stand for units.
+        is_dashes = set(texts(row)[1:]) == {"-"} and not texts(row)[0]
+        is_units = words and (all(map(_FORMAT.fullmatch, words)) or (is_plain and above_numbers))
+        if not (is_units or is_dashes):
             break
         dropped.append((row, "gives units or formats"))
     for row in range(len(cells) - 1, max(len(cells) - 30, len(dropped)), -1):

@@ -217,6 +217,7 @@ class NodeTable:
             and names_elsewhere.index(table.header[0]) is not None
         ):
             table = table.without_header()
+        table.check_has_rows("nodes")
         self.table, found = table, node_column(table, names_elsewhere, is_list=True)
         self.column = table.required("node", 0) if found is None else found
         self.names = Matcher(match_case=table.options.match_case)

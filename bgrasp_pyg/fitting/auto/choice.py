@@ -27,6 +27,8 @@ _ON_LARGE_GRAPHS = ("gain", "drivers", "periods", "outliers")
 # In the search, a wide log-normal prior stands in for the sparse one, whose modes are many.
 _WIDE_SPREAD = 2.0
 _FEWEST_TIMES = 20
+# A further harmonic is worth a fit only if its power is this many times that nearby.
+_FAINT_HARMONIC = 1.5
 # Past this many candidate edges, parts are chosen with each node's likeliest partners only.
 _MOST_CANDIDATES, _PARTNERS = 300, 6
 # The filter for counts is never steady, so past this many a search on it takes minutes.
@@ -271,6 +273,8 @@ class _Elimination:
                 self.cycles = others
                 continue
             while may_change and self.cycles[period.length] < len(period.strengths):
+                if period.strengths[self.cycles[period.length]] < _FAINT_HARMONIC:
+                    break
                 more = {**self.cycles, period.length: self.cycles[period.length] + 1}
                 if not self._add("periods", **_cycle_settings(model, more)):
                     break
