@@ -164,24 +164,31 @@ class Softplus:
     log_knees: np.ndarray
 
     def apply(self, v: np.ndarray) -> tuple[float, PullBack]:
-        of, own = self.of, v[..., self.of.block]
+        own = v[..., self.of.block]
         soft, hard = np.logaddexp(0.0, own), expit(own)
-        slopes, logs = hard / soft, np.log(soft) + self.log_knees
-        if of.scale is not None:
-            logs -= of.rate * v[..., of.scale, None]
-        v[..., of.block] = logs / of.spread
-
-        def pull_back(gradient: np.ndarray) -> None:
-            by_log = gradient[of.block] / of.spread
-            if of.scale is not None:
-                gradient[of.scale] -= of.rate * by_log.sum()
-            gradient[of.block] = (by_log - 1) * slopes + 1 - hard
-
-        return np.log(slopes).sum(), pull_back
+        slopes = hard / soft
+        return set_log_sizes(self.of, v, np.log(soft) + self.log_knees, slopes, 1 - hard - slopes)
 
     def invert(self, position: np.ndarray) -> None:
         soft = np.exp(log_sizes(self.of, position) - self.log_knees)
         position[self.of.block] = soft + np.log(-np.expm1(-soft))
+
+
+def set_log_sizes(
+    of: Exponential, v: np.ndarray, logs: np.ndarray, slopes: np.ndarray, bends: np.ndarray
+) -> tuple[float, PullBack]:
+    """`Chart.apply`, for `log_sizes` l that follow from v with these l' and ``(log l')'``."""
+    v[..., of.block] = (
+        logs if of.scale is None else logs - of.rate * v[..., of.scale, None]
+    ) / of.spread
+
+    def pull_back(gradient: np.ndarray) -> None:
+        by_log = gradient[of.block] / of.spread
+        if of.scale is not None:
+            gradient[of.scale] -= of.rate * by_log.sum()
+        gradient[of.block] = by_log * slopes + bends
+
+    return np.log(slopes).sum(), pull_back
 
 
 def log_sizes(of: Exponential, position: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from bgrasp_pyg._internal.geometry import Exponential
-from bgrasp_pyg.inference.charts import PullBack, log_sizes
+from bgrasp_pyg.inference.charts import PullBack, log_sizes, set_log_sizes
 
 _SCORES = np.linspace(-4.0, 4.0, 17)
 _SPACING = _SCORES[1] - _SCORES[0]
@@ -54,18 +54,8 @@ class Quantiles:
         return cls(of, np.einsum("pk,wik->pwi", _BASIS, windows))
 
     def apply(self, v: np.ndarray) -> tuple[float, PullBack]:
-        of, (logs, slopes, bends) = self.of, self._spline(v[..., self.of.block])
-        if of.scale is not None:
-            logs -= of.rate * v[..., of.scale, None]
-        v[..., of.block] = logs / of.spread
-
-        def pull_back(gradient: np.ndarray) -> None:
-            by_log = gradient[of.block] / of.spread
-            if of.scale is not None:
-                gradient[of.scale] -= of.rate * by_log.sum()
-            gradient[of.block] = by_log * slopes + bends / slopes
-
-        return np.log(slopes).sum(), pull_back
+        logs, slopes, curvatures = self._spline(v[..., self.of.block])
+        return set_log_sizes(self.of, v, logs, slopes, curvatures / slopes)
 
     def invert(self, position: np.ndarray) -> None:
         wanted = log_sizes(self.of, position)

@@ -94,8 +94,7 @@ def adjacency_matrix(
     ):
         raise DataError(
             f"{table.name} looks like an adjacency matrix, but its rows are not its columns' "
-            "nodes; "
-            "name each row in the first column, and remove any other row or column."
+            "nodes; name each row in the first column, and remove any other row or column."
         )
     if names is None:
         if rows != columns - 1 or columns < 3 or not all(map(is_number, header)):

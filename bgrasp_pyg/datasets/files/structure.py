@@ -251,8 +251,7 @@ class NodeTable:
         if ("x" in found) != ("y" in found):
             raise DataError(
                 f"{table.at(table.header_line)}: positions need both x and y, or lon and lat; add "
-                "the "
-                "other."
+                "the other."
             )
         if "x" in found:
             x, y = attributes.pop("x"), attributes.pop("y")
