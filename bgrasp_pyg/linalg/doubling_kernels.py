@@ -12,7 +12,8 @@ from bgrasp_pyg.errors import NumericalError
 ORDER, _LARGEST_NORM = 8, 0.125
 # A power this small adds its square to a sum, which is about rounding.
 NEGLIGIBLE = 1e-7
-_MOST_HALVINGS = 60
+# Each halving doubles the rounding error in the slow modes.
+_MOST_HALVINGS = 40
 
 
 def halvings(norm: float) -> int:
@@ -109,7 +110,7 @@ def _repeat(
     ``A <- A_j A`` and ``Q <- Q_j + A_j Q A_j'``. Gives every A, Q, ``A_j Q`` and j."""
     powers, totals, pushed, outer = [decay], [variance], [variance], [0]
     bit = 1
-    while 2 * bit <= count:
+    while bit <= count // 2:
         bit *= 2
     while bit > 1:
         bit //= 2

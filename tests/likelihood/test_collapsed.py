@@ -11,6 +11,7 @@ from bgrasp_pyg.likelihood.general import General
 from bgrasp_pyg.likelihood.sparse import Sparse
 from bgrasp_pyg.likelihood.spectral import Spectral
 from bgrasp_pyg.likelihood.spectral.kernels import DECAY, VARIANCE
+from bgrasp_pyg.linalg.doubling import exact_steps
 from bgrasp_pyg.linalg.tridiagonal_kernels import factor
 from bgrasp_pyg.model.layout import Layout
 from bgrasp_pyg.model.problem import Problem
@@ -152,3 +153,10 @@ def test_weights_that_overflow_are_a_numerical_error(far):
     for call in (likelihood.value_and_grad, likelihood.states):
         with pytest.raises(NumericalError):
             call(position)
+
+
+@pytest.mark.parametrize("rate", [2.0**41, 2.0**59, np.inf])
+def test_rates_too_fast_to_halve_are_a_numerical_error(rate):
+    one = torch.eye(2).double()
+    with pytest.raises(NumericalError, match="overflow"):
+        exact_steps(-rate * one, one, [1.0])
