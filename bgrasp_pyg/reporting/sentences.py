@@ -57,7 +57,7 @@ def describe_parts(posterior: Posterior) -> list[str]:
     if selection["chosen_by"]:
         kept = ", ".join(parts) or "the plain model"
         sentences.append(
-            f"Chosen by {selection['chosen_by']}: {kept}. To repeat it: {selection['repeat']}"
+            f"Chosen by {selection['chosen_by']}: {kept}. To repeat it, add: {selection['repeat']}"
         )
     for reason in dict.fromkeys(selection["left_out"].values()):
         names = [name for name, why in selection["left_out"].items() if why == reason]
