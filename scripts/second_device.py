@@ -45,7 +45,7 @@ class Remote(torch.Tensor):
     ) -> Any:
         return _emulate(operation, args, kwargs or {})
 
-    def __repr__(self, *, tensor_contents: Any = None) -> str:
+    def __repr__(self) -> str:  # type: ignore[override]
         return f"Remote({self.held!r})"
 
     def numpy(self, **_: Any) -> NoReturn:
