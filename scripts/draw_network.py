@@ -16,7 +16,8 @@ def draw(axes: Axes, places: dict[str, np.ndarray], edges: pd.DataFrame, title: 
     for source, target, colour in edges[["source", "target", "colour"]].to_numpy():
         arrow = {"arrowstyle": "-|>", "color": colour, "linewidth": 1.6, "shrinkA": 2, "shrinkB": 2}
         axes.annotate("", tuple(places[target]), tuple(places[source]), arrowprops=arrow)
-    axes.scatter(*np.stack(list(places.values())).T, s=10, color="black", zorder=3)
+    x, y = np.stack(list(places.values())).T
+    axes.scatter(x, y, s=10, color="black", zorder=3)
     axes.set_title(title)
     axes.set_axis_off()
 
