@@ -3,6 +3,7 @@
 import os
 import sys
 import tempfile
+from contextlib import chdir
 from pathlib import Path
 from unittest import mock
 
@@ -13,13 +14,13 @@ COMMANDS = {"--help": ["--help"], "demo": [], "covid": ["experiment=covid"]}
 
 def main(repeats: int, baseline: Path | None) -> None:
     """``baseline`` is a checkout of another version, which takes turns with this one."""
-    checkouts, rows = [Path(BGRASP[1]).parents[1], *([baseline] if baseline else [])], []
+    checkouts, rows = [Path(BGRASP[1]).parents[1], *([baseline.resolve()] if baseline else [])], []
     with tempfile.TemporaryDirectory() as folder:
 
         def run(checkout: Path, arguments: list[str]) -> tuple[float, float, int]:
             own = {"PYTHONPATH": str(checkout), "NUMBA_CACHE_DIR": f"{folder}/{checkout.name}"}
             output = [] if "--help" in arguments else [f"output_dir={folder}/run", "overwrite=true"]
-            with mock.patch.dict(os.environ, own):
+            with mock.patch.dict(os.environ, own), chdir(folder):
                 return run_command(
                     [sys.executable, f"{checkout}/scripts/run.py", *arguments, *output]
                 )

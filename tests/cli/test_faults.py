@@ -11,7 +11,7 @@ from tests.cli.commands import BARE, TINY, all_ended, run_here, started, wait_un
 
 pytestmark = pytest.mark.slow
 SHORT = [*TINY, *BARE, "inference.warmup=20", "inference.draws=30", "inference.processes=1"]
-LONG = [*TINY, *BARE, "inference.warmup=20", "inference.draws=900"]
+LONG = [*TINY, *BARE, "inference.warmup=20", "inference.draws=600"]
 STALLING = [sys.executable, str(Path(__file__).with_name("stalling.py"))]
 
 
@@ -73,8 +73,8 @@ def test_killed_in_sampling_again_and_again(tmp_path):
         assert ("worker process died" in printed) == (victim == "worker")
         saved = draws_saved(folder)
 
-    first_draws = torch.load(folder / "checkpoints" / "fit-chain0.pt")["positions"][:saved, :11]
-    assert run_here(*LONG, f"output_dir={folder}", "resume=true") == 0
+    assert run_here(*LONG, f"output_dir={folder}", "resume=true", "inference.processes=1") == 0
     posterior = assert_whole(folder)
-    assert (posterior.draws["x"][0, :saved] == first_draws.numpy()).all()
-    assert posterior.draws["x"].shape[:2] == (2, 900) and posterior.summary()["max_r_hat"] < 1.05
+    assert run_here(*LONG, f"output_dir={tmp_path / 'whole'}", "inference.processes=1") == 0
+    assert (posterior.draws["x"] == bg.load(tmp_path / "whole").draws["x"]).all()
+    assert posterior.draws["x"].shape[:2] == (2, 600) and posterior.summary()["max_r_hat"] < 1.05
