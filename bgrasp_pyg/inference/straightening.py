@@ -17,6 +17,8 @@ _KNEE = 1.5
 _LEAST_INFORMATION = 1e-4
 # A guess that is too wide does less harm than one that is too narrow.
 _WIDENING = 1.15
+# An estimate this many sds above zero is an edge.
+_CLEAR = 2.5
 _X_GRID = np.linspace(-14, 10, 121)
 PriorGradient = Callable[[Tensor], Tensor]
 
@@ -31,19 +33,26 @@ def straightened(
     peak = Peak(Charted(density), mode, 0.0, np.ones(len(mode)))
     peak.measure(device)
     charts: list[Chart] = []
+    scales: dict[int, float] = {}
     for of in geometry.exponential:
         if of.has_modes and peak.precision is not None:
-            charts.append(_quantiles(peak, of, geometry.prior_gradient, device))
+            chart, centre = _quantiles(peak, of, geometry.prior_gradient, device)
+            charts.append(chart)
+            scales |= {} if of.scale is None else {of.scale: centre / of.rate}
         else:
             charts.append(_softplus(peak, of, geometry.prior_gradient))
     peak.rechart([*charts, *peak.density.charts])
     if has_moved := any(isinstance(chart, Quantiles) for chart in charts):
         for of in geometry.exponential:  # The medians, as the old mode chose a side for each edge.
             peak.point[of.block] = 0.0
+    for place, value in scales.items():
+        peak.point[place] = value
     if climbs:
         if peak.precision is None or has_moved:
             peak.measure(device)
-        peak.climb(device)
+        # With every absent edge at its median, the joint mode would call all edges absent and
+        # raise their scale to match. So the scale keeps its value.
+        peak.climb(device, held=list(scales))
     return peak.density, peak.point
 
 
@@ -62,8 +71,11 @@ def _softplus(peak: Peak, of: Exponential, prior_gradient: PriorGradient) -> Sof
 
 def _quantiles(
     peak: Peak, of: Exponential, prior_gradient: PriorGradient, device: str
-) -> Quantiles:
-    """Each weight's likelihood is a Gaussian, with the edges that are clearly there left free."""
+) -> tuple[Quantiles, float]:
+    """Each weight's likelihood is a Gaussian, with the edges that are clearly there left free.
+
+    Also gives the typical log size of an edge that is there.
+    """
     assert peak.precision is not None
     position = peak.position[: peak.density.num_parameters]
     slope, bend = _prior_derivatives(position, of, prior_gradient)
@@ -78,13 +90,20 @@ def _quantiles(
     weights = np.exp(logs)
     estimates = weights * (1 + (pull / marginal).clip(-6 * marginal**-0.5, 6 * marginal**-0.5))
 
-    slopes, moved = [], position.clone()
+    # The joint mode may call every edge absent, at a scale to match. The clear edges know better.
+    centre, is_clear = (
+        logs[0] - of.spread * float(position[of.block.start]),
+        estimates > _CLEAR * weights / np.sqrt(marginal),
+    )
+    if of.scale is not None and is_clear.sum() >= 3:
+        centre = float(np.log(estimates[is_clear]).mean())
+    slopes, moved = [], position * 0
     for x in _X_GRID:
         moved[of.block] = x
         slopes.append(float(prior_gradient(moved)[of.block.start]))
-    grid = of.spread * _X_GRID + logs[0] - of.spread * float(position[of.block.start])
+    grid, sds = of.spread * _X_GRID + centre, _WIDENING * weights / np.sqrt(marginal)
     log_prior = cumulative_trapezoid(slopes, _X_GRID, initial=0)
-    return Quantiles.fitted(of, grid, log_prior, estimates, _WIDENING * weights / np.sqrt(marginal))
+    return Quantiles.fitted(of, grid, log_prior, estimates, sds), centre
 
 
 def _prior_derivatives(

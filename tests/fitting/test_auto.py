@@ -178,3 +178,8 @@ def test_other_bad_input_names_the_node_or_the_setting():
         bg.fit(data, bg.Model(readings="counts"))
     with pytest.raises(SettingError, match="alpha=3"):
         bg.fit(data, bg.Model(directed=True, alpha=3))
+
+
+def test_among_many_candidates_the_strong_edges_stay_likely():
+    posterior = quiet_fit(world("plain", nodes=20, steps=800, edges=False), inference=LAPLACE)
+    assert (posterior.edges().query("truth > 0.25")["probability"] > 0.9).all()
