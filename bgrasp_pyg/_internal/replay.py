@@ -40,6 +40,14 @@ def record(function: Callable[[Tensor], Tensor], point: Tensor) -> ValueAndGrad:
     return recording.finish(value, gradient)
 
 
+def by_autograd(function: Callable[[Tensor], Tensor], at: Tensor) -> tuple[float, Tensor]:
+    """The value and gradient that a recording must repeat, on any device."""
+    with torch.enable_grad(), np.errstate(all="ignore"):
+        point = at.detach().requires_grad_()
+        value = function(point)
+        return value.item(), torch.autograd.grad(value, point)[0]
+
+
 def kernel(forward: Callable[..., Any], backward: Callable[..., Any], *inputs: Any) -> Any:
     """A differentiable function of CPU tensors, from two functions of arrays.
 

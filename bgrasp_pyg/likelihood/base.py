@@ -12,6 +12,7 @@ from torch import Tensor
 
 from bgrasp_pyg._internal.geometry import Geometry
 from bgrasp_pyg._internal.movable import Movable
+from bgrasp_pyg._internal.replay import by_autograd
 from bgrasp_pyg.errors import NumericalError, SettingError
 from bgrasp_pyg.model.layout import Layout
 from bgrasp_pyg.model.parameters import Parameters
@@ -158,10 +159,7 @@ class Likelihood(Movable, ABC):
 
     def by_autograd(self, position: Tensor) -> tuple[float, Tensor]:
         """The value and gradient of `log_prob`, on any device."""
-        with torch.enable_grad(), np.errstate(all="ignore"):
-            point = position.detach().requires_grad_()
-            value = self.log_prob(point)
-            return value.item(), torch.autograd.grad(value, point)[0]
+        return by_autograd(self.log_prob, position)
 
     @cached_property
     def numpy_form(self) -> NumpyForm | None:

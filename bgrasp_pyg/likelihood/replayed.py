@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bgrasp_pyg._internal.replay import NotReplayableError, ValueAndGrad, record
+from bgrasp_pyg._internal.replay import NotReplayableError, ValueAndGrad, by_autograd, record
 from bgrasp_pyg.errors import NumericalError
 from bgrasp_pyg.likelihood.base import Likelihood
 
@@ -29,7 +29,7 @@ def replayed(likelihood: Likelihood) -> Replayed | None:
 
 def value_and_grad_of(function: Callable[[Tensor], Tensor], dim: int) -> ValueAndGrad:
     """By a recording where that works, and otherwise by autograd."""
-    return _checked_recording(function, dim) or partial(_by_autograd, function)
+    return _checked_recording(function, dim) or partial(_on_arrays, function)
 
 
 def _checked_recording(function: Callable[[Tensor], Tensor], dim: int) -> ValueAndGrad | None:
@@ -37,7 +37,7 @@ def _checked_recording(function: Callable[[Tensor], Tensor], dim: int) -> ValueA
     first, second = 0.1 * np.random.default_rng(0).standard_normal((2, dim))
     try:
         recording = record(function, torch.from_numpy(first))
-        expected, gradient = _by_autograd(function, second)
+        expected, gradient = _on_arrays(function, second)
     except (NotReplayableError, NumericalError, np.linalg.LinAlgError, torch.linalg.LinAlgError):
         return None
     value, replayed_gradient = recording(second)
@@ -45,8 +45,6 @@ def _checked_recording(function: Callable[[Tensor], Tensor], dim: int) -> ValueA
     return recording if math.isclose(value, expected, rel_tol=1e-7) and error <= 1e-6 else None
 
 
-def _by_autograd(function: Callable[[Tensor], Tensor], at: np.ndarray) -> tuple[float, np.ndarray]:
-    with torch.enable_grad(), np.errstate(all="ignore"):
-        point = torch.from_numpy(at).requires_grad_()
-        value = function(point)
-        return value.item(), torch.autograd.grad(value, point)[0].numpy()
+def _on_arrays(function: Callable[[Tensor], Tensor], at: np.ndarray) -> tuple[float, np.ndarray]:
+    value, gradient = by_autograd(function, torch.from_numpy(at))
+    return value, gradient.numpy()

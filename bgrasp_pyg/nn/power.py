@@ -15,9 +15,7 @@ from bgrasp_pyg.nn.sparse_matrix import SparseMatrix
 
 def is_whole(power: Tensor | float) -> bool:
     """Whether products or solves suffice: the power is whole and needs no gradient."""
-    if isinstance(power, Tensor):
-        return not (power.requires_grad and torch.is_grad_enabled()) and power.item() % 1 == 0
-    return power % 1 == 0
+    return not (isinstance(power, Tensor) and may_vary(power)) and as_float(power) % 1 == 0
 
 
 def as_float(value: Tensor | float) -> float:
@@ -29,17 +27,12 @@ def values_of(scalar: Tensor | float) -> list[float]:
     return look_at(as_float, scalar) if isinstance(scalar, Tensor) else [float(scalar)]
 
 
-def is_fixed_and_whole(power: Tensor | float) -> bool:
-    """As `is_whole`, under any transform."""
-    return not (isinstance(power, Tensor) and may_vary(power)) and as_float(power) % 1 == 0
-
-
 def dense_power(
     laplacian: SparseMatrix, shift: Tensor | float, power: Tensor | float, x: Tensor
 ) -> Tensor:
     """Products for a whole positive power, and one eigendecomposition for any other."""
     shifted, basis = laplacian.shifted(shift), Eigenbasis(laplacian.pattern, min(values_of(shift)))
-    if not is_fixed_and_whole(power):
+    if not is_whole(power):
         return Fraction.apply(shifted.values, *_as_tensors(power, shift, x), x, basis)
     for _ in range(abs(whole := int(as_float(power)))):
         x = shifted @ x if whole > 0 else Solve.apply(shifted.values, x, basis.pattern, basis.solve)
@@ -61,7 +54,7 @@ def sparse_power(
         raise SettingError('Under vmap, alphas this far apart need method="dense".')
     for _ in range(abs(whole)):
         x = shifted @ x if whole > 0 else conjugate_gradient(shifted, x, tolerance)
-    if is_fixed_and_whole(power):
+    if is_whole(power):
         return x
     series = Series(laplacian.pattern, normalization, tolerance)
     return Fraction.apply(shifted.values, *_as_tensors(power - whole, shift, x), x, series)

@@ -11,7 +11,7 @@ from bgrasp_pyg.errors import GraphError, SettingError
 from bgrasp_pyg.nn.inputs import as_columns, as_edges, shaped_like
 from bgrasp_pyg.nn.laplacian import sparse_laplacian
 from bgrasp_pyg.nn.pattern import Pattern
-from bgrasp_pyg.nn.power import as_float, dense_power, is_fixed_and_whole, sparse_power, values_of
+from bgrasp_pyg.nn.power import as_float, dense_power, is_whole, sparse_power, values_of
 from bgrasp_pyg.nn.primitive import full_precision, look_at, may_vary, refuse_nested_forward_mode
 from bgrasp_pyg.nn.validation import NORMALIZATIONS, check_edge_weight
 
@@ -71,7 +71,7 @@ def _power(
         return x.clone()
 
     shift, power = _like(kappa, columns) ** 2, _like(alpha, columns) / 2
-    only_products = is_fixed_and_whole(power) and as_float(power) >= 0
+    only_products = is_whole(power) and as_float(power) >= 0
     if 0 in values_of(shift) and not only_products:
         raise SettingError(
             f"kappa=0 makes the operator singular, so its power {values_of(power)[0]:g} has no "
