@@ -36,9 +36,23 @@ class Exponential:
 
 
 @dataclass(frozen=True)
+class Saturating:
+    """The data see ``exp(level_rate * position[level] + t * position[block])`` about linearly,
+    where ``t = spread * exp(rate * position[scale])``."""
+
+    block: slice
+    spread: float
+    level: int | None = None
+    level_rate: float = 0.0
+    scale: int | None = None
+    rate: float = 0.0
+
+
+@dataclass(frozen=True)
 class Geometry:
     scaled: tuple[Scaled, ...] = ()
     rotating: tuple[Rotating, ...] = ()
     exponential: tuple[Exponential, ...] = ()
     prior_gradient: Callable[[Tensor], Tensor] | None = None
     """Of the log prior alone, at a position."""
+    saturating: tuple[Saturating, ...] = ()

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from bgrasp_pyg.dynamics.reactions import PolynomialReaction, Reaction, Scalar
 from bgrasp_pyg.dynamics.schemes import SCHEMES
+from bgrasp_pyg.dynamics.symmetric_steps import blocks, symmetric_steps
 from bgrasp_pyg.errors import SettingError, UnstableStepError
 from bgrasp_pyg.linalg.doubling import FOREVER, accumulate, exact_steps
 from bgrasp_pyg.linalg.inverse import invert
@@ -181,6 +182,16 @@ class Process:
         by_products = isinstance(self.alpha, float) and self.alpha == 2 and len(steps) == 1
         if not self.extensions and not (by_products and self.has_white_forcing):
             return Transition(*(self.step_matrices(steps, slope, p) for p in Transition._fields))
+        is_stable = isinstance(slope, float) and slope <= 0
+        if (
+            self.scheme == "exact"
+            and is_stable
+            and not self.directed
+            and compiled
+            and self.weights.is_cpu
+        ):
+            drift = slope * self.identity - self.operator
+            return Transition(*symmetric_steps(drift, self.intensity, steps, self.memory))
         if self.scheme == "exact":
             return Transition(*exact_steps(*self.linear_system(slope), steps, compiled))
         dt = self.weights.new_tensor(steps).view(-1, 1, 1)
@@ -216,7 +227,7 @@ class Process:
         direct, lingering = (
             sd**2 * self.intensity for sd in (self.memory.direct, self.memory.scale)
         )
-        return _blocks(drift, rate, zeros, -rate), _blocks(direct, zeros, zeros, lingering)
+        return blocks(drift, rate, zeros, -rate), blocks(direct, zeros, zeros, lingering)
 
     def first_variance(self, variance: float) -> Tensor:
         """``[n, n]``: ``variance`` for each node's first state, and U in its stationary law."""
@@ -224,7 +235,7 @@ class Process:
             return variance * self.identity
         settled = self.memory.scale**2 * self.memory.time / 2 * self.intensity
         zeros = torch.zeros_like(settled)
-        return _blocks(variance * self.identity, zeros, zeros, settled)
+        return blocks(variance * self.identity, zeros, zeros, settled)
 
     def check_stable(self, dt: float, slope: Scalar, largest: float | None = None) -> None:
         """See `check_step`. ``largest`` is L's largest eigenvalue, if already known."""
@@ -275,10 +286,6 @@ def check_step(
             f"The {scheme} step dt={dt:g} is unstable for these weights and this reaction; use "
             f'dt below {2 / fastest:.3g}, or scheme="implicit".'
         )
-
-
-def _blocks(upper_left: Tensor, upper_right: Tensor, *lower: Tensor) -> Tensor:
-    return torch.cat([torch.cat([upper_left, upper_right], dim=1), torch.cat(lower, dim=1)])
 
 
 def _mean_decay(x: Tensor) -> Tensor:

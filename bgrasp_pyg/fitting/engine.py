@@ -64,7 +64,7 @@ class Engine:
         with using(device) as device:
             check_device_memory(density.memory_needed(density.problem, density.layout), device)
             if density.geometry.scaled:
-                searched, point = self._pooled(density, point, device)  # type: ignore[assignment]
+                searched, point = self._pooled(density, point, device, "peak")  # type: ignore[assignment]
             trainer = make_trainer(self._on(device, self.trainer), self.context.progress)
             trainer.callbacks.append(callback)  # type: ignore[attr-defined]
             checkpoint = self.context.checkpoint.child("map")
@@ -110,14 +110,17 @@ class Engine:
         with using(self.device_for(density)) as device:
             searched, start = density, density.start()
             if density.geometry.scaled:
-                searched, start = self._pooled(density, start, device)  # type: ignore[assignment]
+                searched, start = self._pooled(density, start, device, "pilot-peak")  # type: ignore[assignment]
             module = MapModule(searched, start, checkpoint=self.context.checkpoint.child("pilot"))
             run_trainer(make_trainer(self._on(device, self._unlogged)), module)
         return position_of(searched, module.position)
 
-    def _pooled(self, density: Likelihood, start: Tensor, device: str) -> tuple[LogDensity, Tensor]:
+    def _pooled(
+        self, density: Likelihood, start: Tensor, device: str, name: str
+    ) -> tuple[LogDensity, Tensor]:
         """Coordinates in which the spreads of pooled blocks have a useful mode."""
-        peak = find_peak(density, start, device, self.context.progress)
+        checkpoint = self.context.checkpoint.child(name)
+        peak = find_peak(density, start, device, self.context.progress, checkpoint=checkpoint)
         return peak.density, peak.point
 
 

@@ -92,7 +92,8 @@ def fit(
         prepared = Prepared.of(whole, model, holdout, likelihood, solver, probes)
         settings = repr((likelihood, solver, probes, holdout or 0, inference.settings()))
         context = _context(prepared, settings, seed, checkpoint_dir, resume)
-        engine = Engine(inference, dataclasses.replace(context, progress=progress), trainer or {})
+        context = dataclasses.replace(context, progress=progress, replaces_paths=bool(holdout))
+        engine = Engine(inference, context, trainer or {})
         threads = available_cores() if whole.graph.num_nodes >= THREADS_FROM else 1
         with (
             early_workers(inference.workers),

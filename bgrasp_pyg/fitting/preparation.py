@@ -76,7 +76,7 @@ class Prepared:
             self.choice = Choice(decided, start=saved["start"], **settings)
         else:
             self.choice = choose_model(
-                self.training, model, trouble, self.make_density, context.progress
+                self.training, model, trouble, self.make_density, context.child("search")
             )
             if self.choice.chosen_by:
                 settings = {**vars(self.choice), "model": _part_settings(self.choice.model)}

@@ -1,32 +1,35 @@
 """Changes of coordinates that leave the posterior as it is and make it closer to a Gaussian.
 
 A chart maps the sampler's vector v to the model's position. It acts on the last dimension, and on
-the leading coordinates only. Charts run in every leapfrog step, so they are written in NumPy.
+the leading coordinates only. Charts run in every leapfrog step, so they are recorded and replayed.
 """
 
 import math
-from collections.abc import Callable, Sequence
+import weakref
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import torch
-from scipy.special import expit
 from torch import Tensor
 
 from bgrasp_pyg._internal.geometry import Exponential, Geometry, Rotating, Scaled
+from bgrasp_pyg._internal.replay import ValueAndGrad, kernel, record
 from bgrasp_pyg.errors import NumericalError
 from bgrasp_pyg.inference.density import LogDensity
 
-PullBack = Callable[[np.ndarray], None]
-
 
 class Chart(Protocol):
-    def apply(self, v: np.ndarray) -> tuple[float, PullBack]:
-        """Maps v in place. Gives the log Jacobian, and what maps a gradient back with its own."""
+    def apply(self, v: Tensor) -> tuple[Tensor, Tensor]:
+        """The image of v, and the log Jacobian."""
 
     def invert(self, position: np.ndarray) -> None:
-        """Maps one position back, in place."""
+        """Maps positions back, in place."""
+
+
+def replaced(v: Tensor, block: slice, values: Tensor) -> Tensor:
+    return torch.cat([v[..., : block.start], values, v[..., block.stop :]], dim=-1)
 
 
 @dataclass(frozen=True)
@@ -42,29 +45,23 @@ class Centring:
     shares: np.ndarray
     origin: float
 
-    def apply(self, v: np.ndarray) -> tuple[float, PullBack]:
-        block, scale = self.of.block, self.of.scale
-        informed, totals = self.precisions(v)
-        factors = totals**-0.5
-        z = v[..., block] = v[..., block] * factors
-
-        def pull_back(gradient: np.ndarray) -> None:
-            gradient[scale] -= self.of.rate * (informed / totals).dot(gradient[block] * z + 1)
-            gradient[block] *= factors
-
-        return np.log(factors).sum(), pull_back
+    def apply(self, v: Tensor) -> tuple[Tensor, Tensor]:
+        totals, block = self.precisions(v)[1], self.of.block
+        return replaced(v, block, v[..., block] * totals.rsqrt()), -totals.log().sum() / 2
 
     def invert(self, position: np.ndarray) -> None:
-        position[self.of.block] *= np.sqrt(self.precisions(position)[1])
+        position[..., self.of.block] *= (
+            self.precisions(torch.from_numpy(position))[1].sqrt().numpy()
+        )
 
-    def shares_at(self, position: np.ndarray) -> np.ndarray:
-        return np.divide(*self.precisions(position))
+    def shares_at(self, position: Tensor) -> np.ndarray:
+        return torch.div(*self.precisions(position)).numpy()
 
-    def precisions(self, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def precisions(self, v: Tensor) -> tuple[Tensor, Tensor]:
         """The data's, and that together with the prior's."""
-        distance = v[..., self.of.scale, None] - self.origin
-        informed = self.shares * np.exp(2 * self.of.rate * distance)
-        return informed, 1 - self.shares + informed
+        distance, shares = v[..., self.of.scale, None] - self.origin, torch.from_numpy(self.shares)
+        informed = shares * torch.exp(2 * self.of.rate * distance)
+        return informed, 1 - shares + informed
 
 
 @dataclass(frozen=True)
@@ -73,17 +70,13 @@ class Positive:
 
     places: np.ndarray
 
-    def apply(self, v: np.ndarray) -> tuple[float, PullBack]:
-        logs = v[..., self.places]
-        values = v[..., self.places] = np.exp(logs)
-
-        def pull_back(gradient: np.ndarray) -> None:
-            gradient[self.places] = gradient[self.places] * values + 1
-
-        return logs.sum(), pull_back
+    def apply(self, v: Tensor) -> tuple[Tensor, Tensor]:
+        places = torch.from_numpy(self.places)
+        logs = v.index_select(-1, places)
+        return v.index_copy(-1, places, logs.exp()), logs.sum()
 
     def invert(self, position: np.ndarray) -> None:
-        position[self.places] = np.log(position[self.places].clip(1e-3))
+        position[..., self.places] = np.log(position[..., self.places].clip(1e-3))
 
 
 @dataclass(frozen=True)
@@ -97,19 +90,10 @@ class Triangular:
 
     of: Rotating
     mirrors: np.ndarray
-    is_lower: np.ndarray
 
-    @classmethod
-    def at(cls, of: Rotating, position: np.ndarray) -> "Triangular":
-        """With V's leading columns along the principal axes of the present Z."""
-        axes = np.linalg.svd(position[of.block].reshape(-1, of.columns), full_matrices=False)[0]
-        mirrors = np.zeros((of.columns, len(axes)))
-        for j, mirror in enumerate(mirrors):
-            mirror[j:] = axes[j:, j]
-            mirror[j] += math.copysign(1.0, mirror[j])
-            mirror /= np.linalg.norm(mirror)
-            axes -= 2 * np.outer(mirror, mirror @ axes)
-        return cls(of, mirrors, np.tri(*axes.shape))
+    @property
+    def is_lower(self) -> np.ndarray:
+        return np.tri(*self.mirrors.T.shape)
 
     @property
     def diagonal(self) -> np.ndarray:
@@ -123,33 +107,40 @@ class Triangular:
             math.log(2 * math.pi) / 2 - (h - 1) * math.log(2) - math.lgamma(h) for h in halves
         )
 
-    def apply(self, v: np.ndarray) -> tuple[float, PullBack]:
-        block, places, powers = self.of.block, self.diagonal, np.arange(self.of.columns)[::-1]
-        given, diagonal = v[..., block].reshape(*v.shape[:-1], *self.is_lower.shape), v[..., places]
-        lower = given * self.is_lower
-        spare = given - lower
-        v[..., block] = self._reflected(lower, self.mirrors[::-1]).reshape(*v.shape[:-1], -1)
-
-        def pull_back(gradient: np.ndarray) -> None:
-            rotated = self._reflected(gradient[block].reshape(lower.shape), self.mirrors)
-            gradient[block] = (rotated * self.is_lower - spare).ravel()
-            gradient[places] += powers / diagonal
-
-        volume = (powers * np.log(diagonal)).sum() - (spare * spare).sum() / 2
-        return volume + self.log_constant, pull_back
+    def apply(self, v: Tensor) -> tuple[Tensor, Tensor]:
+        given = v[..., self.of.block].reshape(*v.shape[:-1], *self.is_lower.shape)
+        lower, powers = (
+            given * torch.from_numpy(self.is_lower),
+            v.new_tensor(range(self.of.columns)),
+        )
+        diagonal = v.index_select(-1, torch.from_numpy(self.diagonal))
+        volume = (powers.flip(0) * diagonal.log()).sum() - (given - lower).square().sum() / 2
+        rotated = self._reflected(lower, torch.from_numpy(self.mirrors).flip(0)).flatten(-2)
+        return replaced(v, self.of.block, rotated), volume + self.log_constant
 
     def invert(self, position: np.ndarray) -> None:
-        rotated = self._reflected(
-            position[self.of.block].reshape(self.is_lower.shape), self.mirrors
-        )
-        upper = np.linalg.qr(rotated.T).R
-        position[self.of.block] = (upper.T * np.where(upper.diagonal() < 0, -1, 1)).ravel()
+        given = position[..., self.of.block].reshape(*position.shape[:-1], *self.is_lower.shape)
+        upper = np.linalg.qr(self._reflected(given, self.mirrors).swapaxes(-1, -2)).R
+        upper *= np.where(upper.diagonal(0, -1, -2) < 0, -1, 1)[..., None]
+        position[..., self.of.block] = upper.swapaxes(-1, -2).reshape(*position.shape[:-1], -1)
 
     @staticmethod
-    def _reflected(matrix: np.ndarray, mirrors: np.ndarray) -> np.ndarray:
-        for mirror in mirrors:
-            matrix = matrix - mirror[:, None] * (2 * (mirror @ matrix))[..., None, :]
+    def _reflected(matrix: Any, mirrors: Any) -> Any:
+        for mirror in mirrors[..., None]:
+            matrix = matrix - 2 * mirror * (mirror * matrix).sum(-2)[..., None, :]
         return matrix
+
+
+def principal_mirrors(of: Rotating, position: np.ndarray) -> np.ndarray:
+    """Those of a `Triangular` whose V has its leading columns along the present Z's axes."""
+    axes = np.linalg.svd(position[of.block].reshape(-1, of.columns), full_matrices=False)[0]
+    mirrors = np.zeros((of.columns, len(axes)))
+    for j, mirror in enumerate(mirrors):
+        mirror[j:] = axes[j:, j]
+        mirror[j] += math.copysign(1.0, mirror[j])
+        mirror /= np.linalg.norm(mirror)
+        axes -= 2 * np.outer(mirror, mirror @ axes)
+    return mirrors
 
 
 @dataclass(frozen=True)
@@ -163,38 +154,26 @@ class Softplus:
     of: Exponential
     log_knees: np.ndarray
 
-    def apply(self, v: np.ndarray) -> tuple[float, PullBack]:
+    def apply(self, v: Tensor) -> tuple[Tensor, Tensor]:
         own = v[..., self.of.block]
-        soft, hard = np.logaddexp(0.0, own), expit(own)
-        slopes = hard / soft
-        return set_log_sizes(self.of, v, np.log(soft) + self.log_knees, slopes, 1 - hard - slopes)
+        soft = torch.logaddexp(own, v.new_zeros(()))
+        logs = soft.log()
+        v = with_log_sizes(self.of, v, logs + torch.from_numpy(self.log_knees))
+        return v, (own - soft - logs).sum()
 
     def invert(self, position: np.ndarray) -> None:
         soft = np.exp(log_sizes(self.of, position) - self.log_knees)
-        position[self.of.block] = soft + np.log(-np.expm1(-soft))
+        position[..., self.of.block] = soft + np.log(-np.expm1(-soft))
 
 
-def set_log_sizes(
-    of: Exponential, v: np.ndarray, logs: np.ndarray, slopes: np.ndarray, bends: np.ndarray
-) -> tuple[float, PullBack]:
-    """`Chart.apply`, for `log_sizes` l that follow from v with these l' and ``(log l')'``."""
-    v[..., of.block] = (
-        logs if of.scale is None else logs - of.rate * v[..., of.scale, None]
-    ) / of.spread
-
-    def pull_back(gradient: np.ndarray) -> None:
-        by_log = gradient[of.block] / of.spread
-        if of.scale is not None:
-            gradient[of.scale] -= of.rate * by_log.sum()
-        gradient[of.block] = by_log * slopes + bends
-
-    return np.log(slopes).sum(), pull_back
+def with_log_sizes(of: Exponential, v: Tensor, logs: Tensor) -> Tensor:
+    own = logs if of.scale is None else logs - of.rate * v[..., of.scale, None]
+    return replaced(v, of.block, own / of.spread)
 
 
 def log_sizes(of: Exponential, position: np.ndarray) -> np.ndarray:
-    return of.spread * position[of.block] + (
-        0 if of.scale is None else of.rate * position[of.scale]
-    )
+    shared = 0 if of.scale is None else of.rate * position[..., of.scale, None]
+    return of.spread * position[..., of.block] + shared
 
 
 class Charted:
@@ -208,6 +187,8 @@ class Charted:
         self.charts: list[Chart] = list(charts)
         self.dim, self.num_parameters = density.dim, density.num_parameters
         self.blocks = density.blocks
+        self._replay: ValueAndGrad | None = None
+        self._device: torch.device | None = None
 
     @property
     def needs_weights(self) -> bool:
@@ -215,7 +196,8 @@ class Charted:
 
     @property
     def exponential_coordinate(self) -> tuple[int, float] | None:
-        return self.density.exponential_coordinate
+        found, levels = self.density.exponential_coordinate, self.geometry.saturating
+        return None if found and any(of.level == found[0] for of in levels) else found
 
     @property
     def geometry(self) -> Geometry:
@@ -223,11 +205,8 @@ class Charted:
 
     def position(self, v: Tensor) -> Tensor:
         """The model's position at each of ``v [..., dim]`` or ``[..., num_parameters]``."""
-        array = v.detach().cpu().numpy().copy()
-        with np.errstate(all="ignore"):
-            for chart in self.charts:
-                chart.apply(array)
-        return torch.from_numpy(array).to(v.device)
+        with torch.no_grad():
+            return self._applied(v.cpu())[0].to(v.device, copy=True)
 
     def coordinates(self, position: Tensor) -> Tensor:
         array = position.numpy().copy()
@@ -236,22 +215,41 @@ class Charted:
         return torch.from_numpy(array)
 
     def value_and_grad(self, v: Tensor) -> tuple[float, Tensor]:
-        on_cpu = v.is_cpu
-        array = (v if on_cpu else v.cpu()).numpy().copy()
+        if not self.charts:
+            return self.density.value_and_grad(v)
+        if self._replay is None:
+            self._replay = record(self._log_density, v.cpu())
+        self._device = None if v.is_cpu else v.device
         with np.errstate(all="ignore"):
-            applied = [chart.apply(array) for chart in self.charts]
-            position = torch.from_numpy(array)
-            value, gradient = self.density.value_and_grad(
-                position if on_cpu else position.to(v.device)
-            )
-            gradient = gradient if on_cpu else gradient.cpu()
-            array = gradient.numpy()
-            for log_jacobian, pull_back in reversed(applied):
-                value += float(log_jacobian)
-                pull_back(array)
-            if not math.isfinite(value + array.dot(array)):
+            value, gradient = self._replay((v if v.is_cpu else v.cpu()).numpy())
+            if not math.isfinite(value + gradient.dot(gradient)):
                 raise NumericalError("The log density is not finite; narrow the priors.")
-        return value, gradient if on_cpu else gradient.to(v.device)
+        return value, torch.from_numpy(gradient).to(v.device)
+
+    def _applied(self, v: Tensor) -> tuple[Tensor, Tensor | float]:
+        total: Tensor | float = 0.0
+        for chart in self.charts:
+            v, log_jacobian = chart.apply(v)
+            total = total + log_jacobian
+        return v, total
+
+    def _log_density(self, v: Tensor) -> Tensor:
+        # The recording must not hold this object, or only the garbage collector could free the two.
+        this, (position, log_jacobian) = weakref.proxy(self), self._applied(v)
+
+        def forward(array: np.ndarray) -> tuple:
+            if this._replay is None:  # A recording needs the shapes only.
+                return 0.0, [np.zeros_like(array)]
+            point = torch.from_numpy(array)
+            value, gradient = this.density.value_and_grad(
+                point if this._device is None else point.to(this._device)
+            )
+            return value, [gradient.cpu().numpy()]
+
+        return kernel(forward, lambda saved, by: (by * saved[0],), position) + log_jacobian
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_replay": None}
 
     def record(self, v: Tensor, rng: np.random.Generator) -> dict[str, np.ndarray]:
         return self.density.record(self.position(v), rng)

@@ -31,6 +31,7 @@ class Context:
     Attributes:
         watch: From draws to the ``[chain, draw, variable]`` quantities that must converge.
         records: Whether the paths and the method's checks are wanted, or only the draws.
+        replaces_paths: The caller draws its own paths, and keeps the method's only if that fails.
     """
 
     seed: int = 0
@@ -38,6 +39,7 @@ class Context:
     progress: bool = False
     checkpoint: Checkpoint = field(default_factory=Checkpoint)
     records: bool = True
+    replaces_paths: bool = False
     watch: "Callable[[Draws], np.ndarray] | None" = None
 
     def watched(self, draws: "Draws") -> np.ndarray:

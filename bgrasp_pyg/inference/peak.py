@@ -8,6 +8,7 @@ for its marginal mode.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -22,7 +23,9 @@ from bgrasp_pyg.inference.charts import (
     Positive,
     Triangular,
     geometry_of,
+    principal_mirrors,
 )
+from bgrasp_pyg.inference.checkpoints import Checkpoint
 from bgrasp_pyg.inference.curvature import block_scales, diagonal_curvature, precision_matrix
 from bgrasp_pyg.inference.density import Evaluator, LogDensity
 from bgrasp_pyg.inference.progress import progress_bar
@@ -106,6 +109,28 @@ class Peak:
             curvature = diagonal_curvature(evaluate, self.point, torch.from_numpy(self.scales))
             self.scales = np.minimum(curvature.clamp_min(1).rsqrt().numpy(), 3 * self.scales)
 
+    def state_dict(self) -> dict[str, Any]:
+        """For a peak in `pooling_charts`."""
+        charts = self.density.charts
+        arrays = {"scales": self.scales, "precision": self.precision}
+        return {
+            "point": self.point,
+            "value": self.value,
+            **{name: torch.tensor(x) for name, x in arrays.items() if x is not None},
+            "centrings": [
+                (torch.tensor(c.shares), c.origin) for c in charts if isinstance(c, Centring)
+            ],
+            "mirrors": [torch.tensor(c.mirrors) for c in charts if isinstance(c, Triangular)],
+        }
+
+    @classmethod
+    def from_state_dict(cls, density: LogDensity, state: dict[str, Any]) -> "Peak":
+        centrings = [(shares.numpy(), origin) for shares, origin in state["centrings"]]
+        charts = _charts(density, centrings, [mirrors.numpy() for mirrors in state["mirrors"]])
+        precision = state["precision"].numpy() if "precision" in state else None
+        arrays = state["scales"].numpy(), precision
+        return cls(Charted(density, charts), state["point"], state["value"], *arrays)
+
     def rechart(self, charts: Sequence[Chart]) -> None:
         """The same position in other coordinates. The curvature follows to first order."""
         old, size = self.density, self.density.num_parameters
@@ -114,10 +139,8 @@ class Peak:
         if self.precision is not None:
             steps = DIFFERENCE_STEP * self.scales[:size]
             nearby = new.position(point[:size] + torch.from_numpy(np.diag(steps)))
-            centre = old.coordinates(position[:size])
-            slopes = (
-                np.stack([(old.coordinates(p) - centre).numpy() for p in nearby]) / steps[:, None]
-            )
+            slopes = (old.coordinates(nearby) - old.coordinates(position[:size])).numpy()
+            slopes /= steps[:, None]
             is_spare = ~slopes.any(1) | (np.abs(slopes).max(1) < 1e-6)
             self.precision = slopes @ self.precision @ slopes.T + np.diag(is_spare)
         self.density, self.point = new, point
@@ -142,22 +165,25 @@ def find_peak(
     device: str = "cpu",
     progress: bool = False,
     rounds: int = _ROUNDS,
+    checkpoint: Checkpoint | None = None,
 ) -> Peak:
-    peak = first_peak(density, start, device)
-    peak.climb(device, _FIRST_ITERATIONS, held=[of.scale for of in geometry_of(density).scaled])
-    return settle(peak, device, rounds, progress)
-
-
-def settle(peak: Peak, device: str = "cpu", rounds: int = _ROUNDS, progress: bool = False) -> Peak:
     """Alternates between the shares of centring and the mode, until the mode hardly moves."""
-    for _ in progress_bar("Pooling", "rounds", range(rounds), show=progress, delay=2):
-        if is_settled(peak, device):
+    checkpoint = checkpoint or Checkpoint()
+    if saved := checkpoint.load():
+        peak, rounds = Peak.from_state_dict(density, saved), saved["rounds_left"]
+    else:
+        peak = first_peak(density, start, device)
+        peak.climb(device, _FIRST_ITERATIONS, held=[of.scale for of in geometry_of(density).scaled])
+    for left in progress_bar("Pooling", "rounds", range(rounds)[::-1], show=progress, delay=2):
+        left = 0 if is_settled(peak, device) else left
+        checkpoint.save({**peak.state_dict(), "rounds_left": left})
+        if not left:
             break
     return peak
 
 
 def is_settled(peak: Peak, device: str = "cpu") -> bool:
-    """Takes one round of `settle`, and says whether it gained next to nothing."""
+    """Takes one round of `find_peak`, and says whether it gained next to nothing."""
     peak.measure(device)
     if peak.density.charts:
         peak.rechart(pooling_charts(peak.density, peak.position.numpy(), _shares(peak)))
@@ -168,11 +194,21 @@ def pooling_charts(
     density: LogDensity, position: np.ndarray, shares: Sequence[np.ndarray]
 ) -> list[Chart]:
     geometry = geometry_of(density)
-    triangles = [Triangular.at(of, position) for of in geometry.rotating]
     pairs = zip(geometry.scaled, shares, strict=True)
+    centrings = [(share, float(position[of.scale])) for of, share in pairs]
+    return _charts(
+        density, centrings, [principal_mirrors(of, position) for of in geometry.rotating]
+    )
+
+
+def _charts(
+    density: LogDensity, centrings: list[tuple[np.ndarray, float]], mirrors: list[np.ndarray]
+) -> list[Chart]:
+    geometry = geometry_of(density)
+    triangles = [Triangular(*pair) for pair in zip(geometry.rotating, mirrors, strict=True)]
     return [
         *(Positive(triangle.diagonal) for triangle in triangles),
-        *(Centring(of, share, float(position[of.scale])) for of, share in pairs),
+        *(Centring(of, *own) for of, own in zip(geometry.scaled, centrings, strict=True)),
         *triangles,
     ]
 
@@ -189,7 +225,7 @@ def _shares(peak: Peak) -> list[np.ndarray]:
         if isinstance(chart, Positive):
             slopes[chart.places] *= np.exp(point[chart.places])
         elif isinstance(chart, Centring):
-            slopes[chart.of.block] /= np.sqrt(chart.precisions(point)[1])
+            slopes[chart.of.block] /= chart.precisions(peak.point)[1].sqrt().numpy()
     variances = (slopes * peak.scales) ** 2
     if peak.precision is not None and scaled:
         free = np.setdiff1d(np.arange(len(peak.precision)), [of.scale for of in scaled])

@@ -9,9 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import ndtr
+from torch import Tensor
 
+from bgrasp_pyg._internal.compiled import compiled
 from bgrasp_pyg._internal.geometry import Exponential
-from bgrasp_pyg.inference.charts import PullBack, log_sizes, set_log_sizes
+from bgrasp_pyg._internal.replay import kernel
+from bgrasp_pyg.inference.charts import log_sizes, with_log_sizes
 
 _SCORES = np.linspace(-4.0, 4.0, 17)
 _SPACING = _SCORES[1] - _SCORES[0]
@@ -25,7 +28,7 @@ class Quantiles:
     """``l = spread * x + rate * scale`` is a rising cubic spline in v, and linear past its ends.
 
     Attributes:
-        pieces: ``[4, weights, intervals]``, each interval's coefficients of 1, t, t^2 and t^3.
+        pieces: ``[weights, intervals, 4]``, each interval's coefficients of 1, t, t^2 and t^3.
     """
 
     of: Exponential
@@ -51,25 +54,40 @@ class Quantiles:
             row[:] = np.interp(ndtr(_SCORES), mass / mass[-1], logs)
         straight = np.pad(knots, ((0, 0), (1, 1)), "reflect", reflect_type="odd")
         windows = np.lib.stride_tricks.sliding_window_view(straight, 4, axis=1)
-        return cls(of, np.einsum("pk,wik->pwi", _BASIS, windows))
+        return cls(of, np.ascontiguousarray(windows @ _BASIS.T))
 
-    def apply(self, v: np.ndarray) -> tuple[float, PullBack]:
-        logs, slopes, curvatures = self._spline(v[..., self.of.block])
-        return set_log_sizes(self.of, v, logs, slopes, curvatures / slopes)
+    def apply(self, v: Tensor) -> tuple[Tensor, Tensor]:
+        logs, slopes = kernel(_forward, _backward, v[..., self.of.block], self.pieces)
+        return with_log_sizes(self.of, v, logs), slopes.log().sum()
 
     def invert(self, position: np.ndarray) -> None:
         wanted = log_sizes(self.of, position)
         v, step = np.zeros_like(wanted), 2.0**12
         for _ in range(_BISECTIONS):
-            v, step = v + step * np.sign(wanted - self._spline(v)[0]), step / 2
-        position[self.of.block] = v
+            v, step = v + step * np.sign(wanted - _forward(v, self.pieces)[0]), step / 2
+        position[..., self.of.block] = v
 
-    def _spline(self, v: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """l and its first two derivatives."""
-        place, count = (np.nan_to_num(v) - _SCORES[0]) / _SPACING, self.pieces.shape[2]
-        inside = place.clip(0, count)
-        interval = np.minimum(inside.astype(int), count - 1)
-        (a, b, c, d), t = self.pieces[:, np.arange(v.shape[-1]), interval], inside - interval
-        slopes = b + t * (2 * c + 3 * t * d)
-        logs = a + t * (b + t * (c + t * d)) + slopes * (place - inside)
-        return logs, slopes / _SPACING, (2 * c + 6 * t * d) / _SPACING**2
+
+def _forward(v: np.ndarray, pieces: np.ndarray) -> tuple:
+    logs, slopes, bends = _spline(v.ravel(), pieces).reshape(3, *v.shape)
+    return logs, slopes, (slopes, bends)
+
+
+def _backward(saved: tuple, by_logs: np.ndarray, by_slopes: np.ndarray) -> tuple:
+    return (by_logs * saved[0] + by_slopes * saved[1],)
+
+
+@compiled
+def _spline(v: np.ndarray, pieces: np.ndarray) -> np.ndarray:
+    """l and its first two derivatives, ``[3, len(v)]``. v runs through the weights, maybe often."""
+    found, (count, intervals, _) = np.empty((3, len(v))), pieces.shape
+    for k in range(len(v)):
+        place = (v[k] - _SCORES[0]) / _SPACING
+        inside = min(place, intervals) if place > 0 else 0.0
+        interval = min(int(inside), intervals - 1)
+        piece, t = pieces[k % count, interval], inside - interval
+        slope = piece[1] + t * (2 * piece[2] + 3 * t * piece[3])
+        found[0, k] = piece[0] + t * (piece[1] + t * (piece[2] + t * piece[3]))
+        found[0, k] += slope * (place - inside)
+        found[1, k], found[2, k] = slope / _SPACING, (2 * piece[2] + 6 * t * piece[3]) / _SPACING**2
+    return found

@@ -1,4 +1,4 @@
-"""Coordinates for the weights in which their posterior is close to a Gaussian."""
+"""Coordinates in which the posterior of the weights, and of other sizes, is close to a Gaussian."""
 
 from collections.abc import Callable
 
@@ -7,10 +7,11 @@ from scipy.integrate import cumulative_trapezoid
 from torch import Tensor
 
 from bgrasp_pyg._internal.geometry import Exponential
-from bgrasp_pyg.inference.charts import Chart, Charted, Softplus, geometry_of, log_sizes
+from bgrasp_pyg.inference.charts import Centring, Chart, Charted, Softplus, geometry_of, log_sizes
 from bgrasp_pyg.inference.density import Evaluator, LogDensity
 from bgrasp_pyg.inference.peak import DIFFERENCE_STEP, Peak
 from bgrasp_pyg.inference.quantile_chart import Quantiles
+from bgrasp_pyg.inference.saturation_chart import Saturation
 
 # A knee is this many of the likelihood's sds of its weight, with the other unknowns held.
 _KNEE = 1.5
@@ -28,7 +29,7 @@ def straightened(
 ) -> tuple[LogDensity, Tensor]:
     """The density with its weights in `Softplus` or `Quantiles` coordinates, and its mode there."""
     geometry = geometry_of(density)
-    if not geometry.exponential or geometry.prior_gradient is None:
+    if not (geometry.exponential or geometry.saturating) or geometry.prior_gradient is None:
         return density, mode
     peak = Peak(Charted(density), mode, 0.0, np.ones(len(mode)))
     peak.measure(device)
@@ -53,7 +54,21 @@ def straightened(
         # With every absent edge at its median, the joint mode would call all edges absent and
         # raise their scale to match. So the scale keeps its value.
         peak.climb(device, held=list(scales))
+    if geometry.saturating and peak.precision is not None:
+        _saturate(peak, device)
     return peak.density, peak.point
+
+
+def _saturate(peak: Peak, device: str) -> None:
+    """Puts `Saturation` in the place of those blocks' `Centring`."""
+    sizes = peak.density.geometry.saturating
+    blocks, charts = [of.block for of in sizes], peak.density.charts
+    others = [c for c in charts if not (isinstance(c, Centring) and c.of.block in blocks)]
+    peak.measure(device)
+    peak.rechart(others)
+    assert peak.precision is not None
+    gradient = Evaluator(peak.density, device)(peak.point)[1].numpy()
+    peak.rechart([Saturation.at(sizes, peak.point, gradient, peak.precision), *others])
 
 
 def _softplus(peak: Peak, of: Exponential, prior_gradient: PriorGradient) -> Softplus:

@@ -18,6 +18,7 @@ _DIFFERENCE_STEP = 0.1
 _LEAST_CURVATURE = 0.25
 _PSEUDO_DRAWS = 8.0
 _LARGEST_EXPONENT = 6.0
+_BATCH, _LARGEST_STRETCH = 10, 4.0
 
 
 @dataclass(frozen=True)
@@ -86,11 +87,14 @@ class Whitening:
             head = head - self._shear(position)[0] * self.bend
         return np.concatenate([np.linalg.solve(self.factor, head), tail / self.scale])
 
-    def refined(self, draws: np.ndarray, gradients: np.ndarray) -> "Whitening":
+    def refined(
+        self, draws: np.ndarray, gradients: np.ndarray, stretches: bool = False
+    ) -> "Whitening":
         """Rescales so that warm-up's draws and their gradients, both in u, spread alike.
 
         They do for a standard normal, however few the draws. So this leaves a good whitening
-        alone, where the covariance of the draws by itself would add noise.
+        alone, where the covariance of the draws by itself would add noise. With ``stretches``,
+        the few directions that mixed slowly follow the draws alone, which lengthens their moves.
         """
         size = len(self.factor)
         parts = (draws - draws.mean(0), gradients - gradients.mean(0))
@@ -101,7 +105,10 @@ class Whitening:
         spread, slope = (part[:, :size].T @ part[:, :size] + ridge for part in parts)
         root = _function_of(slope, np.sqrt)
         middle = _function_of(root @ spread @ root, lambda values: values**0.25)
-        return replace(self, factor=self.factor @ np.linalg.solve(root, middle), scale=scale)
+        change = np.linalg.solve(root, middle)
+        if stretches and size:
+            change = change @ _stretch(np.linalg.solve(change, parts[0][:, :size].T).T)
+        return replace(self, factor=self.factor @ change, scale=scale)
 
     def state_dict(self) -> dict[str, Any]:
         return {
@@ -129,6 +136,20 @@ class Whitening:
             return matrix.dot(vector)
         size = len(matrix)
         return np.concatenate([matrix.dot(vector[:size]), self.scale * vector[size:]])
+
+
+def _stretch(draws: np.ndarray) -> np.ndarray:
+    """A matrix that widens the slow directions of the centred ``draws [count, size]`` to their sd.
+
+    Means of a few draws keep the variance of a slow direction only. One counts as slow if that
+    variance passes the largest that noise would give (Marchenko and Pastur 1967).
+    """
+    count, size = max(len(draws) // _BATCH, 1), draws.shape[1]
+    means = np.stack([batch.mean(0) for batch in np.array_split(draws, count)])
+    _, sizes, directions = np.linalg.svd(means, full_matrices=False)
+    slow = directions[sizes**2 > (means**2).mean() * (count**0.5 + size**0.5) ** 2]
+    sds = (draws @ slow.T).std(0).clip(1, _LARGEST_STRETCH)
+    return np.eye(size) + (slow.T * (sds - 1)) @ slow
 
 
 def _function_of(matrix: np.ndarray, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""A likelihood's torch form, recorded once and then run in NumPy."""
+"""A likelihood's torch form, recorded once and then replayed."""
 
 import math
 from collections.abc import Callable

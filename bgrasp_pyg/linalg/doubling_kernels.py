@@ -1,6 +1,8 @@
 """`doubling` and its adjoints in numba. Every matrix is ``[n, n]``, and Q is symmetric."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,10 +18,15 @@ NEGLIGIBLE = 1e-7
 _MOST_HALVINGS = 40
 
 
-def halvings(norm: float) -> int:
-    """How often a step must be halved for the Taylor series, given ``|M dt|``."""
+def check_rates(norm: float) -> None:
+    """``norm`` is ``|M dt|``."""
     if not norm < 2.0**_MOST_HALVINGS:
         raise NumericalError("The rates overflow; narrow the priors on the weights and on kappa.")
+
+
+def halvings(norm: float) -> int:
+    """How often a step must be halved for the Taylor series."""
+    check_rates(norm)
     return math.ceil(math.log2(max(norm / _LARGEST_NORM, 1.0)))
 
 
@@ -31,7 +38,7 @@ def steps_forward(drift: np.ndarray, intensity: np.ndarray, steps: list[float]) 
         short = dt / 2**count
         m = short * drift
         series = _taylor(m, short * intensity)
-        doubled = _repeat(series[0][0], series[1][0], 2**count, 0.0)
+        doubled = _repeat(series[0][0], series[1][0], 2**count)
         decays[k], variances[k] = doubled[0][-1], doubled[1][-1]
         saved.append((short, m, series, doubled))
     return decays, variances, saved
@@ -47,12 +54,60 @@ def steps_backward(saved: list[Any], by_decays: np.ndarray, by_variances: np.nda
 
 
 def sum_forward(decay: np.ndarray, variance: np.ndarray, count: int) -> tuple:
-    saved = _repeat(decay, variance, count, NEGLIGIBLE)
-    return saved[1][-1], saved
+    powers, has_faded = squarings(decay, count)
+    if has_faded:
+        total = _endless_sum(powers, variance)
+        return total, partial(endless_sum_adjoint, powers, total)
+    stages = _repeat(decay, variance, count)
+    return stages[1][-1], partial(_repeat_adjoint, *stages, np.zeros_like(decay))
 
 
-def sum_backward(saved: tuple[list, list, list, list], by_total: np.ndarray) -> tuple:
-    return _repeat_adjoint(*saved, np.zeros_like(by_total), by_total)
+def sum_backward(adjoint: Callable[[np.ndarray], tuple], by_total: np.ndarray) -> tuple:
+    return adjoint(by_total)
+
+
+@compiled
+def exceeds(matrix: np.ndarray, limit: float) -> bool:
+    count = 0
+    for value in matrix.ravel():
+        count += abs(value) > limit
+    return count > 0
+
+
+@compiled
+def squarings(matrix: np.ndarray, count: int) -> tuple[np.ndarray, bool]:
+    """``A, A^2, A^4, ...`` before the first negligible one, and if that is within ``count``."""
+    powers, found = np.empty((_MOST_HALVINGS + 2, *matrix.shape)), 1
+    powers[0] = 0.0
+    add_scaled(powers[0], matrix, 1.0)
+    while 2**found <= count and found < len(powers):
+        if not exceeds(np.dot(powers[found - 1], powers[found - 1], powers[found]), NEGLIGIBLE):
+            return powers[:found], True
+        found += 1
+    return powers[:found], False
+
+
+@compiled
+def _endless_sum(powers: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    total, work = variance.copy(), np.empty((2, *variance.shape))
+    for k in range(len(powers)):
+        add_scaled(total, np.dot(np.dot(powers[k], total, work[0]), powers[k].T, work[1]), 1.0)
+    return total
+
+
+@compiled
+def endless_sum_adjoint(
+    powers: np.ndarray, total: np.ndarray, by_total: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The gradients in A and Q of the X with ``X = A X A' + Q``. That in Q is such a sum in A'."""
+    by_variance, work = np.empty(total.shape), np.empty((2, *total.shape))
+    store_symmetric(by_variance, by_total, 0.5)
+    for k in range(len(powers)):
+        np.dot(powers[k].T, by_variance, work[0])
+        add_scaled(by_variance, np.dot(work[0], powers[k], work[1]), 1.0)
+    by_decay = np.dot(np.dot(by_variance, powers[0], work[0]), total)
+    add_scaled(by_decay, by_decay, 1.0)
+    return by_decay, by_variance
 
 
 @compiled
@@ -104,7 +159,7 @@ def _taylor_adjoint(
 
 @compiled
 def _repeat(
-    decay: np.ndarray, variance: np.ndarray, count: int, negligible: float
+    decay: np.ndarray, variance: np.ndarray, count: int
 ) -> tuple[list[np.ndarray], list[np.ndarray], list[np.ndarray], list[int]]:
     """``count`` steps, by the bits of ``count``. Each stage puts an earlier one on top of the last:
     ``A <- A_j A`` and ``Q <- Q_j + A_j Q A_j'``. Gives every A, Q, ``A_j Q`` and j."""
@@ -114,11 +169,6 @@ def _repeat(
         bit *= 2
     while bit > 1:
         bit //= 2
-        largest = 0.0
-        for value in powers[-1].ravel():
-            largest = max(largest, abs(value))
-        if largest < negligible:
-            break
         for stage in range(2 if count & bit else 1):
             j = 0 if stage else len(powers) - 1
             pushed.append(np.dot(powers[j], totals[-1]))

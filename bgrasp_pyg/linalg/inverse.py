@@ -8,9 +8,7 @@ from torch import Tensor
 
 from bgrasp_pyg._internal.compiled import compiled
 from bgrasp_pyg._internal.replay import kernel
-
-# Up to this size, a plain loop beats LAPACK's blocked routines.
-_SMALL = 80
+from bgrasp_pyg.linalg.lanes import WIDTH, load, store
 
 
 def invert(matrix: Tensor, compiled: bool = True) -> tuple[Tensor, Tensor]:
@@ -20,19 +18,9 @@ def invert(matrix: Tensor, compiled: bool = True) -> tuple[Tensor, Tensor]:
     return torch.linalg.inv(matrix), torch.linalg.slogdet(matrix).logabsdet
 
 
-def array_inverse(matrix: np.ndarray) -> np.ndarray:
-    if len(matrix) > _SMALL:
-        return np.linalg.inv(matrix)
-    return _gauss_jordan(np.array(matrix, order="C"))[0]
-
-
 def _forward(matrix: np.ndarray) -> tuple:
-    if len(matrix) > _SMALL:
-        sign, size = np.linalg.slogdet(matrix)
-        inverse, log_determinant = np.linalg.inv(matrix), size if sign > 0 else math.nan
-    else:
-        inverse, log_determinant = _gauss_jordan(matrix.copy())
-    return inverse, np.float64(log_determinant), (inverse,)
+    inverse, log_determinant = gauss_jordan(matrix)
+    return inverse, log_determinant, (inverse,)
 
 
 def _backward(saved: tuple, by_inverse: np.ndarray, by_log_determinant: float) -> tuple:
@@ -41,28 +29,37 @@ def _backward(saved: tuple, by_inverse: np.ndarray, by_log_determinant: float) -
 
 
 @compiled
-def _gauss_jordan(matrix: np.ndarray) -> tuple[np.ndarray, float]:
-    """In place, with partial pivoting."""
-    size, sign, log_determinant = len(matrix), 1.0, 0.0
-    swaps, row = np.empty(size, np.int64), np.empty(size)
+def gauss_jordan(given: np.ndarray) -> tuple[np.ndarray, float]:
+    """With partial pivoting. Up to a few hundred rows, it beats LAPACK's blocked routines."""
+    size, sign, log_determinant = len(given), 1.0, 0.0
+    blocks = -(-size // WIDTH)
+    matrix, pivot_row = np.zeros((size, blocks * WIDTH)), np.empty((blocks, WIDTH))
+    vectors, flat_row = matrix.reshape(-1, WIDTH), pivot_row.reshape(-1)
+    order, column = np.arange(size), np.empty(size)
+    for i in range(size):
+        for j in range(size):
+            matrix[i, j] = given[i, j]
     for k in range(size):
         best = k
-        for i in range(k + 1, size):
-            if abs(matrix[i, k]) > abs(matrix[best, k]):
+        for i in range(size):
+            column[i], matrix[i, k] = matrix[i, k], 0.0
+            if i > k and abs(column[i]) > abs(column[best]):
                 best = i
-        swaps[k], pivot = best, matrix[best, k]
+        pivot, column[best], matrix[best, k] = column[best], column[k], 1.0
+        order[k], order[best] = order[best], order[k]
         sign *= (1.0 if best == k else -1.0) * (1.0 if pivot > 0 else -1.0)
         log_determinant += math.log(abs(pivot))
-        matrix[best, k], reciprocal = 1.0, 1 / pivot
+        for b in range(blocks):
+            store(pivot_row, b, 1 / pivot * load(vectors, best * blocks + b))
+            store(vectors, best * blocks + b, load(vectors, k * blocks + b))
+        for b in range(blocks):
+            scaled = load(pivot_row, b)
+            for i in range(size):
+                store(vectors, i * blocks + b, load(vectors, i * blocks + b) - column[i] * scaled)
+        for j in range(len(flat_row)):
+            matrix[k, j] = flat_row[j]
+    inverse = np.empty((size, size))
+    for i in range(size):
         for j in range(size):
-            row[j], matrix[best, j] = matrix[best, j] * reciprocal, matrix[k, j]
-        for i in range(size):
-            factor, matrix[i, k] = matrix[i, k], 0.0
-            for j in range(size):
-                matrix[i, j] -= factor * row[j]
-        for j in range(size):
-            matrix[k, j] = row[j]
-    for k in range(size - 1, -1, -1):
-        for i in range(size if swaps[k] != k else 0):
-            matrix[i, k], matrix[i, swaps[k]] = matrix[i, swaps[k]], matrix[i, k]
-    return matrix, log_determinant if sign > 0 else math.nan
+            inverse[i, order[j]] = matrix[i, j]
+    return inverse, log_determinant if sign > 0 else math.nan

@@ -10,7 +10,7 @@ from torch import Tensor
 from bgrasp_pyg._internal.compiled import compiled
 from bgrasp_pyg._internal.replay import kernel
 from bgrasp_pyg.linalg import lanes
-from bgrasp_pyg.linalg.doubling_kernels import NEGLIGIBLE
+from bgrasp_pyg.linalg.doubling_kernels import squarings
 from bgrasp_pyg.linalg.lanes import WIDTH, load, store
 
 
@@ -90,9 +90,7 @@ def _recur_backward(saved: tuple, by_states: np.ndarray) -> tuple:
 
 def _discount_forward(matrix: np.ndarray, rows: np.ndarray, weight: np.ndarray) -> tuple:
     # Rows past twice the first negligible power add nothing.
-    power, length = matrix, 2
-    while length < rows.shape[1] and np.abs(power).max() > NEGLIGIBLE:
-        power, length = power.dot(power), 2 * length
+    length = 2 ** (len(squarings(matrix, rows.shape[1])[0]) + 1)
     tails = _loop(matrix.T.copy(), rows[:, :length] @ weight, True)
     return tails[:, 0], (matrix, tails, rows, weight)
 

@@ -2,56 +2,96 @@
 
 For ``x' = A x + N(0, Q)`` and ``y = H x + N(0, R)``, the covariance of the predicted state settles
 at the P with ``P = A P A' + Q - A P H' (H P H' + R)^-1 H P A'``. A, Q and P are ``[n, n]``, H is
-``[channels, n]`` and R is ``[channels, channels]``.
-"""
+``[channels, n]`` and R is ``[channels, channels]``. With the gain ``G = A P H' (H P H' + R)^-1``::
 
-from typing import Any
+    P = (A - G H) P (A - G H)' + Q + G R G'
+
+That P is stationary in G, so its gradient needs none through the search for G.
+"""
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from bgrasp_pyg._internal.replay import call
+from bgrasp_pyg._internal.compiled import compiled
+from bgrasp_pyg._internal.replay import kernel
 from bgrasp_pyg.errors import ConvergenceError
+from bgrasp_pyg.linalg import doubling_kernels as kernels
 from bgrasp_pyg.linalg.doubling import FOREVER, accumulate
-from bgrasp_pyg.linalg.inverse import array_inverse
+from bgrasp_pyg.linalg.inverse import gauss_jordan
 
-# The error in P is about the square of this, and `steady_covariance` squares it again.
-_TOLERANCE = 3e-5
+# The error in P is about the square of this.
+_TOLERANCE = 1e-6
 _MOST_DOUBLINGS = 40
+_NO_STEADY_STATE = "The filter has no steady state; raise kappa above 0."
 
 
 def steady_covariance(
     decay: Tensor, variance: Tensor, operator: Tensor, noise: Tensor, compiled: bool = True
 ) -> Tensor:
-    """P, by one Newton step (Hewer 1971) from the gain that doubling finds.
-
-    P is stationary in the gain G, so its gradient needs none through the doubling.
-    """
-    system = decay.detach(), variance.detach(), operator.detach(), noise.detach()
+    """P, by structured doubling (Chu, Fan, Lin and Wang 2004)."""
     if compiled and decay.is_cpu:
-        (gain,) = call(_optimal_gain, *system, np)
-    else:
-        (gain,) = _optimal_gain(*system, torch)
-    # P = (A - G H) P (A - G H)' + Q + G R G'
+        return kernel(_forward, _backward, decay, variance, noise, operator)
+    with torch.no_grad():
+        cross = _doubled(decay, variance, operator, noise) @ operator.T
+        gain = decay @ cross @ torch.linalg.inv(operator @ cross + noise)
     return accumulate(decay - gain @ operator, variance + gain @ noise @ gain.T, FOREVER, compiled)
 
 
-def _optimal_gain(decay: Any, variance: Any, operator: Any, noise: Any, xp: Any) -> tuple:
-    """``A P H' (H P H' + R)^-1`` by structured doubling (Chu, Fan, Lin and Wang 2004).
-
-    ``xp`` is NumPy or torch, whichever the matrices belong to.
-    """
-    inverse = array_inverse if xp is np else torch.linalg.inv
-    identity = xp.diag(xp.ones_like(decay[0]))
-    power, information, covariance = decay.T, operator.T @ inverse(noise) @ operator, variance
+def _doubled(decay: Tensor, variance: Tensor, operator: Tensor, noise: Tensor) -> Tensor:
+    identity = torch.eye(len(decay), dtype=decay.dtype, device=decay.device)
+    power, covariance = decay.T, variance
+    information = operator.T @ torch.linalg.inv(noise) @ operator
     for _ in range(_MOST_DOUBLINGS):
-        damping = inverse(identity + information @ covariance)
+        damping = torch.linalg.inv(identity + information @ covariance)
         damped = damping @ power
         covariance = covariance + power.T @ covariance @ damped
         power, last = power @ damped, power
-        if not float(abs(power).max()) > _TOLERANCE:
-            cross = covariance @ operator.T
-            return (decay @ cross @ inverse(operator @ cross + noise),)
+        if not float(power.abs().max()) > _TOLERANCE:
+            return covariance
         information = information + last @ damping @ information @ last.T
-    raise ConvergenceError("The filter has no steady state; raise kappa above 0.")
+    raise ConvergenceError(_NO_STEADY_STATE)
+
+
+def _forward(
+    decay: np.ndarray, variance: np.ndarray, noise: np.ndarray, operator: np.ndarray
+) -> tuple:
+    is_settled, *saved = _doubled_in_numba(decay, variance, operator, noise)
+    if not is_settled:
+        raise ConvergenceError(_NO_STEADY_STATE)
+    return saved[0], saved
+
+
+def _backward(saved: list[np.ndarray], by_covariance: np.ndarray) -> tuple:
+    covariance, gain, closed = saved
+    powers = kernels.squarings(closed, FOREVER)[0]
+    by_closed, by_variance = kernels.endless_sum_adjoint(powers, covariance, by_covariance)
+    return by_closed, by_variance, gain.T.dot(by_variance).dot(gain), -gain.T.dot(by_closed)
+
+
+@compiled
+def _doubled_in_numba(
+    decay: np.ndarray, variance: np.ndarray, operator: np.ndarray, noise: np.ndarray
+) -> tuple[bool, np.ndarray, np.ndarray, np.ndarray]:
+    """`_doubled`. It gives whether P settled, P, G and ``A - G H``."""
+    power, covariance, is_settled = decay.T.copy(), variance.copy(), False
+    information = np.dot(operator.T, np.dot(gauss_jordan(noise)[0], operator))
+    for _ in range(_MOST_DOUBLINGS):
+        work = np.dot(information, covariance)
+        for i in range(len(work)):
+            work[i, i] += 1.0
+        damping = gauss_jordan(work)[0]
+        damped = np.dot(damping, power)
+        kernels.add_scaled(covariance, np.dot(power.T, np.dot(covariance, damped, work)), 1.0)
+        power, last = np.dot(power, damped), power
+        is_settled = not kernels.exceeds(power, _TOLERANCE)
+        if is_settled:
+            break
+        carried = np.dot(last, np.dot(damping, information, work), damped)
+        kernels.add_scaled(information, np.dot(carried, last.T, work), 1.0)
+    cross = np.dot(covariance, operator.T)
+    errors = np.dot(operator, cross)
+    kernels.add_scaled(errors, noise, 1.0)
+    gain, closed = np.dot(np.dot(decay, cross), gauss_jordan(errors)[0]), decay.copy()
+    kernels.add_scaled(closed, np.dot(gain, operator), -1.0)
+    return is_settled, covariance, gain, closed

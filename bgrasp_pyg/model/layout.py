@@ -1,14 +1,16 @@
 """From one vector with a standard normal prior to the model's parameters."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
-from bgrasp_pyg._internal.geometry import Exponential, Geometry, Rotating, Scaled
+from bgrasp_pyg._internal.geometry import Exponential, Geometry, Rotating, Saturating, Scaled
 from bgrasp_pyg._internal.movable import Movable
 from bgrasp_pyg.dynamics.process import Process
 from bgrasp_pyg.dynamics.reactions import Scalar
 from bgrasp_pyg.model.automatic import first_state_prior, scalar_priors
-from bgrasp_pyg.model.blocks import Values
+from bgrasp_pyg.model.blocks import Block, Values
 from bgrasp_pyg.model.model import Model
 from bgrasp_pyg.model.parameters import Parameters
 from bgrasp_pyg.model.priors import LogNormal
@@ -106,7 +108,21 @@ class Layout(Movable):
             exponential.append(
                 Exponential(self.blocks["x"], self.fixed["spread"], *scale, has_modes)
             )
-        return Geometry(tuple(scaled), tuple(rotating), tuple(exponential), self._prior_gradient)
+        sizes = tuple(self._saturating(b) for b in self.part_blocks.values() if b.linear_in)
+        return Geometry(
+            tuple(scaled), tuple(rotating), tuple(exponential), self._prior_gradient, sizes
+        )
+
+    def _saturating(self, block: Block) -> Saturating:
+        assert block.linear_in
+        level, power = block.linear_in
+        found = Saturating(self.blocks[block.name], power * float(block.scale))
+        if isinstance(prior := self.priors.get(level), LogNormal):
+            found = replace(found, level=self.blocks[level].start, level_rate=2 * prior.sigma)
+        if block.spread and isinstance(prior := self.part_blocks[block.spread].prior, LogNormal):
+            spread, place = found.spread * prior.median, self.blocks[block.spread].start
+            found = replace(found, spread=spread, scale=place, rate=prior.sigma)
+        return found
 
     def _prior_gradient(self, position: Tensor) -> Tensor:
         with torch.enable_grad():

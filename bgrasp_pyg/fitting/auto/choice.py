@@ -11,10 +11,11 @@ from bgrasp_pyg._internal.sizes import GENERAL_UP_TO
 from bgrasp_pyg.errors import NumericalError, SettingError
 from bgrasp_pyg.fitting.auto import screening
 from bgrasp_pyg.fitting.auto.periods import Period, candidate_periods
-from bgrasp_pyg.fitting.auto.search import MARGIN, MakeDensity, Search
+from bgrasp_pyg.fitting.auto.search import CLEAR_GAIN, MARGIN, MakeDensity, Search
 from bgrasp_pyg.fitting.candidates import with_likeliest_pairs
 from bgrasp_pyg.fitting.quantities import carried_over
 from bgrasp_pyg.fitting.trouble import CLEAR_SPIKE, Trouble
+from bgrasp_pyg.inference.method import Context
 from bgrasp_pyg.inference.progress import progress_bar
 from bgrasp_pyg.model.layout import Layout
 from bgrasp_pyg.model.model import OPTIONAL, PER_NODE, Model
@@ -57,7 +58,7 @@ class Choice:
 
 
 def choose_model(
-    problem: Problem, model: Model, trouble: Trouble, make_density: MakeDensity, progress: bool
+    problem: Problem, model: Model, trouble: Trouble, make_density: MakeDensity, context: Context
 ) -> Choice:
     """``problem`` holds the training rows only."""
     if not model.undecided:
@@ -80,13 +81,13 @@ def choose_model(
         if is_large:
             _screen(choice, clean, signal, open_parts, periods)
         else:
-            with progress_bar("Choosing the model", "fits", show=progress, delay=1) as bar:
+            with progress_bar("Choosing the model", "fits", show=context.progress, delay=1) as bar:
 
                 def on_trial(label: str) -> None:
                     bar.set_postfix_str(label, refresh=False)
                     bar.update()
 
-                search = Search(make_density, on_trial)
+                search = Search(make_density, on_trial, context.checkpoint)
                 if base.readings == "counts" and clean.y.numel() > _MOST_COUNTS:
                     _search_logarithms(choice, clean, trouble, signal, search, open_parts, periods)
                 else:
@@ -222,9 +223,7 @@ class _Elimination:
             choice.with_spikes = not self._drop("outliers", problem=raw, extra=0.0)
         self._drop_flag("bursts")
         self._settle_cycles()
-        for name in ("noise", "decay", "gain", "forcing"):
-            if name in parts:
-                self._drop(name, per_node=[n for n in self.best.model.per_node if n != name])
+        self._settle_per_node()
         self._settle_shared_forcing()
 
         kept = {name: getattr(self.best.model, name) for name in (*OPTIONAL, "harmonics")}
@@ -262,6 +261,22 @@ class _Elimination:
     def _drop_flag(self, name: str) -> None:
         if name in self.parts:
             self._drop(name, **{name: False})
+
+    def _settle_per_node(self) -> None:
+        """The weakest goes first, or a part could stay only to stand in for a better one."""
+
+        def without(name: str) -> dict[str, Any]:
+            return {"per_node": [other for other in self.best.model.per_node if other != name]}
+
+        gains = {}
+        for name in (name for name in PER_NODE if name in self.parts):
+            trial = self.search.beside(self.best, name, is_rough=True, **without(name))
+            gains[name] = math.inf if trial is None else self.best.evidence - trial.evidence
+        for name in sorted(gains, key=gains.__getitem__):
+            if gains[name] > 2 * CLEAR_GAIN:
+                self.choice.gains[name] = gains[name]
+            else:
+                self._drop(name, **without(name))
 
     def _settle_cycles(self) -> None:
         model, may_change = self.choice.model, self.choice.model.harmonics is None

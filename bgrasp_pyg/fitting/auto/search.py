@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from torch import Tensor
 from bgrasp_pyg.errors import NumericalError
 from bgrasp_pyg.fitting.quantities import carried_over
 from bgrasp_pyg.inference.charts import Centring, Charted
+from bgrasp_pyg.inference.checkpoints import Checkpoint
 from bgrasp_pyg.inference.peak import Peak, find_peak, first_peak, is_settled, pooling_charts
 from bgrasp_pyg.likelihood.base import Likelihood
 from bgrasp_pyg.model.layout import Layout
@@ -19,6 +20,8 @@ from bgrasp_pyg.model.problem import Problem
 
 MARGIN = 3.0
 """The nats of evidence by which a part must earn its place."""
+CLEAR_GAIN = 30.0
+"""A gain that no error in the curvature could explain."""
 # No unknown is worth more than this many nats to Occam's razor.
 _MOST_PER_UNKNOWN, _HOPELESS = 5.0, 100.0
 _WARM_ITERATIONS, _ROUNDS = 60, 5
@@ -58,13 +61,18 @@ class Trial:
 
 @dataclass
 class Search:
+    """Each trial is saved under its number, so a resumed search repeats none."""
+
     make_density: MakeDensity
     on_trial: Callable[[str], None] = lambda _: None
+    checkpoint: Checkpoint = field(default_factory=Checkpoint)
+    trials: int = 0
 
     def first(self, problem: Problem, model: Model, extra: float = 0.0) -> Trial:
         layout = Layout(problem, model)
         density = self.make_density(problem, layout)
-        return Trial(problem, layout, find_peak(density, density.start()), extra)
+        peak = find_peak(density, density.start(), checkpoint=self._next_checkpoint())
+        return Trial(problem, layout, peak, extra)
 
     def beside(
         self,
@@ -72,13 +80,22 @@ class Search:
         label: str,
         problem: Problem | None = None,
         extra: float | None = None,
+        is_rough: bool = False,
         **changes: Any,
     ) -> Trial | None:
-        """A variant of ``known``, started from it. ``None`` if its density fails."""
+        """A variant of ``known``, started from it. ``None`` if its density fails.
+
+        With ``is_rough``, its evidence uses the curvature of ``known``, which saves most time.
+        """
         self.on_trial(label)
         problem, extra = problem or known.problem, known.extra if extra is None else extra
-        layout = Layout(problem, replace(known.model, **changes))
+        layout, checkpoint = (
+            Layout(problem, replace(known.model, **changes)),
+            self._next_checkpoint(),
+        )
         density = self.make_density(problem, layout)
+        if saved := checkpoint.load():
+            return Trial(problem, layout, Peak.from_state_dict(density, saved), extra)
         start = density.start()
         start[: layout.dim] = carried_over(known.layout, known.position, layout)
         if (
@@ -88,38 +105,49 @@ class Search:
             start[layout.dim :] = known.peak.point[known.layout.dim :]
         try:
             trial = Trial(problem, layout, _warm_peak(known, density, start), extra)
-            # The scalars first, as the loss of a part can move them by hundreds of sds.
-            is_scalar = {
-                block.start for block in layout.blocks.values() if block.stop == block.start + 1
-            }
-            free = is_scalar - {of.scale for of in density.geometry.scaled}
-            trial.peak.climb(
-                "cpu", 10, held=[i for i in range(density.dim) if i not in free], by_scales=True
-            )
-            unfinished = 0.15 * trial.peak.climb("cpu", _WARM_ITERATIONS)
-            saved = _MOST_PER_UNKNOWN * max(known.layout.dim - layout.dim, 0)
-            # A model that is hopeless by its peak alone keeps the borrowed curvature.
-            for _ in range(_ROUNDS):
-                shortfall = known.peak.value + known.extra - trial.peak.value - extra - saved
-                if shortfall > _HOPELESS + unfinished:
-                    break
-                if is_settled(trial.peak):
-                    break
+            _climb(trial, known, 0 if is_rough else _ROUNDS)
         except NumericalError:
             return None
+        checkpoint.save(trial.peak.state_dict())
         return trial
+
+    def _next_checkpoint(self) -> Checkpoint:
+        self.trials += 1
+        return self.checkpoint.child(f"trial{self.trials}")
+
+
+def _climb(trial: Trial, known: Trial, rounds: int) -> None:
+    peak, layout = trial.peak, trial.layout
+    # The scalars first, as the loss of a part can move them by hundreds of sds.
+    scalars = {block.start for block in layout.blocks.values() if block.stop == block.start + 1}
+    free = scalars - {of.scale for of in peak.density.geometry.scaled}
+    peak.climb("cpu", 10, held=[i for i in range(len(peak.point)) if i not in free], by_scales=True)
+    unfinished = 0.15 * peak.climb("cpu", _WARM_ITERATIONS)
+    saved = _MOST_PER_UNKNOWN * max(known.layout.dim - layout.dim, 0)
+    has_curvature = peak.precision is not None and _shared(known.layout, layout) == [*layout.blocks]
+    # A model that clearly loses keeps the borrowed curvature.
+    for _ in range(rounds):
+        shortfall = known.peak.value + known.extra - peak.value - trial.extra - saved
+        if has_curvature and known.evidence - trial.evidence > CLEAR_GAIN + unfinished:
+            break
+        if shortfall > _HOPELESS + unfinished or is_settled(peak):
+            break
+
+
+def _shared(known: Layout, layout: Layout) -> list[str]:
+    """The blocks of ``layout`` that ``known`` has too, at the same size."""
+    sizes = {name: block.stop - block.start for name, block in known.blocks.items()}
+    return [name for name, b in layout.blocks.items() if sizes.get(name) == b.stop - b.start]
 
 
 def _warm_peak(known: Trial, density: Likelihood, start: Tensor) -> Peak:
     """With the shares of centring and the curvature of the blocks that ``known`` has too."""
     old, new = known.layout.blocks, density.layout.blocks
-    same = [
-        n for n, b in new.items() if n in old and old[n].stop - old[n].start == b.stop - b.start
-    ]
+    same = _shared(known.layout, density.layout)
     centrings = {c.of.block.start: c for c in known.peak.density.charts if isinstance(c, Centring)}
     names = {block.start: name for name, block in new.items()}
     shares = [
-        centrings[old[name].start].shares_at(known.position.numpy())
+        centrings[old[name].start].shares_at(known.position)
         if (name := names[of.block.start]) in same
         else np.full(of.block.stop - of.block.start, 0.7)
         for of in density.geometry.scaled

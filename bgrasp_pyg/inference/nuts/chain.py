@@ -4,11 +4,12 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyro
 import torch
+from pyro.ops.dual_averaging import DualAveraging
 
 from bgrasp_pyg.inference.checkpoints import Checkpoint
 from bgrasp_pyg.inference.density import Evaluator, LogDensity
@@ -17,23 +18,34 @@ from bgrasp_pyg.inference.recorder import Recorder
 from bgrasp_pyg.inference.whitening import Whitening
 
 STATS = ("lp", "diverging", "unstable_step", "n_steps", "step_size")
+CAREFUL_TARGETS = (0.9, 0.96, 0.99)
+"""The least ``target_accept`` after each retuning."""
 # The whitening is refined after each stage but the last, which settles the step size.
 _STAGE_ENDS = (0.2, 0.6, 1.0)
 _FEWEST_TO_REFINE = 60
 # On a standard normal, a path then ends at four fifths of a half turn.
 _TURN_MARGIN = 0.3
-# A standard normal allows steps of about 1.6 dim^(-1/4). Far shorter ones mean a curved posterior.
-_SHORT_STEP = 1.1
-# The further stages' lengths, in warm-ups, and their targets without and after a divergence.
-_FURTHER_STAGES, _CAREFUL, _VERY_CAREFUL = (2.0, 0.4), 0.9, 0.97
+_RETUNING_ITERATIONS = 80
+# A retuning learns from the latest draws, up to this many and this many numbers.
+_MOST_REMEMBERED, _MOST_NUMBERS = 2000, 2_000_000
+Report = Callable[[int], None]
+
+
+class Order(NamedTuple):
+    """A retuning sets the draws so far aside, learns the posterior's shape from them, and goes
+    on with shorter steps."""
+
+    draws: int
+    retunings: int = 0
 
 
 @dataclass
 class Chain:
-    """Calling it takes the chain up to a number of draws, and reports the iterations done.
+    """Calling it fills an `Order`, and reports the iterations done.
 
     Attributes:
-        is_patient: Where warm-up ends on a short step, it goes on for longer and more carefully.
+        record_every, usual_draws: The paths of draws past the usual number are recorded ever less
+            often, unless each draw needs its weight.
     """
 
     density: LogDensity
@@ -43,25 +55,33 @@ class Chain:
     target_accept: float
     max_tree_depth: int
     record_every: int
+    usual_draws: int
     device: str
     checkpoint: Checkpoint
-    is_patient: bool = False
+    may_retune: bool = False
     state: dict[str, Any] | None = None
 
-    def __call__(self, draws: int, report: Callable[[int], None]) -> dict[str, Any]:
+    def __call__(self, order: Order, report: Report) -> dict[str, Any]:
         """Returns ``positions``, ``stats`` (a column for each of `STATS`) and ``recorder``."""
         self.evaluate = Evaluator(self.density, self.device)
         with torch.random.fork_rng(devices=[]), pyro.validation_enabled(False):
             state = self.state = self.state or self.checkpoint.load() or self._first_state()
             self.whitening = Whitening.from_state_dict(state["whitening"])
+            # Draws in u, each with its gradient, since the whitening last changed.
+            self.seen: list[np.ndarray] = list(state["seen"].numpy())
+            torch.set_rng_state(state["rng"])
             ends = [round(share * self.warmup) for share in _STAGE_ENDS]
             for end in ends if self.warmup >= _FEWEST_TO_REFINE else ends[-1:]:
-                if state["done"] < end:
+                if state["done"] < end and not state["retunings"]:
                     self._warm_up(state, end, report)
-            if self.is_patient and self.warmup >= _FEWEST_TO_REFINE:
-                self._warm_up_further(state, report)
-            self._sample(state, draws, report)
-        return state
+            if state["retunings"] < order.retunings:
+                self._refine(state, self.seen, stretches=True)
+                state |= self._no_draws() | {"done": self.warmup - _RETUNING_ITERATIONS}
+                state["retunings"] = order.retunings
+            if state["done"] < self.warmup:
+                self._warm_up(state, self.warmup, report)
+            self._sample(state, order.draws, report)
+        return {name: state[name] for name in self._no_draws()}
 
     def _first_state(self) -> dict[str, Any]:
         torch.default_generator.manual_seed(self.seed)
@@ -73,85 +93,83 @@ class Chain:
             u = u / 2
         return {
             "done": 0,
-            "further_stages": 0,
-            "target_accept": self.target_accept,
+            "retunings": 0,
             "u": u,
             "step_size": len(u) ** -0.25,
+            "tuner": {},
+            "seen": u.new_zeros(0),
             "rng": torch.get_rng_state(),
             "whitening": self.whitening.state_dict(),
-            "positions": u.new_zeros(0, self.density.num_parameters),
-            "stats": u.new_zeros(0, len(STATS)),
+            **self._no_draws(),
+        }
+
+    def _no_draws(self) -> dict[str, Any]:
+        return {
+            "positions": torch.zeros(0, self.density.num_parameters, dtype=torch.float64),
+            "stats": torch.zeros(0, len(STATS), dtype=torch.float64),
             "recorder": Recorder().state_dict(),
         }
 
-    def _kernel(self, state: dict[str, Any], adapt_for: int) -> WhitenedNUTS:
-        torch.set_rng_state(state["rng"])
+    def _kernel(self, state: dict[str, Any]) -> WhitenedNUTS:
         kernel = WhitenedNUTS(
             partial(self.whitening.log_density, self.evaluate),
-            0.0 if state["further_stages"] else _TURN_MARGIN,
+            0.0 if state["retunings"] else _TURN_MARGIN,
             step_size=state["step_size"],
-            adapt_step_size=adapt_for > 0,
-            target_accept_prob=state["target_accept"],
+            adapt_step_size=False,
             max_tree_depth=self.max_tree_depth,
         )
-        kernel.start_at(state["u"], adapt_for)
+        kernel.start_at(state["u"], 0)
         return kernel
 
-    def _warm_up(self, state: dict[str, Any], end: int, report: Callable[[int], None]) -> None:
-        start = state["done"]
-        u, _ = self._adapt(state, end - start, end < self.warmup, lambda n: report(start + n))
-        state["done"] = end
-        self._save(state, u)
+    def _warm_up(self, state: dict[str, Any], end: int, report: Report) -> None:
+        """One stage. The step size is tuned here, not in the kernel, so that it can be saved."""
+        target = max([self.target_accept, *CAREFUL_TARGETS[: state["retunings"]]])
+        kernel, tuner = self._kernel(state), DualAveraging(math.log(state["step_size"]))
+        vars(tuner).update(state["tuner"])
+        while state["done"] < end:
+            leapfrogs = kernel.leapfrogs
+            self._advance(state, kernel)
+            tuner.step(target - float(kernel.accepted) / (kernel.leapfrogs - leapfrogs))
+            latest, average = map(math.exp, tuner.get_state())
+            state["step_size"] = kernel.use_step_size(latest if state["done"] < end else average)
+            state["tuner"] = vars(tuner) if state["done"] < end else {}
+            if state["done"] == end:
+                is_first = len(self.seen) == end
+                if end < self.warmup:
+                    self._refine(state, self.seen[len(self.seen) // 4 * is_first :])
+                self.seen = []
+            if self.checkpoint.is_due:
+                self._save(state)
+            report(max(state["done"], 0))
 
-    def _warm_up_further(self, state: dict[str, Any], report: Callable[[int], None]) -> None:
-        if (
-            not state["further_stages"]
-            and state["step_size"] * len(state["u"]) ** 0.25 > _SHORT_STEP
-        ):
-            return
-        for length in _FURTHER_STAGES[state["further_stages"] :]:
-            state["target_accept"] = max(state["target_accept"], _CAREFUL)
-            state["further_stages"] += 1
-            refines, count = (
-                state["further_stages"] < len(_FURTHER_STAGES),
-                round(length * self.warmup),
-            )
-            u, diverged = self._adapt(state, count, refines, lambda _: report(self.warmup))
-            if diverged:
-                state["target_accept"] = max(state["target_accept"], _VERY_CAREFUL)
-            self._save(state, u)
+    def _advance(self, state: dict[str, Any], kernel: WhitenedNUTS) -> tuple[np.ndarray, float]:
+        u, potential, gradient = kernel.advance()
+        self.seen.append(np.stack([u, gradient]))
+        state["u"], state["done"] = torch.from_numpy(u), state["done"] + 1
+        return u, potential
 
-    def _adapt(
-        self, state: dict[str, Any], count: int, refines: bool, report: Callable[[int], None]
-    ) -> tuple[np.ndarray, bool]:
-        """One stage. Gives its last point, and whether its second half had a divergence."""
-        kernel, draws, gradients, early = self._kernel(state, count), [], [], 0
-        for done in range(count):
-            u, _, gradient = kernel.advance()
-            draws.append(u)
-            gradients.append(gradient)
-            early = kernel.diverged_leaves if 2 * done < count else early
-            report(done + 1)
-        if refines:
-            skipped = len(draws) // 4 if state["done"] == 0 else 0
-            position = self.whitening.position(u)
-            settled = (np.stack(values[skipped:]) for values in (draws, gradients))
-            self.whitening = self.whitening.refined(*settled)
-            u = self.whitening.coordinates(position)
-        state.update(step_size=kernel.step_size, whitening=self.whitening.state_dict())
-        return u, kernel.diverged_leaves > early
+    def _refine(
+        self, state: dict[str, Any], seen: list[np.ndarray], stretches: bool = False
+    ) -> None:
+        position = self.whitening.position(state["u"].numpy())
+        draws, gradients = np.stack(seen, axis=1)
+        self.whitening, self.seen = self.whitening.refined(draws, gradients, stretches), []
+        state["u"] = torch.from_numpy(self.whitening.coordinates(position))
+        state["whitening"] = self.whitening.state_dict()
 
-    def _sample(self, state: dict[str, Any], draws: int, report: Callable[[int], None]) -> None:
+    def _sample(self, state: dict[str, Any], draws: int, report: Report) -> None:
         for name in ("positions", "stats"):
             room = max(draws - len(state[name]), 0)
             state[name] = torch.nn.functional.pad(state[name], (0, 0, 0, room))
-        kernel, recorder = self._kernel(state, 0), Recorder.from_state_dict(state["recorder"])
+        kernel, recorder = self._kernel(state), Recorder.from_state_dict(state["recorder"])
         positions, stats = state["positions"].numpy(), state["stats"].numpy()
+        remembered = self.may_retune * min(_MOST_REMEMBERED, 10 + _MOST_NUMBERS // self.density.dim)
         report(state["done"])
         for draw in range(state["done"] - self.warmup, draws):
             leapfrogs, divergences = kernel.leapfrogs, kernel.divergence_count
             unstable_before = self.evaluate.unstable_steps
-            u, potential, _ = kernel.advance()
+            u, potential = self._advance(state, kernel)
+            del self.seen[: max(len(self.seen) - remembered, 0)]
             position = self.whitening.position(u)
             positions[draw] = position[: self.density.num_parameters]
             # An explicit scheme's stability limit bounds the model; meeting it is no divergence.
@@ -159,17 +177,17 @@ class Chain:
             diverged = kernel.divergence_count > divergences and not at_limit
             steps = kernel.leapfrogs - leapfrogs
             stats[draw] = (-potential, diverged, at_limit, steps, kernel.step_size)
-            if draw % self.record_every == 0:
+            every = self.record_every * (1 + draw // self.usual_draws) ** 2
+            if self.density.needs_weights or draw % every == 0:
                 rng = np.random.default_rng([self.seed, draw])
                 record = self.evaluate.record(torch.from_numpy(position), rng)
                 recorder.add(draw, record)
 
-            state["done"] += 1
             if draw + 1 == draws or self.checkpoint.is_due:
                 state["recorder"] = recorder.state_dict()
-                self._save(state, u)
+                self._save(state)
             report(state["done"])
 
-    def _save(self, state: dict[str, Any], u: np.ndarray) -> None:
-        state.update(u=torch.from_numpy(u), rng=torch.get_rng_state())
+    def _save(self, state: dict[str, Any]) -> None:
+        state.update(seen=torch.from_numpy(np.array(self.seen)), rng=torch.get_rng_state())
         self.checkpoint.save(state)

@@ -19,7 +19,7 @@ Point = dict[Any, Any]
 class WhitenedNUTS(NUTS):
     """For one vector with unit mass. With no margin, it draws what Pyro's own class draws.
 
-    Pyro builds the trees, picks the draws and adapts the step size. Only the leaf differs: it
+    Pyro builds the trees and picks the draws. Only the leaf differs: it
     takes the gradient from ``log_density`` directly, where Pyro would go through autograd, and
     it works in NumPy. Pyro only passes a leaf's vectors on, so a draw may be an array.
 
@@ -29,7 +29,7 @@ class WhitenedNUTS(NUTS):
 
     Attributes:
         leapfrogs: The steps taken so far.
-        diverged_leaves: Those that diverged. Unlike `divergence_count`, it covers warm-up.
+        accepted: The sum of their probabilities of acceptance, since `advance` was last called.
     """
 
     def __init__(
@@ -44,14 +44,19 @@ class WhitenedNUTS(NUTS):
 
         super().__init__(potential_fn=potential_fn, adapt_mass_matrix=False, **settings)
         self.log_density, self.margin = log_density, margin
-        self.leapfrogs = self.diverged_leaves = 0
+        self.leapfrogs, self.accepted = 0, 0.0
 
     def start_at(self, u: Tensor, adapt_for: int) -> None:
         self.initial_params = {SITE: u}
         self.setup(adapt_for)
 
+    def use_step_size(self, size: float) -> float:
+        self._adapter.step_size = size
+        return size
+
     def advance(self) -> tuple[np.ndarray, float, np.ndarray]:
         """The next draw, with the potential and its gradient there."""
+        self.accepted = 0.0
         # A diverging trajectory overflows, which its energy then shows.
         with np.errstate(all="ignore"):
             self.sample(self.initial_params)
@@ -85,7 +90,7 @@ class WhitenedNUTS(NUTS):
         proposal = (end[0], _scalar(-value), end[3])
         r_sum, weight = {_SITES: torch.from_numpy(momentum)}, _scalar(-error)
         diverging, accept = error > self._max_sliced_energy, np.exp(-max(error, 0.0))
-        self.diverged_leaves += bool(diverging)
+        self.accepted += accept
         return _TreeInfo(*end, *end, *proposal, r_sum, weight, False, diverging, accept, 1)
 
     def _is_turning(self, r_left_unscaled: Point, r_right_unscaled: Point, r_sum: Point) -> bool:

@@ -15,7 +15,7 @@ from bgrasp_pyg.inference.charts import position_of
 from bgrasp_pyg.inference.convergence import MAX_R_HAT, diagnose
 from bgrasp_pyg.inference.density import Evaluator, LogDensity
 from bgrasp_pyg.inference.method import Context, Draws, Method
-from bgrasp_pyg.inference.nuts.chain import STATS, Chain
+from bgrasp_pyg.inference.nuts.chain import CAREFUL_TARGETS, STATS, Chain, Order
 from bgrasp_pyg.inference.nuts.pool import Pool
 from bgrasp_pyg.inference.progress import progress_bar
 from bgrasp_pyg.inference.recorder import RECORDS_PER_FIT, Recorder
@@ -27,6 +27,9 @@ MOST_DRAWS = 8000
 _FIRST_DRAWS = 1000
 """Over all chains."""
 _TYPICAL_DRAWS = 2000
+# The ESS per draw below which the first retuning pays, and the second.
+_SLOW = (0.2, 0.08)
+_RECORDS_IF_REPLACED = 20
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,8 +41,8 @@ class NUTS(Method):
 
     Args:
         warmup, draws: Per chain. ``"auto"`` draws until R-hat is at most 1.01 and bulk ESS at
-            least 1,000, or up to 8,000 per chain. It also lengthens a warm-up that finds the
-            posterior hard, and then aims at a higher ``target_accept``.
+            least 1,000, or up to 8,000 per chain. If the draws mix slowly or diverge, it sets them
+            aside, retunes the sampler on them with a higher ``target_accept``, and starts again.
         processes: How many chains run at once; by default as many as there are cores. One of
             them runs in the calling process. The draws are the same however many there are.
     """
@@ -71,7 +74,8 @@ class NUTS(Method):
         threads = max(available_cores() // (self.workers + 1), 1)
         if density.num_parameters < CHAIN_THREADS_FROM:
             threads = 1
-        count: int | None = self._first_draws
+        checkpoint = context.checkpoint.child("retunings")
+        order: Order | None = Order(self._first_draws, (checkpoint.load() or {}).get("count", 0))
 
         def report(chain: int, steps: int) -> None:
             bar.update(steps - done[chain])
@@ -81,12 +85,14 @@ class NUTS(Method):
             progress_bar("NUTS", "draws", total=1, show=context.progress) as bar,
             Pool(chains, self.workers + 1, threads, report) as pool,
         ):
-            while count is not None:
-                bar.total = self.chains * (self.warmup + count)
-                states = pool.run(count)
-                draws = self._joined(states, count)
+            while order is not None:
+                bar.total = self.chains * (self.warmup + order.draws)
+                draws = self._joined(pool.run(order), order)
                 # A resumed chain may be ahead. Judging its first draws alone repeats each choice.
-                count = self._more_draws(density, draws, context) if self.draws == "auto" else None
+                last = order
+                order = self._next(order, density, draws, context) if self.draws == "auto" else None
+                if order and order.retunings > last.retunings:
+                    checkpoint.save({"count": order.retunings})
         return draws
 
     def gradients_needed(self, density: LogDensity) -> float:
@@ -107,12 +113,21 @@ class NUTS(Method):
     def _expected_draws(self) -> int:
         return _TYPICAL_DRAWS // self.chains if self.draws == "auto" else int(self.draws)
 
-    def _more_draws(self, density: LogDensity, draws: Draws, context: Context) -> int | None:
-        """The next number of draws per chain to try, or ``None`` if these will do."""
-        count = draws.positions.size(1)
+    def _next(
+        self, order: Order, density: LogDensity, draws: Draws, context: Context
+    ) -> Order | None:
+        """What to try next, or ``None`` if these draws will do."""
+        count, retunings = order
         own = Draws(position_of(density, draws.positions), draws.recorder, draws.stats)
         r_hat, ess = diagnose(context.watched(own))
         worst, least = np.nan_to_num(r_hat, nan=np.inf).max(), np.nan_to_num(ess).min()
+        is_slow = retunings < len(_SLOW) and least < _SLOW[retunings] * self.chains * count
+        # A second retuning helps only with more draws to learn from than the first had.
+        is_slow = (
+            is_slow and least < TARGET_ESS / 2 and count >= (1 + retunings) * self._first_draws
+        )
+        if (is_slow or draws.stats["diverging"].any()) and retunings < len(CAREFUL_TARGETS):
+            return Order(self._first_draws, retunings + 1)
         if (worst <= MAX_R_HAT and least >= TARGET_ESS) or count >= MOST_DRAWS:
             return None
         is_hopeless = worst > 1.2 or least * MOST_DRAWS / count < TARGET_ESS / 5
@@ -120,10 +135,11 @@ class NUTS(Method):
             return None  # The most draws allowed would not be enough either.
         # ESS grows, and R-hat's excess over 1 falls, in proportion to the draws.
         growth = max(TARGET_ESS / max(least, 1), min((worst - 1) / (MAX_R_HAT - 1), 1.5))
-        return min(50 * math.ceil(count * min(1.05 * growth, 2.5) / 50), MOST_DRAWS)
+        wanted = 50 * math.ceil(count * min(1.05 * growth, 2.5) / 50)
+        return Order(min(wanted, MOST_DRAWS), retunings)
 
-    def _joined(self, states: list[dict[str, Any]], count: int) -> Draws:
-        recorder = Recorder()
+    def _joined(self, states: list[dict[str, Any]], order: Order) -> Draws:
+        recorder, count = Recorder(), order.draws
         for number, state in enumerate(states):
             recorder.merge(Recorder.from_state_dict(state["recorder"]), number * count, count)
         columns = torch.stack([state["stats"][:count] for state in states]).permute(2, 0, 1).numpy()
@@ -131,6 +147,7 @@ class NUTS(Method):
         stats.update(diverging=stats["diverging"] > 0, n_steps=stats["n_steps"].astype(int))
         details = {
             "draws_taken": count,
+            "retunings": order.retunings,
             "leapfrogs_per_draw": float(stats["n_steps"].mean()),
             "saturated_trees": int((stats["n_steps"] >= 2**self.max_tree_depth - 1).sum()),
             "unstable_trees": int(stats.pop("unstable_step").sum()),
@@ -146,7 +163,7 @@ class NUTS(Method):
         evaluate = Evaluator(density, context.device)
         evaluate(start)
         evaluate.record(start, np.random.default_rng(0))
-        every = max(self.chains * self._expected_draws // RECORDS_PER_FIT, 1)
+        records = _RECORDS_IF_REPLACED if context.replaces_paths else RECORDS_PER_FIT
         settings = (self.warmup, self.target_accept, self.max_tree_depth)
         return [
             Chain(
@@ -154,10 +171,11 @@ class NUTS(Method):
                 whitening.extended(start.numpy()),
                 context.stream(number),
                 *settings,
-                1 if density.needs_weights else every,
+                max(self.chains * self._expected_draws // records, 1),
+                self._expected_draws,
                 context.device,
                 context.checkpoint.child(f"chain{number}"),
-                is_patient=self.draws == "auto",
+                may_retune=self.draws == "auto",
             )
             for number in range(self.chains)
         ]

@@ -19,7 +19,7 @@ from bgrasp_pyg._internal.machine import limited_threads
 from bgrasp_pyg._internal.processes import Worker, take_worker
 from bgrasp_pyg.errors import WorkerError
 
-Task = Callable[[int, Callable[[int], None]], Any]
+Task = Callable[[Any, Callable[[int], None]], Any]
 
 
 class Pool:
@@ -63,7 +63,7 @@ class Pool:
             orders.put(None)
             worker.stop()
 
-    def run(self, argument: int) -> list[Any]:
+    def run(self, argument: Any) -> list[Any]:
         """Each task's result for ``argument``."""
         self.results = {}
         for orders in self.orders:

@@ -218,5 +218,5 @@ class General(Collapsed):
             y,
             self.seen,
             counts,
-            is_direct=readings.operator is None and state_size == size,
+            is_direct=readings.operator is None,
         )

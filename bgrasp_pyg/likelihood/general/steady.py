@@ -63,12 +63,22 @@ class Steady(Movable):
             operator, y = operator[self.channels], y.index_select(1, self.channels)
             noise = noise.index_select(0, self.channels).index_select(1, self.channels)
         covariance = steady_covariance(decay, variance, operator, noise, compiled)
-        is_direct = system.is_direct and self.channels is None
-        cross = covariance if is_direct else covariance @ operator.T
-        signal = cross if is_direct else operator @ cross
-        precision, log_determinant = invert(signal + noise, compiled)
+        is_direct, spare = system.is_direct and self.channels is None, len(decay) - len(operator)
+
+        def read(rows: Tensor) -> Tensor:  # rows @ H'
+            if not is_direct:
+                return rows @ operator.T
+            return rows[..., : len(operator)] if spare else rows
+
+        def spread(rows: Tensor) -> Tensor:  # rows @ H
+            if not is_direct:
+                return rows @ operator
+            return torch.cat([rows, rows.new_zeros(len(rows), spare)], dim=1) if spare else rows
+
+        cross = read(covariance)
+        precision, log_determinant = invert(read(cross.T) + noise, compiled)
         gain = decay @ cross @ precision
-        closed = decay - (gain if is_direct else gain @ operator)
+        closed = decay - spread(gain)
 
         first_mean, first_variance = system.first_mean, system.first_variance
         if self.skips_first:
@@ -83,14 +93,13 @@ class Steady(Movable):
             if system.offsets is not None:
                 pushes = pushes + _take(system.offsets, rows, self.skips_first)
             states = recur(closed, pushes, compiled)
-            errors = own - (states if is_direct else states @ operator.T)
+            errors = own - read(states)
             forms = quadratic_forms(errors.flatten(0, 1), precision, compiled)
             squares = squares.index_copy(0, rows.flatten(), forms)
             is_scored = is_scored.index_fill(0, rows.flatten(), 1.0)
             if not starts_steady:
-                weight = precision if is_direct else precision @ operator
-                per_row = weight if is_direct else operator.T @ weight
-                information = accumulate(closed.T, per_row, rows.size(1), compiled)
+                weight = spread(precision)
+                information = accumulate(closed.T, spread(weight.T), rows.size(1), compiled)
                 pulls = discount(closed, errors, weight, compiled)
                 rest = rest + _first_state(
                     first_variance - covariance, information, pulls, compiled

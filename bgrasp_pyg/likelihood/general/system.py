@@ -23,7 +23,7 @@ class StateSpace:
         operator: ``[channels, n]``.
         noise: Variances ``[1 or rows, channels]``, with their ``correlation`` if they have one.
         y: ``[rows, channels]``, finite even where it is not ``seen``.
-        is_direct: The operator is the identity.
+        is_direct: The operator is the identity, or its first rows.
         counts: If given, y is instead ``-mean``, and these are Poisson in ``exp(mean + ...)``.
     """
 

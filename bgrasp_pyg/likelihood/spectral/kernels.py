@@ -13,6 +13,7 @@ from bgrasp_pyg._internal.compiled import compiled
 from bgrasp_pyg.dynamics.schemes import EXACT, EXPLICIT, IMPLICIT
 from bgrasp_pyg.likelihood.laplacian_kernels import assemble, weight_gradient
 from bgrasp_pyg.linalg import tridiagonal_kernels as tridiagonal
+from bgrasp_pyg.linalg.eigen_kernels import eigh
 
 DECAY, GAIN, VARIANCE = range(3)
 # `table[quantity + BY_RATE]` is its derivative in K's eigenvalue, and `+ BY_EIGENVALUE` in L's.
@@ -147,7 +148,8 @@ def decompose(
     units, weights, laplacian = assemble(
         x, graph.factor, *weight_map, graph.ends, size, graph.normalized
     )
-    values, vectors = np.linalg.eigh(laplacian.T)
+    values, by_mode = eigh(laplacian)
+    vectors = by_mode.T
     table = step_table(
         values, layout.steps, step.scheme, *step.operator, *step.forcing, step.first_variance
     )

@@ -21,6 +21,7 @@ _GAIN_SPREAD = LogNormal(0.5, 1.0)
 
 class _Pooled(Part):
     without = "model.per_node without it"
+    linear_in: ClassVar[tuple[str, float] | None] = None
 
     @classmethod
     def is_in(cls, problem: Problem, model: Model) -> bool:
@@ -33,7 +34,8 @@ class _Pooled(Part):
         self, name: str, dims: dict[str, Any], prior: LogNormal = _SPREAD, common: float = 0.0
     ) -> list[Block]:
         spread = Block(f"{self.name}_spread", prior=prior)
-        return [spread, Block(name, dims, positive=True, spread=spread.name, common=common)]
+        factor = Block(name, dims, positive=True, spread=spread.name, common=common)
+        return [spread, replace(factor, linear_in=self.linear_in)]
 
 
 class Decay(_Pooled):
@@ -41,6 +43,7 @@ class Decay(_Pooled):
 
     name = "decay"
     example: ClassVar[dict[str, Any]] = {"per_node": ["decay"]}
+    linear_in = ("kappa", 1.0)
 
     def __init__(self, problem: Problem, model: Model) -> None:
         super().__init__(problem, model)
@@ -70,6 +73,7 @@ class Noise(_Pooled):
 
     name = "noise"
     example: ClassVar[dict[str, Any]] = {"per_node": ["noise"]}
+    linear_in = ("noise_std", 2.0)
 
     def __init__(self, problem: Problem, model: Model) -> None:
         super().__init__(problem, model)
@@ -97,7 +101,8 @@ class UnpooledNoise(Noise):
         return model.noise_per_node
 
     def blocks(self, scales: Scales) -> list[Block]:
-        return [Block("noise_factor", self.channels, scale=NOISE_FACTOR_SIGMA, positive=True)]
+        factor = Block("noise_factor", self.channels, scale=NOISE_FACTOR_SIGMA, positive=True)
+        return [replace(factor, linear_in=self.linear_in)]
 
 
 class Gain(_Pooled):

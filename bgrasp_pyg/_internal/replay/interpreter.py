@@ -1,0 +1,115 @@
+"""Runs a tape's instructions in numba, on one flat array.
+
+An instruction is a row of unsigned integers: its code, two lengths, and for its result and its two
+operands a start and two strides. Unsigned indices spare numba the test for a negative one, which
+would keep the loops from vectorising.
+"""
+
+import math
+
+import numpy as np
+
+from bgrasp_pyg._internal.compiled import compiled
+
+ADD, SUBTRACT, MULTIPLY, DIVIDE, POWER, EQUAL = range(6)
+COPY, EXP, EXPM1, LOG, LOG1P, SQRT = range(6, 12)
+ACCUMULATE, PRODUCT, MOVE, MOVE_AND_ADD = range(12, 16)
+WORDS = 12
+_ZERO, _ONE = np.uint64(0), np.uint64(1)
+
+
+@compiled
+def _value(code: int, x: float, y: float) -> float:
+    if code <= DIVIDE:
+        if code <= SUBTRACT:
+            return x + y if code == ADD else x - y
+        return x * y if code == MULTIPLY else x / y
+    if code <= EQUAL:
+        return x**y if code == POWER else 1.0 * (x == y)
+    if code <= EXPM1:
+        return x if code == COPY else math.exp(x) if code == EXP else math.expm1(x)
+    return math.log(x) if code == LOG else math.log1p(x) if code == LOG1P else math.sqrt(x)
+
+
+@compiled
+def _loop(cells: np.ndarray, word: np.ndarray, code: int, step: int, left: int, right: int) -> None:
+    for i in range(word[1]):
+        out, a, b = word[3] + i * word[4], word[6] + i * word[7], word[9] + i * word[10]
+        for j in range(word[2]):
+            cells[out + j * step] = _value(code, cells[a + j * left], cells[b + j * right])
+
+
+@compiled
+def _arithmetic(cells: np.ndarray, word: np.ndarray, code: int) -> None:
+    """Constant strides let each copy of the loop vectorise."""
+    if word[8] == _ZERO:
+        _loop(cells, word, code, _ONE, _ZERO, _ONE)
+    elif word[11] == _ZERO:
+        _loop(cells, word, code, _ONE, _ONE, _ZERO)
+    else:
+        _loop(cells, word, code, _ONE, _ONE, _ONE)
+
+
+@compiled
+def _accumulate(cells: np.ndarray, word: np.ndarray) -> None:
+    for i in range(word[1]):
+        out, a, step, left = word[3] + i * word[4], word[6] + i * word[7], word[5], word[8]
+        if step == _ONE and left == _ONE:
+            for j in range(word[2]):
+                cells[out + j] += cells[a + j]
+        elif step == _ZERO and left == _ONE:
+            total = 0.0
+            for j in range(word[2]):
+                total += cells[a + j]
+            cells[out] += total
+        else:
+            for j in range(word[2]):
+                cells[out + j * step] += cells[a + j * left]
+
+
+@compiled
+def _product(cells: np.ndarray, word: np.ndarray) -> None:
+    """Here an operand's first stride says whether it is transposed, and the result's is the
+    length that is summed over."""
+    rows, columns, inner = np.intp(word[1]), np.intp(word[2]), np.intp(word[4])
+    out = cells[word[3] :][: rows * columns].reshape(rows, columns)
+    a, b = cells[word[6] :][: rows * inner], cells[word[9] :][: inner * columns]
+    if word[7] and word[10]:
+        np.dot(a.reshape(inner, rows).T, b.reshape(columns, inner).T, out)
+    elif word[7]:
+        np.dot(a.reshape(inner, rows).T, b.reshape(inner, columns), out)
+    elif word[10]:
+        np.dot(a.reshape(rows, inner), b.reshape(columns, inner).T, out)
+    else:
+        np.dot(a.reshape(rows, inner), b.reshape(inner, columns), out)
+
+
+@compiled
+def run(words: np.ndarray, cells: np.ndarray, places: np.ndarray) -> None:
+    """A move takes its offsets from ``places [count, 2]``, starting at its second word."""
+    for k in range(len(words)):
+        word = words[k]
+        code = np.intp(word[0])
+        is_dense = word[5] == _ONE and max(word[8], word[11]) == _ONE
+        if code == PRODUCT:
+            _product(cells, word)
+        elif code == ACCUMULATE:
+            _accumulate(cells, word)
+        elif code >= MOVE:
+            for j in range(word[1], word[1] + word[2]):
+                out, value = word[3] + places[j, 0], cells[word[6] + places[j, 1]]
+                cells[out] = value if code == MOVE else cells[out] + value
+        elif is_dense and code == ADD:
+            _arithmetic(cells, word, ADD)
+        elif is_dense and code == SUBTRACT:
+            _arithmetic(cells, word, SUBTRACT)
+        elif is_dense and code == MULTIPLY:
+            _arithmetic(cells, word, MULTIPLY)
+        elif is_dense and code == DIVIDE:
+            _arithmetic(cells, word, DIVIDE)
+        elif word[5] == _ONE and word[8] == _ONE and code == COPY:
+            _loop(cells, word, COPY, _ONE, _ONE, _ZERO)
+        elif word[5] == _ONE and word[8] == _ZERO and code == COPY:
+            _loop(cells, word, COPY, _ONE, _ZERO, _ZERO)
+        else:
+            _loop(cells, word, code, word[5], word[8], word[11])
