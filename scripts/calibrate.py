@@ -111,7 +111,8 @@ def calibrate_one(case: str, warmup: int, draws: int, seed: int) -> np.ndarray:
     """For each unknown: the truth's rank, and whether the central interval and the HDI hold it."""
     density, values = from_the_prior(case, seed)
     with limited_threads(1), torch.random.fork_rng(devices=[]):
-        outcome = Engine(bg.NUTS(chains=1, warmup=warmup, draws=draws), Context(seed)).run(density)
+        method = bg.NUTS(chains=1, warmup=warmup, draws=draws)
+        outcome = Engine(method, Context(seed, replaces_paths=True)).run(density)
     named = named_arrays(density.layout, correct(outcome.draws).positions[0])
     samples = np.column_stack([named[name].reshape(draws, -1) for name in values])
     truth = np.concatenate([np.ravel(value) for value in values.values()])

@@ -19,13 +19,21 @@ from bgrasp_pyg.linalg.eigen_kernels import eigh
 # Repeated eigenvalues are moved this far apart, in units of their size plus one per step. The
 # gradient through the eigenvectors then exists, and keeps seven digits.
 _LEAST_GAP = 2e-9
+# Per step. The rates divide, and with memory they divide a difference that cancels.
+_LEAST_RATE, _LEAST_RATE_WITH_MEMORY = 1e-11, 1e-8
 
 
 def symmetric_steps(
     drift: Tensor, intensity: Tensor, steps: Sequence[float], memory: Sequence[Tensor] | None
 ) -> tuple[Tensor, Tensor]:
     """A and Q, ``[steps, n, n]``, from M and S, ``[N, N]``, and the fields of any `Memory`."""
-    m, rows = kernel(_forward, _backward, drift, max(steps))
+    m, rows = kernel(
+        _forward,
+        _backward,
+        drift,
+        max(steps),
+        _LEAST_RATE if memory is None else _LEAST_RATE_WITH_MEMORY,
+    )
     dt, pairs = drift.new_tensor(steps).view(-1, 1), m[:, None] + m
     rotated, lost = rows @ intensity @ rows.T, torch.expm1(dt * m)
 
@@ -57,9 +65,9 @@ def blocks(upper_left: Tensor, upper_right: Tensor, *lower: Tensor) -> Tensor:
     return torch.cat([torch.cat([upper_left, upper_right], dim=-1), torch.cat(lower, dim=-1)], -2)
 
 
-def _forward(drift: np.ndarray, longest: float) -> tuple:
+def _forward(drift: np.ndarray, longest: float, least: float) -> tuple:
     try:
-        values, rows = _distinct_eigenpairs(drift, 1 / longest)
+        values, rows = _distinct_eigenpairs(drift, 1 / longest, least)
     except ValueError as error:
         raise NumericalError("The eigendecomposition failed; narrow the priors.") from error
     check_rates(-values[0] * longest)
@@ -71,8 +79,10 @@ def _backward(saved: tuple, by_values: np.ndarray, by_rows: np.ndarray) -> tuple
 
 
 @compiled
-def _distinct_eigenpairs(drift: np.ndarray, unit: float) -> tuple[np.ndarray, np.ndarray]:
-    (values, rows), ceiling = eigh(drift), -1e-11 * unit
+def _distinct_eigenpairs(
+    drift: np.ndarray, unit: float, least: float
+) -> tuple[np.ndarray, np.ndarray]:
+    (values, rows), ceiling = eigh(drift), -least * unit
     for i in range(len(values) - 1, -1, -1):
         values[i] = min(values[i], ceiling)
         ceiling = values[i] - _LEAST_GAP * (unit - values[i])

@@ -61,7 +61,10 @@ def straightened(
 
 def _saturate(peak: Peak, device: str) -> None:
     """Puts `Saturation` in the place of those blocks' `Centring`."""
-    sizes = peak.density.geometry.saturating
+    # An inverse power has its plateau among the large values, and says nothing of small ones.
+    every = peak.density.geometry.saturating
+    if not (sizes := [of for of in every if of.spread > 0 or peak.point[of.block].min() > 1]):
+        return
     blocks, charts = [of.block for of in sizes], peak.density.charts
     others = [c for c in charts if not (isinstance(c, Centring) and c.of.block in blocks)]
     peak.measure(device)

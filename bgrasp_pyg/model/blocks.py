@@ -26,7 +26,7 @@ class Block(Movable):
         spread: The name of a scalar block, with a log-normal prior, that comes earlier.
         common: -1 centres the values; a positive number makes them alike.
         rotates: The model is the same when the last dimension is rotated.
-        linear_in: A scalar's name and a power p, if the likelihood of this ``positive`` block is
+        linear_in: Any scalar's name and a power p, if the likelihood of this log-normal block is
             about Gaussian in ``scalar^2 * value^p``. It helps the samplers only.
     """
 
@@ -39,7 +39,7 @@ class Block(Movable):
     spread: str | None = None
     common: float = 0.0
     rotates: bool = False
-    linear_in: tuple[str, float] | None = None
+    linear_in: tuple[str | None, float] | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -116,8 +116,9 @@ class Layout(Movable):
     def _saturating(self, block: Block) -> Saturating:
         assert block.linear_in
         level, power = block.linear_in
-        found = Saturating(self.blocks[block.name], power * float(block.scale))
-        if isinstance(prior := self.priors.get(level), LogNormal):
+        sd = block.prior.sigma if isinstance(block.prior, LogNormal) else float(block.scale)
+        found = Saturating(self.blocks[block.name], power * sd)
+        if level and isinstance(prior := self.priors.get(level), LogNormal):
             found = replace(found, level=self.blocks[level].start, level_rate=2 * prior.sigma)
         if block.spread and isinstance(prior := self.part_blocks[block.spread].prior, LogNormal):
             spread, place = found.spread * prior.median, self.blocks[block.spread].start

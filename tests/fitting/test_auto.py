@@ -52,6 +52,26 @@ def test_no_coupling_is_invented(name):
     assert not summary["coupled"] and not summary["graph_helps"]
 
 
+def test_gains_do_not_stand_in_for_a_direction_of_flow():
+    rng, y = np.random.default_rng(0), np.zeros((500, 4))
+    for t in range(1, len(y)):  # Each node follows the one before it only.
+        y[t] = 0.9 * y[t - 1] + 0.4 * np.append(0, -np.diff(y[t - 1])) + rng.standard_normal(4)
+    data = bg.datasets.path_graph(4)
+    data.y = torch.from_numpy(y.T + 0.2 * rng.standard_normal(y.T.shape))
+    posterior = auto(data, "map", checks=False)
+    assert "gain" not in posterior.model.per_node
+    assert "direction" in posterior.info["selection"]["left_out"]["gain"]
+
+
+def test_a_resumed_search_repeats_no_trial(monkeypatch, tmp_path):
+    data, model = world("common", nodes=4, steps=100), bg.Model(drivers="auto")
+    first = quiet_fit(data, model, "map", checkpoint_dir=tmp_path)
+    (tmp_path / "fit-choice.pt").unlink()
+    monkeypatch.delattr("bgrasp_pyg.inference.peak.Peak.climb")
+    second = quiet_fit(data, model, "map", checkpoint_dir=tmp_path, resume=True)
+    assert second.info["selection"] == first.info["selection"]
+
+
 def test_a_model_that_does_not_fit_informs_no_edge_and_names_the_setting():
     summary = quiet_fit(world("daily", coupled=False), inference="laplace", checks=True).summary()
     assert summary["model_fits"] is False and not summary["coupled"]

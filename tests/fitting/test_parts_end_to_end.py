@@ -63,19 +63,19 @@ def test_the_report_shows_what_was_found(tmp_path):
 def test_a_fit_that_chose_its_model_resumes_to_the_same_draws(monkeypatch, tmp_path, method):
     monkeypatch.setattr("bgrasp_pyg.inference.nuts.method._FIRST_DRAWS", 200)
     monkeypatch.setattr("bgrasp_pyg.inference.nuts.method.MOST_DRAWS", 250)
-    monkeypatch.setattr("bgrasp_pyg.inference.nuts.chain._SHORT_STEP", np.inf)
+    monkeypatch.setattr("bgrasp_pyg.inference.nuts.method.CAREFUL_TARGETS", [0.9])
     data, model, save, saves = simulated({})[0], bg.Model(drivers="auto"), Checkpoint.save, []
     expected = quiet_fit(data, model, method)
 
     def save_and_stop_at_times(self, state):
         save(self, state)
         saves.append(None)
-        if len(saves) in (1, 10, 25, 80, 230):
+        if len(saves) in (1, 3, 10, 25, 80, 230, 300):
             raise KeyboardInterrupt
 
     monkeypatch.setattr(Checkpoint, "is_due", True)
     monkeypatch.setattr(Checkpoint, "save", save_and_stop_at_times)
-    for attempt in range(6):  # noqa: B007
+    for attempt in range(8):  # noqa: B007
         try:
             resumed = quiet_fit(data, model, method, checkpoint_dir=tmp_path, resume=True)
             break

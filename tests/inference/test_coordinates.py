@@ -7,6 +7,7 @@ from torch.testing import assert_close
 
 import bgrasp_pyg as bg
 from bgrasp_pyg._internal.geometry import Geometry
+from bgrasp_pyg.inference.method import Context
 from bgrasp_pyg.inference.peak import find_peak
 from bgrasp_pyg.inference.straightening import straightened
 from bgrasp_pyg.likelihood.selection import make_likelihood
@@ -25,7 +26,14 @@ def charted(**settings):
 
 
 @pytest.mark.parametrize(
-    "settings", [{}, {"weights": "sparse"}, {"per_node": ["decay", "gain"]}, {"drivers": 2}]
+    "settings",
+    [
+        {},
+        {"weights": "sparse"},
+        {"per_node": ["decay", "gain", "noise"]},
+        {"noise_per_node": True, "noise_std": 0.2},
+        {"drivers": 2},
+    ],
 )
 def test_a_chart_has_the_right_jacobian_gradient_and_inverse(settings):
     density, chart, mode = charted(**settings)
@@ -63,6 +71,23 @@ def test_auto_draws_stop_once_converged_however_many_processes_run():
     summary = one.summary()
     assert summary["max_r_hat"] <= 1.01 and summary["min_ess_bulk"] >= 1000
     assert summary["inference"]["draws_taken"] < 4000 and one.edges().equals(two.edges())
+
+
+class Quartic(Gaussian):
+    """Its walls are far steeper than its centre, so long steps diverge."""
+
+    def value_and_grad(self, position):
+        return float(-(position**2 / 2 + position**8).sum()), -position - 8 * position**7
+
+
+def test_a_chain_that_diverges_is_retuned_and_still_right():
+    density = Quartic(dim=2)
+    draws = bg.NUTS(target_accept=0.5, processes=1).run(density, 0 * density.mean, Context())
+    assert draws.details["retunings"] and not draws.stats["diverging"].any()
+    grid = np.linspace(-2, 2, 4001)
+    masses = np.exp(-(grid**2) / 2 - grid**8)
+    exact = np.random.default_rng(0).choice(grid, (2, 4000, 2), p=masses / masses.sum())
+    assert_same_posterior(draws.positions.numpy(), exact)
 
 
 def test_langevin_has_a_gaussians_moments():

@@ -161,8 +161,11 @@ def test_impossible_trainers(settings, message):
         make_trainer(settings)
 
 
-@pytest.mark.parametrize("method", [bg.SVI(steps=200, draws=8), bg.Laplace(draws=60)])
-def test_an_interrupted_approximation_resumes_to_the_same_draws(monkeypatch, tmp_path, method):
+@pytest.mark.parametrize(
+    "method",
+    [bg.SVI(steps=200, draws=8), bg.Laplace(draws=60), short_nuts(4, warmup=250, chains=1)],
+)
+def test_an_interrupted_method_resumes_to_the_same_draws(monkeypatch, tmp_path, method):
     monkeypatch.setattr(laplace, "FULL_MATRIX_UP_TO", 0)
     monkeypatch.setattr(checkpoints.Checkpoint, "is_due", True)
     density, calls, stop_at = Gaussian(), [], [None]

@@ -128,7 +128,9 @@ def test_each_part_is_refused_or_right(part, kind):
 )
 def test_all_parts_at_once(monkeypatch, compiled, changes, features):
     monkeypatch.setattr(General, "compiled", compiled)
-    assert_agrees(General(*build(EVERYTHING | changes, covariates=True, **features)))
+    solver = General(*build(EVERYTHING | changes, covariates=True, **features))
+    assert (solver.numpy_form is not None) == compiled
+    assert_agrees(solver)
 
 
 @pytest.mark.parametrize("part", PARTS, ids=lambda part: part.name)

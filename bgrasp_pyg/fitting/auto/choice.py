@@ -1,17 +1,16 @@
 """From a model with parts left to ``"auto"`` to one with every part decided."""
 
-import math
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
 from torch import Tensor
 
 from bgrasp_pyg._internal.sizes import GENERAL_UP_TO
-from bgrasp_pyg.errors import NumericalError, SettingError
+from bgrasp_pyg.errors import SettingError
 from bgrasp_pyg.fitting.auto import screening
+from bgrasp_pyg.fitting.auto.elimination import Choice, Elimination, cycle_settings
 from bgrasp_pyg.fitting.auto.periods import Period, candidate_periods
-from bgrasp_pyg.fitting.auto.search import CLEAR_GAIN, MARGIN, MakeDensity, Search
+from bgrasp_pyg.fitting.auto.search import MakeDensity, Search
 from bgrasp_pyg.fitting.candidates import with_likeliest_pairs
 from bgrasp_pyg.fitting.quantities import carried_over
 from bgrasp_pyg.fitting.trouble import CLEAR_SPIKE, Trouble
@@ -19,42 +18,15 @@ from bgrasp_pyg.inference.method import Context
 from bgrasp_pyg.inference.progress import progress_bar
 from bgrasp_pyg.model.layout import Layout
 from bgrasp_pyg.model.model import OPTIONAL, PER_NODE, Model
-from bgrasp_pyg.model.parts.sparse_weights import SparseWeights
 from bgrasp_pyg.model.problem import Problem
 from bgrasp_pyg.model.structure import Structure
 
-_FLAGS = ("bursts", "local_forcing")
 _ON_LARGE_GRAPHS = ("gain", "drivers", "periods", "outliers")
-# In the search, a wide log-normal prior stands in for the sparse one, whose modes are many.
-_WIDE_SPREAD = 2.0
 _FEWEST_TIMES = 20
-# A further harmonic is worth a fit only if its power is this many times that nearby.
-_FAINT_HARMONIC = 1.5
 # Past this many candidate edges, parts are chosen with each node's likeliest partners only.
 _MOST_CANDIDATES, _PARTNERS = 300, 6
 # The filter for counts is never steady, so past this many a search on it takes minutes.
 _MOST_COUNTS = 4000
-
-
-@dataclass
-class Choice:
-    """The decided ``model``, and how it came about.
-
-    Attributes:
-        with_spikes: Whether the spikes of `Trouble` are set aside.
-        gains: For each part that was kept, the nats of evidence that it gained.
-        left_out: For each part that could not be tried, why.
-        start: The search's mode in ``model``'s layout.
-        rival_parts: Settings that give a rival without coupling its best chance.
-    """
-
-    model: Model
-    with_spikes: bool = False
-    gains: dict[str, float] = field(default_factory=dict)
-    left_out: dict[str, str] = field(default_factory=dict)
-    chosen_by: str | None = None
-    start: Tensor | None = None
-    rival_parts: dict[str, Any] = field(default_factory=dict)
 
 
 def choose_model(
@@ -91,7 +63,7 @@ def choose_model(
                 if base.readings == "counts" and clean.y.numel() > _MOST_COUNTS:
                     _search_logarithms(choice, clean, trouble, signal, search, open_parts, periods)
                 else:
-                    _Elimination(choice, search, open_parts, periods).run(
+                    Elimination(choice, search, open_parts, periods).run(
                         problem, clean, trouble, signal
                     )
     if choice.start is not None and problem is not whole:
@@ -139,7 +111,7 @@ def _screen(
     choice.chosen_by = "statistics of the changes"
     changes: dict[str, Any] = {}
     if counts := {p: count for p in periods if (count := screening.clear_harmonics(p))}:
-        changes |= _cycle_settings(choice.model, {p.length: count for p, count in counts.items()})
+        changes |= cycle_settings(choice.model, {p.length: count for p, count in counts.items()})
         choice.gains["periods"] = sum(screening.cycle_evidence(p, signal.size(1)) for p in counts)
         layout = Layout(problem, replace(choice.model, **changes))
         cycles = next(part for part in layout.structure.parts if part.name == "periods")
@@ -168,7 +140,7 @@ def _search_logarithms(
     per_node = ["gain", *(name for name in given.per_node if name != "noise")]
     choice.model = replace(given, readings="gaussian", per_node=per_node, noise_per_node=True)
     others = [name for name in parts if name != "noise"]
-    _Elimination(choice, search, others, periods).run(logs, logs, trouble, signal)
+    Elimination(choice, search, others, periods).run(logs, logs, trouble, signal)
     kept = {name: getattr(choice.model, name) for name in (*OPTIONAL, "harmonics")}
     kept["per_node"] = [n for n in PER_NODE if n in {*kept["per_node"], *given.per_node} - {"gain"}]
     searched, choice.model = Layout(logs, choice.model), replace(given, **kept)
@@ -177,134 +149,3 @@ def _search_logarithms(
     if choice.start is not None:
         choice.start = carried_over(searched, choice.start, Layout(problem, choice.model))
         choice.chosen_by = "Laplace evidence on the log counts"
-
-
-def _cycle_settings(model: Model, counts: dict[float, int]) -> dict[str, Any]:
-    harmonics = model.harmonics if isinstance(model.harmonics, int) else list(counts.values())
-    return {"periods": list(counts), "harmonics": harmonics or None}
-
-
-@dataclass
-class _Elimination:
-    """Drops the parts one by one, and tries more drivers and harmonics."""
-
-    choice: Choice
-    search: Search
-    parts: list[str]
-    periods: list[Period]
-
-    def run(self, problem: Problem, clean: Problem, trouble: Trouble, signal: Tensor) -> None:
-        choice, parts = self.choice, self.parts
-        self.cycles = {p.length: max(screening.clear_harmonics(p), 1) for p in self.periods}
-        full: dict[str, Any] = {name: True for name in _FLAGS if name in parts}
-        if per_node := [name for name in PER_NODE if name in parts]:
-            full["per_node"] = [*choice.model.per_node, *per_node]
-        if "drivers" in parts:
-            full["drivers"] = min(max(len(screening.driver_evidence(clean, signal)), 1), 3)
-        if self.cycles:
-            full |= _cycle_settings(choice.model, self.cycles)
-        stand_in: dict[str, Any] = {}
-        if SparseWeights.is_in(clean, choice.model):
-            stand_in = {"weights": "lognormal", "spread": _WIDE_SPREAD}
-        extra = 0.0
-        if choice.with_spikes and trouble.spikes.cells.any():
-            cells = trouble.spikes.log_densities(trouble.spikes.cells.mean())
-            extra = float(cells[~problem.y.isnan().numpy() & ~trouble.cells(False).numpy()].sum())
-        try:
-            self.best = self.search.first(clean, replace(choice.model, **full, **stand_in), extra)
-        except NumericalError:
-            choice.left_out |= dict.fromkeys(parts, "the model with every part could not be fitted")
-            return
-
-        if "memory" in parts:  # It doubles the state, so the first fit goes without it.
-            self._add("memory", memory=True)
-        if "outliers" in parts and choice.with_spikes:
-            raw = problem.without_cells(trouble.cells(False))
-            choice.with_spikes = not self._drop("outliers", problem=raw, extra=0.0)
-        self._drop_flag("bursts")
-        self._settle_cycles()
-        self._settle_per_node()
-        self._settle_shared_forcing()
-
-        kept = {name: getattr(self.best.model, name) for name in (*OPTIONAL, "harmonics")}
-        choice.model, choice.chosen_by = replace(choice.model, **kept), "Laplace evidence"
-        layout = Layout(self.best.problem, choice.model)
-        choice.start = carried_over(self.best.layout, self.best.position, layout)
-        for name in ("x", "w_scale") if stand_in else ():
-            if name in layout.blocks:
-                choice.start[layout.blocks[name]] = layout.start()[layout.blocks[name]]
-        choice.rival_parts = {
-            name: max(full[name], kept[name]) if name == "drivers" else full[name]
-            for name in ("per_node", "drivers", "local_forcing")
-            if name in full
-        }
-
-    def _drop(self, name: str, penalty: float = 0.0, **changes: Any) -> bool:
-        trial = self.search.beside(self.best, name, **changes)
-        gain = math.inf if trial is None else self.best.evidence - trial.evidence - penalty
-        if trial is not None and gain < MARGIN:
-            self.best = trial
-            return True
-        self.choice.gains[name] = self.choice.gains.get(name, 0.0) + gain
-        return False
-
-    def _add(self, name: str, **changes: Any) -> bool:
-        trial = self.search.beside(self.best, name, **changes)
-        if trial is None or trial.evidence - self.best.evidence < MARGIN:
-            return False
-        self.choice.gains[name] = (
-            self.choice.gains.get(name, 0.0) + trial.evidence - self.best.evidence
-        )
-        self.best = trial
-        return True
-
-    def _drop_flag(self, name: str) -> None:
-        if name in self.parts:
-            self._drop(name, **{name: False})
-
-    def _settle_per_node(self) -> None:
-        """The weakest goes first, or a part could stay only to stand in for a better one."""
-
-        def without(name: str) -> dict[str, Any]:
-            return {"per_node": [other for other in self.best.model.per_node if other != name]}
-
-        gains = {}
-        for name in (name for name in PER_NODE if name in self.parts):
-            trial = self.search.beside(self.best, name, is_rough=True, **without(name))
-            gains[name] = math.inf if trial is None else self.best.evidence - trial.evidence
-        for name in sorted(gains, key=gains.__getitem__):
-            if gains[name] > 2 * CLEAR_GAIN:
-                self.choice.gains[name] = gains[name]
-            else:
-                self._drop(name, **without(name))
-
-    def _settle_cycles(self) -> None:
-        model, may_change = self.choice.model, self.choice.model.harmonics is None
-        for period in self.periods:
-            others = {length: n for length, n in self.cycles.items() if length != period.length}
-            # A period from the spectrum had about as many chances as there are rows.
-            penalty = 0.0 if period.is_calendar else float(np.log(len(self.best.problem.y))) + 2
-            if self._drop("periods", penalty, **_cycle_settings(model, others)):
-                self.cycles = others
-                continue
-            while may_change and self.cycles[period.length] < len(period.strengths):
-                if period.strengths[self.cycles[period.length]] < _FAINT_HARMONIC:
-                    break
-                more = {**self.cycles, period.length: self.cycles[period.length] + 1}
-                if not self._add("periods", **_cycle_settings(model, more)):
-                    break
-                self.cycles = more
-
-    def _settle_shared_forcing(self) -> None:
-        """Drivers and local forcing can stand in for each other, so drivers get a second turn."""
-        has_drivers, dropped = "drivers" in self.parts, False
-        while has_drivers and (count := int(self.best.model.drivers)):
-            if not self._drop("drivers", drivers=count - 1):
-                break
-            dropped = True
-        had_local = self.best.model.local_forcing
-        self._drop_flag("local_forcing")
-        most = min(screening.MOST_DRIVERS, self.best.problem.graph.num_nodes // 3)
-        may_add = has_drivers and (not dropped or had_local != self.best.model.local_forcing)
-        while may_add and (count := int(self.best.model.drivers)) < most:
-            may_add = self._add("drivers", drivers=count + 1)

@@ -79,8 +79,11 @@ def _calendar(problem: Problem) -> list[float]:
 
 def _relative_power(
     problem: Problem, signal: Tensor, times: np.ndarray, step: float
-) -> tuple[np.ndarray, np.ndarray, int]:
-    """The periodogram of the changes, averaged over the channels, over its running median."""
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """The periodogram of the changes, averaged over the channels, over its running median.
+
+    Also gives the number of independent channels that would average as well.
+    """
     changes = changes_of(problem, signal)[:, :: -(-signal.size(1) // _MOST_CHANNELS)].numpy()
     changes = np.nan_to_num(changes)
     sizes = np.sqrt((changes**2).mean(0))
@@ -93,4 +96,5 @@ def _relative_power(
     frequencies = fft.rfftfreq(size, step)
     coarse = pd.Series(power[::_PADDING]).rolling(21, center=True, min_periods=1).median()
     nearby = np.interp(frequencies, frequencies[::_PADDING], coarse)
-    return frequencies, power / nearby, max(changes.shape[1], 1)
+    overlaps = float(((changes.T @ changes / len(changes)) ** 2).sum())
+    return frequencies, power / nearby, max(changes.shape[1] ** 2 / (overlaps or 1.0), 1.0)

@@ -36,7 +36,8 @@ class LingeringForcing(Part):
     def blocks(self, scales: Scales) -> list[Block]:
         return [
             Block("memory_time", prior=LogNormal(2 * scales.time, 1.0)),
-            Block("memory_scale", prior=LogNormal(2.0, 0.8)),
+            # Once it is large, the data see only the variance that the first forcing keeps.
+            Block("memory_scale", prior=LogNormal(2.0, 0.8), linear_in=(None, -2.0)),
         ]
 
     def process(self, process: Process, values: Values) -> Process:
