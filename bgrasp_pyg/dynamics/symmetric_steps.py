@@ -75,7 +75,8 @@ def _forward(drift: np.ndarray, longest: float, least: float) -> tuple:
 
 
 def _backward(saved: tuple, by_values: np.ndarray, by_rows: np.ndarray) -> tuple:
-    return (_adjoint(*saved, by_values, by_rows),)
+    values, rows = saved
+    return (_adjoint(values, rows, by_values, by_rows),)
 
 
 @compiled

@@ -61,7 +61,8 @@ def assemble(outcome: Outcome, engine: Engine, prepared: Prepared, seed: int) ->
         info["seconds"][name] = time.perf_counter() - started
 
     with phase("coupling", "The test for coupling failed"):
-        if found := weigh_coupling(density, outcome.mode, prepared.choice, prepared.make_density):
+        given = prepared.choice, prepared.make_density, engine.context.checkpoint.child("coupling")
+        if found := weigh_coupling(density, outcome.mode, *given):
             info["coupling"] = found
     problem, set_aside = prepared.whole, prepared.set_aside
     if split := prepared.split:

@@ -17,6 +17,7 @@ from bgrasp_pyg.errors import SettingError
 from bgrasp_pyg.fitting.auto import Choice
 from bgrasp_pyg.fitting.auto.search import MakeDensity, Search, Trial
 from bgrasp_pyg.fitting.candidates import likeliest_pairs
+from bgrasp_pyg.inference.checkpoints import Checkpoint
 from bgrasp_pyg.inference.peak import find_peak
 from bgrasp_pyg.likelihood.base import Likelihood
 from bgrasp_pyg.model.graph import Graph
@@ -28,7 +29,11 @@ _MOST_EDGES_TO_DIRECT = 120
 
 
 def weigh_coupling(
-    density: Likelihood, mode: Tensor, choice: Choice, make_density: MakeDensity
+    density: Likelihood,
+    mode: Tensor,
+    choice: Choice,
+    make_density: MakeDensity,
+    checkpoint: Checkpoint,
 ) -> Coupling | None:
     """``None`` for the models that have no such rival: snapshots, clamps and nonlinear drifts."""
     problem, layout = density.problem, density.layout
@@ -38,10 +43,9 @@ def weigh_coupling(
     rest = readings.as_gaussian(problem.y)[0].numpy()
     found: Coupling = {"log_evidence": None, "lag_score": lag_score(problem, rest), "rival": []}
     if problem.graph.num_nodes <= GENERAL_UP_TO:
-        own = Trial(
-            problem, layout, find_peak(density, mode, rounds=1 + bool(density.geometry.scaled))
-        )
-        search, apart = Search(make_density), uncoupled(problem)
+        rounds = 1 + bool(density.geometry.scaled)
+        own = Trial(problem, layout, find_peak(density, mode, rounds=rounds, checkpoint=checkpoint))
+        search, apart = Search(make_density, checkpoint=checkpoint), uncoupled(problem)
         rivals = [search.beside(own, "no coupling", apart)]
         if choice.rival_parts:
             rivals.append(search.beside(own, "no coupling", apart, **choice.rival_parts))

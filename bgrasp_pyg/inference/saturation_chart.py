@@ -128,8 +128,8 @@ def _forward(*given: np.ndarray) -> tuple:
 
 
 def _backward(saved: tuple, *by_found: np.ndarray) -> tuple:
-    (v, _, *given), (z, excess, _) = saved
-    return tuple(_solve_adjoint(v, *given, z, excess, *by_found))
+    (v, _, spreads, tilts, root, lean), (z, excess, _) = saved
+    return tuple(_solve_adjoint(v, spreads, tilts, root, lean, z, excess, *by_found))
 
 
 @compiled

@@ -58,7 +58,7 @@ class _Series(torch.autograd.Function):
         def run(block: slice) -> np.ndarray:
             last, after = ctx.last_terms[block.start // WIDTH]
             inputs = (*ctx.matrix, ctx.series[block], last, after, given[block])
-            return _backward(*inputs, by_series[block], by_rows[block])
+            return _backward(*inputs, by_series[block], by_rows[block])  # type: ignore[call-arg]
 
         total, by_values = np.zeros((2, len(ctx.entries)))
         for share in _by_block(run, given, ctx.series.shape[1]):

@@ -6,6 +6,7 @@ would keep the loops from vectorising.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,8 @@ ADD, SUBTRACT, MULTIPLY, DIVIDE, POWER, EQUAL = range(6)
 COPY, EXP, EXPM1, LOG, LOG1P, SQRT = range(6, 12)
 ACCUMULATE, PRODUCT, MOVE, MOVE_AND_ADD = range(12, 16)
 WORDS = 12
-_ZERO, _ONE = np.uint64(0), np.uint64(1)
+_ZERO: Any = np.uint64(0)
+_ONE: Any = np.uint64(1)
 
 
 @compiled
@@ -89,7 +91,7 @@ def run(words: np.ndarray, cells: np.ndarray, places: np.ndarray) -> None:
     """A move takes its offsets from ``places [count, 2]``, starting at its second word."""
     for k in range(len(words)):
         word = words[k]
-        code = np.intp(word[0])
+        code = int(np.intp(word[0]))
         is_dense = word[5] == _ONE and max(word[8], word[11]) == _ONE
         if code == PRODUCT:
             _product(cells, word)

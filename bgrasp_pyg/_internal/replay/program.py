@@ -100,7 +100,7 @@ def _needed(tape: Tape, results: set[int]) -> tuple[list[Instruction | Call], di
             steps.append(step)
             wanted.update(read)
     steps.reverse()
-    last_uses, inside = {}, dict[int, list[int]]()
+    last_uses, inside = dict[int, int](), dict[int, list[int]]()
     for number, step in enumerate(steps):
         written, read = _keys(step)
         if isinstance(step, Call):  # What a call saves for a later one may hold its inputs.
