@@ -14,6 +14,7 @@ from bgrasp_pyg._internal.compiled import compiled
 
 ADD, SUBTRACT, MULTIPLY, DIVIDE, POWER, EQUAL = range(6)
 COPY, EXP, EXPM1, LOG, LOG1P, SQRT = range(6, 12)
+# The second operand of an accumulation is its result, which may be broadcast.
 ACCUMULATE, PRODUCT, MOVE, MOVE_AND_ADD = range(12, 16)
 WORDS = 12
 _ZERO: Any = np.uint64(0)
@@ -22,6 +23,8 @@ _ONE: Any = np.uint64(1)
 
 @compiled
 def _value(code: int, x: float, y: float) -> float:
+    if code == ACCUMULATE:
+        return x + y
     if code <= DIVIDE:
         if code <= SUBTRACT:
             return x + y if code == ADD else x - y
@@ -55,18 +58,14 @@ def _arithmetic(cells: np.ndarray, word: np.ndarray, code: int) -> None:
 @compiled
 def _accumulate(cells: np.ndarray, word: np.ndarray) -> None:
     for i in range(word[1]):
-        out, a, step, left = word[3] + i * word[4], word[6] + i * word[7], word[5], word[8]
-        if step == _ONE and left == _ONE:
+        out, a, total = word[3] + i * word[4], word[6] + i * word[7], 0.0
+        if word[5]:
             for j in range(word[2]):
                 cells[out + j] += cells[a + j]
-        elif step == _ZERO and left == _ONE:
-            total = 0.0
+        else:
             for j in range(word[2]):
                 total += cells[a + j]
             cells[out] += total
-        else:
-            for j in range(word[2]):
-                cells[out + j * step] += cells[a + j * left]
 
 
 @compiled
@@ -87,31 +86,45 @@ def _product(cells: np.ndarray, word: np.ndarray) -> None:
 
 
 @compiled
-def run(words: np.ndarray, cells: np.ndarray, places: np.ndarray) -> None:
-    """A move takes its offsets from ``places [count, 2]``, starting at its second word."""
+def _run_tuned(cells: np.ndarray, word: np.ndarray, code: int) -> bool:
+    """Runs the instruction if it has a fast loop, and says whether it did."""
+    is_dense = word[5] == _ONE and max(word[8], word[11]) == _ONE
+    if code == PRODUCT:
+        _product(cells, word)
+    elif code == ACCUMULATE and word[8] == _ONE and word[5] <= _ONE:
+        _accumulate(cells, word)
+    elif is_dense and code == ADD:
+        _arithmetic(cells, word, ADD)
+    elif is_dense and code == SUBTRACT:
+        _arithmetic(cells, word, SUBTRACT)
+    elif is_dense and code == MULTIPLY:
+        _arithmetic(cells, word, MULTIPLY)
+    elif is_dense and code == DIVIDE:
+        _arithmetic(cells, word, DIVIDE)
+    elif code == COPY and word[5] == _ONE and word[8] == _ONE:
+        _loop(cells, word, COPY, _ONE, _ONE, _ZERO)
+    elif code == COPY and word[5] == _ONE and word[8] == _ZERO:
+        _loop(cells, word, COPY, _ONE, _ZERO, _ZERO)
+    else:
+        return False
+    return True
+
+
+@compiled
+def run(words: np.ndarray, cells: np.ndarray, places: np.ndarray, tuned: bool | None) -> None:
+    """A move takes its offsets from ``places [count, 2]``, starting at its second word.
+
+    If ``tuned`` is None, numba leaves out products and the fast loops, which are slow to compile.
+    """
     for k in range(len(words)):
         word = words[k]
         code = int(np.intp(word[0]))
-        is_dense = word[5] == _ONE and max(word[8], word[11]) == _ONE
-        if code == PRODUCT:
-            _product(cells, word)
-        elif code == ACCUMULATE:
-            _accumulate(cells, word)
-        elif code >= MOVE:
+        if tuned is not None:  # noqa: SIM102  (numba prunes this test only if it stands alone)
+            if _run_tuned(cells, word, code):
+                continue
+        if code >= MOVE:
             for j in range(word[1], word[1] + word[2]):
                 out, value = word[3] + places[j, 0], cells[word[6] + places[j, 1]]
                 cells[out] = value if code == MOVE else cells[out] + value
-        elif is_dense and code == ADD:
-            _arithmetic(cells, word, ADD)
-        elif is_dense and code == SUBTRACT:
-            _arithmetic(cells, word, SUBTRACT)
-        elif is_dense and code == MULTIPLY:
-            _arithmetic(cells, word, MULTIPLY)
-        elif is_dense and code == DIVIDE:
-            _arithmetic(cells, word, DIVIDE)
-        elif word[5] == _ONE and word[8] == _ONE and code == COPY:
-            _loop(cells, word, COPY, _ONE, _ONE, _ZERO)
-        elif word[5] == _ONE and word[8] == _ZERO and code == COPY:
-            _loop(cells, word, COPY, _ONE, _ZERO, _ZERO)
         else:
             _loop(cells, word, code, word[5], word[8], word[11])

@@ -30,13 +30,15 @@ class Program:
         self.point, self.value, self.gradient = map(self._view, (point, value, gradient))
 
         places, held = np.concatenate(tape.places).astype(np.uint64), dict[int, Any]()
+        heads = [step.head[0] for step in steps if isinstance(step, Instruction)]
+        tuned = interpreter.PRODUCT in heads or None
         self.stages: list[Callable[[], None]] = []
         for is_call, group in itertools.groupby(steps, lambda step: isinstance(step, Call)):
             if is_call:
                 self.stages += [self._caller(step, tape, held) for step in group]
             else:
                 words = np.array([self._words(step) for step in group], dtype=np.uint64)
-                self.stages.append(partial(interpreter.run, words, self.cells, places))
+                self.stages.append(partial(interpreter.run, words, self.cells, places, tuned))
 
     def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         self.point[...] = point

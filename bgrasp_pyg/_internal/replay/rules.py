@@ -56,7 +56,7 @@ def _sum(tape: Tape, out: Tensor, x: Tensor, dims: Any = None, keepdim: bool = F
     summed = {dim % max(x.dim(), 1) for dim in dims or range(x.dim())}
     kept = out.view([1 if dim in summed else length for dim, length in enumerate(x.shape)])
     tape.map(codes.COPY, out, 0.0)
-    tape.map(codes.ACCUMULATE, kept.expand(x.shape), x)
+    tape.map(codes.ACCUMULATE, kept.expand(x.shape), x, kept)
 
 
 def _mean(tape: Tape, out: Tensor, x: Tensor, dims: Any = None, keepdim: bool = False) -> None:
