@@ -38,8 +38,7 @@ class _Series(torch.autograd.Function):
     def forward(
         ctx: Any, values: Tensor, coefficients: Tensor, rows: Tensor, pattern: Pattern
     ) -> Tensor:
-        order, rowptr, col, ctx.entries = pattern.renumbered
-        ctx.matrix = matrix = order, rowptr, col, as_array(values)[ctx.entries]
+        ctx.matrix = matrix = as_array(pattern.rowptr), as_array(pattern.col), as_array(values)
         ctx.series, given = as_array(coefficients.T).copy(), as_array(rows)
         total = np.empty_like(given)
 
@@ -52,18 +51,17 @@ class _Series(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        given = as_array(grad)
+        (rowptr, col, values), given = ctx.matrix, as_array(grad)
         by_rows, by_series = np.empty_like(given), np.empty_like(ctx.series)
 
         def run(block: slice) -> np.ndarray:
             last, after = ctx.last_terms[block.start // WIDTH]
-            inputs = (*ctx.matrix, ctx.series[block], last, after, given[block])
-            return _backward(*inputs, by_series[block], by_rows[block])  # type: ignore[call-arg]
+            inputs = (rowptr, col, values, ctx.series[block], last, after, given[block])
+            return _backward(*inputs, by_series[block], by_rows[block])
 
-        total, by_values = np.zeros((2, len(ctx.entries)))
+        by_values = np.zeros(len(values))
         for share in _by_block(run, given, ctx.series.shape[1]):
-            total += share
-        by_values[ctx.entries] = total
+            by_values += share
         return *map(torch.from_numpy, (by_values, by_series.T, by_rows)), None
 
 
@@ -79,26 +77,25 @@ def _by_block(run: Callable[[slice], Any], rows: np.ndarray, terms: int) -> Iter
 
 
 @compiled
-def _to_lanes(rows: np.ndarray, order: np.ndarray) -> np.ndarray:
+def _to_lanes(rows: np.ndarray) -> np.ndarray:
     """Up to `WIDTH` rows as the columns of an array that zeros pad to that width."""
     columns = np.empty((rows.shape[1], WIDTH))
     for i in range(len(columns)):
         store(columns, i, lanes.zeros())
         for c in range(len(rows)):
-            columns[i, c] = rows[c, order[i]]
+            columns[i, c] = rows[c, i]
     return columns
 
 
 @compiled
-def _from_lanes(columns: np.ndarray, rows: np.ndarray, order: np.ndarray) -> None:
+def _from_lanes(columns: np.ndarray, rows: np.ndarray) -> None:
     for i in range(len(columns)):
         for c in range(len(rows)):
-            rows[c, order[i]] = columns[i, c]
+            rows[c, i] = columns[i, c]
 
 
 @compiled
 def _forward(
-    nodes: np.ndarray,
     rowptr: np.ndarray,
     col: np.ndarray,
     values: np.ndarray,
@@ -107,7 +104,7 @@ def _forward(
     out: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Fills ``out``, and returns the last term and the one after it."""
-    coefficients, term = _to_lanes(series, np.arange(series.shape[1])), _to_lanes(rows, nodes)
+    coefficients, term = _to_lanes(series), _to_lanes(rows)
     other, total = np.zeros_like(term), np.zeros_like(term)
     for order in range(len(coefficients)):
         factor = 2.0 if order else 1.0
@@ -118,13 +115,12 @@ def _forward(
             store(other, i, factor * product - load(other, i))
             store(total, i, load(total, i) + load(coefficients, order) * load(term, i))
         term, other = other, term
-    _from_lanes(total, out, nodes)
+    _from_lanes(total, out)
     return other, term
 
 
 @compiled
 def _backward(
-    nodes: np.ndarray,
     rowptr: np.ndarray,
     col: np.ndarray,
     values: np.ndarray,
@@ -136,7 +132,7 @@ def _backward(
     by_rows: np.ndarray,
 ) -> np.ndarray:
     """Runs the recurrence in reverse. Fills two gradients, and returns that in ``values``."""
-    coefficients, grad = _to_lanes(series, np.arange(series.shape[1])), _to_lanes(by_out, nodes)
+    coefficients, grad = _to_lanes(series), _to_lanes(by_out)
     term, other = last_term.copy(), next_term.copy()
     adjoint, later = np.zeros_like(term), np.zeros_like(term)
     by_values, by_coefficients = np.zeros(len(values)), np.zeros_like(coefficients)
@@ -156,6 +152,6 @@ def _backward(
             overlap = load(grad, i) * load(term, i)
             store(by_coefficients, order, load(by_coefficients, order) + overlap)
         term, other, adjoint, later = other, term, later, adjoint
-    _from_lanes(by_coefficients, by_series, np.arange(series.shape[1]))
-    _from_lanes(adjoint, by_rows, nodes)
+    _from_lanes(by_coefficients, by_series)
+    _from_lanes(adjoint, by_rows)
     return by_values

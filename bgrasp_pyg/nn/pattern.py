@@ -1,9 +1,7 @@
 """The sparsity pattern of a Laplacian, worked out once per graph."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -11,8 +9,6 @@ from torch.nn.functional import pad
 from bgrasp_pyg._internal.movable import Movable
 from bgrasp_pyg.errors import GraphError
 from bgrasp_pyg.nn.validation import check_edge_index
-
-_ROWS_SORTED_TOGETHER = 512
 
 
 @dataclass(frozen=True)
@@ -64,28 +60,6 @@ class Pattern(Movable):
                 "directions, for example with torch_geometric.utils.to_undirected."
             )
         return cls(num_nodes, row, col, _pointers(row, num_nodes).to(short), slot, diagonal, mirror)
-
-    @cached_property
-    def renumbered(self) -> tuple[np.ndarray, ...]:
-        """For compiled loops: the nodes in a new order, its rowptr and col, and its entries.
-
-        Neighbours lie close (Cuthill and McKee 1969), which suits the cache. Nearby rows of one
-        length lie together, so that the processor foresees where each row ends.
-        """
-        from scipy import sparse  # The layer has no need of it.
-
-        arrays = (np.arange(len(self.col)) + 1, self.col.cpu().numpy(), self.rowptr.cpu().numpy())
-        matrix = sparse.csr_array(arrays, shape=(self.num_nodes,) * 2)
-        order = sparse.csgraph.reverse_cuthill_mckee(matrix, symmetric_mode=True).astype(np.int64)
-        lengths = np.diff(matrix.indptr)[order]
-        order = order[np.lexsort((lengths, np.arange(len(order)) // _ROWS_SORTED_TOGETHER))]
-        matrix = matrix[order][:, order]
-        return (
-            order,
-            matrix.indptr.astype(np.uint64),
-            matrix.indices.astype(np.uint32),
-            matrix.data - 1,
-        )
 
 
 def _pointers(sorted_rows: Tensor, num_nodes: int) -> Tensor:
