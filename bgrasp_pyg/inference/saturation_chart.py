@@ -15,6 +15,7 @@ measured from ``shear (rho - 1)``, their mean given the sizes. A poor fit costs 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -127,7 +128,7 @@ def _forward(*given: np.ndarray) -> tuple:
     return *found, (given, found)
 
 
-def _backward(saved: tuple, *by_found: np.ndarray) -> tuple:
+def _backward(saved: tuple, *by_found: Any) -> tuple:
     (v, _, spreads, tilts, root, lean), (z, excess, _) = saved
     return tuple(_solve_adjoint(v, spreads, tilts, root, lean, z, excess, *by_found))
 
