@@ -128,7 +128,7 @@ def test_whole_fits_on_the_second_device(monkeypatch, name):
     monkeypatch.setattr("bgrasp_pyg.inference.map.ITERATIONS_PER_EPOCH", 2)
     for module in ("peak", "map", "whitening"):
         monkeypatch.setattr(f"bgrasp_pyg.inference.{module}.block_scales", lambda _, x: 0 * x + 0.1)
-    monkeypatch.setattr("bgrasp_pyg.inference.whitening.FULL_MATRIX_UP_TO", 0)
+    monkeypatch.setattr("bgrasp_pyg.inference.curvature.FULL_MATRIX_UP_TO", 0)
     method = bg.NUTS(chains=1, warmup=0, draws=4, max_tree_depth=1)
     expected = quiet_fit(data, model, method, trainer={"max_epochs": 1}, **options)
     monkeypatch.setattr(Engine, "device_for", lambda *_: NAME)

@@ -17,6 +17,8 @@ SCREEN_PAIRS_ABOVE = 60
 # Unknowns.
 FULL_MATRIX_UP_TO = 1500
 """Past this, no inference method forms a square matrix of them."""
+SPARSE_FULL_MATRIX_UP_TO = 2500
+"""The same with sparse weights, whose coordinates are found from that matrix."""
 CHAIN_THREADS_FROM = 2000
 """Below this, a second thread slows a chain down."""
 LOOSE_MAP_ABOVE = 2000

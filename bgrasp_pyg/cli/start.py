@@ -1,5 +1,6 @@
 """Starting a run, with its slow imports overlapped."""
 
+import os
 from typing import Any
 
 from bgrasp_pyg._internal.machine import available_cores
@@ -8,6 +9,8 @@ from bgrasp_pyg._internal.processes import early_workers, quick_imports
 
 def start(settings: dict[str, Any]) -> None:
     """The chains' workers load their libraries while this process loads its own."""
+    # With huge pages, torch's large arrays take far fewer faults.
+    os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
     inference = settings["inference"]
     counts = (inference.get("chains", 1), inference.get("processes") or available_cores())
     workers = min(counts) - 1 if all(type(count) is int for count in counts) else 0

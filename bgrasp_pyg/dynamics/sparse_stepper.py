@@ -36,6 +36,7 @@ class SparseStepper:
 
     Args:
         tolerance: The error allowed in each function of L, relative to its largest value.
+        single: Lets the compiled series run in single precision.
     """
 
     compiled = True
@@ -49,6 +50,7 @@ class SparseStepper:
         timeline: Timeline,
         pattern: Pattern | None = None,
         tolerance: float = 1e-10,
+        single: bool = False,
     ) -> None:
         reaction = process.reaction
         if process.clamp or not (isinstance(reaction, PolynomialReaction) and reaction.is_linear):
@@ -59,7 +61,7 @@ class SparseStepper:
         if unsupported := process.extensions - self.extensions:
             raise SettingError(f'The sparse path has no {min(unsupported)}; use solver="dense".')
         self.process, self.timeline, self.reaction = process, timeline, reaction
-        self.tolerance = tolerance
+        self.tolerance, self.single = tolerance, single
         pattern = pattern or undirected_pattern(process.edges, process.num_nodes)
         self.laplacian = sparse_laplacian(pattern, process.weights.repeat(2), process.normalization)
         self.upper = spectral_bound(self.laplacian, process.normalization) or 1.0
@@ -79,7 +81,8 @@ class SparseStepper:
 
     def carried(self, before: Tensor, dt: float) -> Tensor:
         """The mean of the state one step after each row of ``before``."""
-        return self.apply(lambda values: self.step(values, dt).decay, before) + self._offset(dt)
+        decayed, offset = self.apply(partial(self._decay, dt=dt), before), self._offset(dt)
+        return decayed + offset if isinstance(offset, Tensor) else decayed
 
     def moments(self, function: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
         """``rows @ f(L) @ rows.T`` for each of f's columns: ``[columns, rows, rows]``."""
@@ -159,7 +162,7 @@ class SparseStepper:
 
     def _series(self, coefficients: Tensor, rows: Tensor) -> Tensor:
         if self.compiled and rows.is_cpu:
-            return compiled_series(self.laplacian, self.upper, coefficients, rows)
+            return compiled_series(self.laplacian, self.upper, coefficients, rows, self.single)
         return chebyshev_apply(self.laplacian, self.upper, coefficients, rows.T).T
 
     def _coefficients(self, function: Callable[[Tensor], Tensor]) -> Tensor:

@@ -25,6 +25,7 @@ from bgrasp_pyg.fitting.assembly import assemble
 from bgrasp_pyg.fitting.cost import announce_cost
 from bgrasp_pyg.fitting.engine import Engine, Outcome
 from bgrasp_pyg.fitting.preparation import Prepared
+from bgrasp_pyg.fitting.sparse_start import sparse_start
 from bgrasp_pyg.inference.checkpoints import PREFIX, Checkpoint
 from bgrasp_pyg.inference.langevin import Langevin
 from bgrasp_pyg.inference.laplace import Laplace
@@ -136,7 +137,9 @@ def _run(engine: Engine, prepared: Prepared, may_switch: bool) -> Outcome:
     may_switch = may_switch and density.needs_weights
     try:
         announce_cost(density, engine.method)
-        outcome = engine.run(density, prepared.choice.start)
+        outcome = engine.run(
+            density, sparse_start(density, prepared.choice.start, prepared.make_density)
+        )
         check = outcome.corrected.check
         if not (may_switch and check and check["pareto_k"] > MAX_PARETO_K):
             return outcome

@@ -259,12 +259,20 @@ class Charted:
         size = self.num_parameters
         return Charted(density, self.charts), torch.cat([v[:size], start[size:]])
 
+    def rough(self) -> "Charted | None":
+        density = rough_form(self.density)
+        return None if density is None else Charted(density, self.charts)
+
     def to(self, device: torch.device | str) -> "Charted":
         return Charted(self.density.to(device), self.charts)
 
 
 def geometry_of(density: LogDensity) -> Geometry:
     return getattr(density, "geometry", None) or Geometry()
+
+
+def rough_form(density: LogDensity) -> LogDensity | None:
+    return density.rough() if hasattr(density, "rough") else None
 
 
 def position_of(density: LogDensity, v: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ With the momentum p, the gradient g and a preconditioner C, all ``[dim]``, a ste
     p += h/2 C g(v)
 
 It takes one gradient, and is exact for a Gaussian, so the number of steps hardly grows with dim.
+It never compares two values, so it takes the density's rough form where that is close enough.
 """
 
 import math
@@ -17,9 +18,9 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor
 
-from bgrasp_pyg._internal.checks import check_count, check_number
+from bgrasp_pyg._internal.checks import check_choice, check_count, check_number
 from bgrasp_pyg.errors import NumericalError
-from bgrasp_pyg.inference.charts import Charted
+from bgrasp_pyg.inference.charts import Charted, rough_form
 from bgrasp_pyg.inference.curvature import block_scales
 from bgrasp_pyg.inference.density import Evaluator, LogDensity
 from bgrasp_pyg.inference.method import Context, Draws, Method, record_independent_draws
@@ -30,9 +31,12 @@ _FRICTION = 0.4
 _STEPS_BETWEEN_TUNINGS = 40
 _LARGEST_EARLY_PUSH = 8.0
 _BATCHES = 10
+# In sds. A shorter difference would magnify a rough gradient's error.
+_NUDGE = 0.3
 # The shortest 95% interval is sought among those that leave these shares out below.
 TAILS = (0.001, 0.005, 0.01, 0.015, 0.02, 0.025)
 MAX_STEP_BIAS = 0.1
+MAX_GRADIENT_ERROR = 0.1
 MAX_DRIFT = 2.0
 MIN_ESS = 20
 
@@ -48,6 +52,7 @@ class Langevin(Method):
         steps: One gradient each. The first third are warm-up.
         step_size: In posterior sds. Halve it if the result warns of its bias.
         draws: How many are kept. By default 200, or 50 past 100,000 unknowns.
+        rough: Allows gradients in single precision and with a shorter series, on the sparse path.
     """
 
     name = "langevin"
@@ -55,10 +60,12 @@ class Langevin(Method):
     steps: int = 750
     step_size: float = 0.5
     draws: int | None = None
+    rough: bool = True
 
     def __post_init__(self) -> None:
         check_count("steps", self.steps, least=6 * _BATCHES)
         check_number("step_size", self.step_size, above=0, below=2)
+        check_choice("rough", self.rough, (True, False))
         if self.draws is not None:
             check_count("draws", self.draws, least=4)
 
@@ -75,11 +82,12 @@ class Langevin(Method):
     def run(self, density: LogDensity, mode: Tensor, context: Context) -> Draws:
         with torch.no_grad():
             density, mode = density.for_sampling(mode)
-        evaluate, checkpoint = (
-            Evaluator(density, context.device),
-            context.checkpoint.child("langevin"),
-        )
-        state = checkpoint.load() or self._first_state(evaluate, mode)
+        exact, checkpoint = Evaluator(density, context.device), context.checkpoint.child("langevin")
+        state = checkpoint.load() or self._first_state(exact, mode)
+        rough = rough_form(density) if self.rough else None
+        evaluate = exact if rough is None else Evaluator(rough, context.device)
+        if _gradient_error(evaluate, exact, mode, state["first_scale"]) > MAX_GRADIENT_ERROR / 2:
+            evaluate = exact
         remaining = range(state["done"], self.steps)
         for step in progress_bar("Langevin", "steps", remaining, show=context.progress):
             self._step(evaluate, state, step, np.random.default_rng(context.stream(3, step)))
@@ -90,7 +98,8 @@ class Langevin(Method):
             state["done"] = step + 1
             if state["done"] == self.steps or checkpoint.is_due:
                 checkpoint.save(state)
-        return self._draws(evaluate, state, context)
+        error = _gradient_error(evaluate, exact, state["v"], state["scale"])
+        return self._draws(exact, state, context, error)
 
     def gradients_needed(self, density: LogDensity) -> float:
         return 1.15 * self.steps + 60
@@ -121,13 +130,13 @@ class Langevin(Method):
             **{name: zeros.clone() for name in ("squares", "pushes", "products")},
         }
         self._precondition(evaluate, state)
-        return state
+        return state | {"first_scale": state["scale"]}
 
     def _precondition(self, evaluate: Evaluator, state: dict[str, Any]) -> None:
         """A scale for each coordinate, from its mean squared gradient, and a matrix for scalars."""
         state["scale"], scalars, rows = state["power"].rsqrt(), state["scalars"], []
         for index in scalars.tolist():
-            nudged, size = state["v"].clone(), 1e-3 * float(state["scale"][index])
+            nudged, size = state["v"].clone(), _NUDGE * float(state["scale"][index])
             nudged[index] += size
             rows.append((state["gradient"] - evaluate(nudged)[1])[scalars] / size)
         precision = torch.stack(rows) if rows else state["v"].new_zeros(0, 0)
@@ -178,7 +187,9 @@ class Langevin(Method):
         state["products"] += offset * state["gradient"]
         state["kept"][step * len(state["kept"]) // total] = state["v"]
 
-    def _draws(self, evaluate: Evaluator, state: dict[str, Any], context: Context) -> Draws:
+    def _draws(
+        self, evaluate: Evaluator, state: dict[str, Any], context: Context, error: float
+    ) -> Draws:
         total, size = float(state["counts"].sum()), evaluate.density.num_parameters
         mean, batches = state["sums"].sum(0) / total, state["sums"] / state["counts"][:, None]
         variance = (state["squares"] / total - mean**2).clamp_min(1e-300)
@@ -190,6 +201,7 @@ class Langevin(Method):
         check: dict[str, Any] = {
             "name": "langevin",
             "step_bias": abs(float((heat * (1 + mean_error / variance)).mean()) - 1) / 2,
+            "gradient_error": error,
             "least_ess": min(float(1 / (mean_error / variance)[b].mean()) for b in blocks),
             "drift": max(float((drift**2 / variance)[b].mean().sqrt()) for b in blocks),
         }
@@ -205,3 +217,14 @@ class Langevin(Method):
             quantiles=quantiles if is_charted else None,
             check=check,
         )
+
+
+def _gradient_error(rough: Evaluator, exact: Evaluator, v: Tensor, scale: Tensor) -> float:
+    """The RMS shift, in sds with the other unknowns held, in the block where it is largest."""
+    if rough is exact:
+        return 0.0
+    value, gradient = rough.or_impossible(v)
+    if value == -math.inf:
+        return math.inf
+    shift = scale * (gradient - exact(v)[1])
+    return max(float(shift[b].square().mean().sqrt()) for b in exact.density.blocks.values())

@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from bgrasp_pyg._internal.checks import check_count
-from bgrasp_pyg._internal.sizes import FULL_MATRIX_UP_TO
-from bgrasp_pyg.inference.curvature import block_scales, precision_matrix
+from bgrasp_pyg.inference.curvature import block_scales, fits_in_matrix, precision_matrix
 from bgrasp_pyg.inference.density import Evaluator, LogDensity
 from bgrasp_pyg.inference.method import (
     Context,
@@ -46,7 +45,7 @@ class Laplace(Method):
         evaluate = Evaluator(density, context.device)
         scales, count = block_scales(evaluate, mode), self._count(density)
         normal = standard_normal(context.stream(0), math.ceil(count / 2), density.dim)
-        if density.dim <= FULL_MATRIX_UP_TO:
+        if fits_in_matrix(density, density.dim):
             values, vectors = torch.linalg.eigh(
                 precision_matrix(evaluate, mode, _DIFFERENCE_STEP * scales)
             )
@@ -60,7 +59,7 @@ class Laplace(Method):
         return approximate_draws(evaluate, positions, log_q, details, context)
 
     def gradients_needed(self, density: LogDensity) -> float:
-        if density.dim <= FULL_MATRIX_UP_TO:
+        if fits_in_matrix(density, density.dim):
             return 2 * density.dim + 1000
         return self._count(density) * (_TYPICAL_LANCZOS_STEPS / 2 + 1)
 
@@ -68,7 +67,7 @@ class Laplace(Method):
         return 8.0 * (8 * self._count(density) + lanczos.MAX_STEPS) * density.dim
 
     def _count(self, density: LogDensity) -> int:
-        return self.draws or (2000 if density.dim <= FULL_MATRIX_UP_TO else 100)
+        return self.draws or (2000 if fits_in_matrix(density, density.dim) else 100)
 
 
 def _matrix_free(

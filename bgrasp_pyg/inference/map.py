@@ -10,6 +10,7 @@ from torch import Tensor
 
 from bgrasp_pyg._internal.sizes import LOOSE_MAP_ABOVE
 from bgrasp_pyg.errors import NumericalError
+from bgrasp_pyg.inference.charts import rough_form
 from bgrasp_pyg.inference.checkpoints import Checkpoint
 from bgrasp_pyg.inference.curvature import block_scales
 from bgrasp_pyg.inference.density import Evaluator, LogDensity
@@ -46,6 +47,8 @@ class MAP(Method):
 class MapModule(lightning.LightningModule):
     """Each epoch is ten L-BFGS iterations. The fit stops when an epoch no longer gains.
 
+    With many unknowns, it first climbs the density's rough form, if there is one.
+
     Args:
         start: The first position; zero, the prior's centre, by default.
         tolerance: The gain in log density, per unknown, below which it stops. A gain of d leaves
@@ -75,6 +78,7 @@ class MapModule(lightning.LightningModule):
         self.offset = torch.nn.Parameter(torch.zeros_like(self.start))
         self.losses: list[float] = []
         self.converged, self.stalled, self.held = False, False, held
+        self.is_rough = False
         self._saved = self.progress_file.load()
         self._last: tuple[Tensor, float, Tensor] | None = None
 
@@ -97,16 +101,19 @@ class MapModule(lightning.LightningModule):
         )
 
     def on_fit_start(self) -> None:
-        self.evaluate = Evaluator(self.density, self.device)
+        self.evaluate, rough = Evaluator(self.density, self.device), rough_form(self.density)
+        self.rough = None if rough is None else Evaluator(rough, self.device)
         if self._saved is None:
             # The scalars are thousands of times stiffer than one edge, which would stall L-BFGS.
             self.scales = block_scales(self.evaluate, self.start)
             for name in self.held:
                 self.scales[self.density.blocks[name]] = 0
             self.losses = [-self.evaluate(self.start)[0]]
+            self.is_rough = self.density.dim > LOOSE_MAP_ABOVE and self.rough is not None
         else:
             self.scales, self.losses = self._saved["scales"], self._saved["losses"]
             self.converged, self.stalled = self._saved["converged"], self._saved["stalled"]
+            self.is_rough = self._saved["is_rough"]
             self.offset.data.copy_(self._saved["offset"])
 
     def on_train_start(self) -> None:
@@ -118,7 +125,11 @@ class MapModule(lightning.LightningModule):
             optimizer: Any = self.optimizers()
             optimizer.step(closure=self._loss_and_gradient)
             self.losses.append(float(self._loss_and_gradient()))
-            if self._has_stopped(1):
+            if self.is_rough and self._has_stopped(1):
+                self.is_rough, self._last = False, None
+                self.losses[-1] = float(self._loss_and_gradient())
+                self.trainer.optimizers[0].state.clear()
+            elif self._has_stopped(1):
                 self.converged = self._final_gradient() <= _LARGEST_FINAL_GRADIENT
                 # A bad history can stall L-BFGS, so it gets one epoch without it.
                 self.stalled = not self.converged and self._has_stopped(2)
@@ -130,7 +141,7 @@ class MapModule(lightning.LightningModule):
         if is_over := self.converged or self.stalled:
             self.trainer.should_stop = True
         if is_over or self.progress_file.is_due:
-            names = ("scales", "losses", "converged", "stalled")
+            names = ("scales", "losses", "converged", "stalled", "is_rough")
             state = {name: getattr(self, name) for name in names}
             optimizer_state = self.trainer.optimizers[0].state_dict()
             self.progress_file.save(
@@ -152,8 +163,9 @@ class MapModule(lightning.LightningModule):
     def _loss_and_gradient(self) -> Tensor:
         position = self.position
         if self._last is None or not torch.equal(self._last[0], position):
+            evaluate = self.rough if self.is_rough and self.rough else self.evaluate
             try:
-                value, gradient = self.evaluate(position)
+                value, gradient = evaluate(position)
             except NumericalError:
                 # The line search backs away from a large loss, but an infinite one turns it to NaN.
                 value = -self.losses[-1] - abs(self.losses[-1]) - 1e3

@@ -15,7 +15,6 @@ import torch
 from scipy.optimize import minimize
 from torch import Tensor
 
-from bgrasp_pyg._internal.sizes import FULL_MATRIX_UP_TO
 from bgrasp_pyg.inference.charts import (
     Centring,
     Chart,
@@ -26,7 +25,12 @@ from bgrasp_pyg.inference.charts import (
     principal_mirrors,
 )
 from bgrasp_pyg.inference.checkpoints import Checkpoint
-from bgrasp_pyg.inference.curvature import block_scales, diagonal_curvature, precision_matrix
+from bgrasp_pyg.inference.curvature import (
+    block_scales,
+    diagonal_curvature,
+    fits_in_matrix,
+    precision_matrix,
+)
 from bgrasp_pyg.inference.density import Evaluator, LogDensity
 from bgrasp_pyg.inference.progress import progress_bar
 
@@ -102,7 +106,7 @@ class Peak:
         """Renews ``scales`` and ``precision`` at the present point."""
         evaluate, size = Evaluator(self.density, device), self.density.num_parameters
         self.scales = block_scales(evaluate, self.point).numpy()
-        if size <= FULL_MATRIX_UP_TO:
+        if fits_in_matrix(self.density, size):
             steps = torch.from_numpy(DIFFERENCE_STEP * self.scales[:size])
             self.precision = precision_matrix(evaluate, self.point, steps, central=False).numpy()
         else:

@@ -13,7 +13,7 @@ from pyro.infer.autoguide import AutoLowRankMultivariateNormal, init_to_value
 from torch import Tensor
 
 from bgrasp_pyg._internal.checks import check_count, check_number
-from bgrasp_pyg._internal.sizes import FULL_MATRIX_UP_TO
+from bgrasp_pyg.inference.curvature import fits_in_matrix
 from bgrasp_pyg.inference.density import Evaluator, LogDensity, WithGradient
 from bgrasp_pyg.inference.method import Context, Draws, Method, approximate_draws
 from bgrasp_pyg.inference.progress import progress_bar
@@ -82,7 +82,7 @@ class SVI(Method):
 
     def gradients_needed(self, density: LogDensity) -> float:
         return self._steps(density) + (
-            2 * density.dim + 1000 if density.dim <= FULL_MATRIX_UP_TO else 60
+            2 * density.dim + 1000 if fits_in_matrix(density, density.dim) else 60
         )
 
     def bytes_needed(self, density: LogDensity) -> float:
@@ -111,10 +111,10 @@ class SVI(Method):
         return np.array(losses)
 
     def _steps(self, density: LogDensity) -> int:
-        return self.steps or (4000 if density.dim <= FULL_MATRIX_UP_TO else 1000)
+        return self.steps or (4000 if fits_in_matrix(density, density.dim) else 1000)
 
     def _count(self, density: LogDensity) -> int:
-        return self.draws or (2000 if density.dim <= FULL_MATRIX_UP_TO else 400)
+        return self.draws or (2000 if fits_in_matrix(density, density.dim) else 400)
 
 
 def _has_levelled_off(losses: np.ndarray, dim: int) -> bool:

@@ -9,8 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bgrasp_pyg._internal.sizes import FULL_MATRIX_UP_TO
-from bgrasp_pyg.inference.curvature import block_scales, precision_matrix
+from bgrasp_pyg.inference.curvature import block_scales, fits_in_matrix, precision_matrix
 from bgrasp_pyg.inference.density import Evaluator
 
 # Wide enough to average over a clamp's kinks, in units of each coordinate's width.
@@ -43,7 +42,7 @@ class Whitening:
     def at_mode(cls, evaluate: Evaluator, mode: Tensor) -> "Whitening":
         """The Laplace factor for the parameters, and a diagonal for whatever is too many."""
         scales, size = block_scales(evaluate, mode), evaluate.density.num_parameters
-        if not 0 < size <= FULL_MATRIX_UP_TO:
+        if not (size and fits_in_matrix(evaluate.density, size)):
             return cls(mode.numpy(), np.zeros((0, 0)), scales.numpy())
         precision = precision_matrix(evaluate, mode, _DIFFERENCE_STEP * scales[:size]).numpy()
         factor = _function_of(precision, lambda values: abs(values).clip(_LEAST_CURVATURE) ** -0.5)
@@ -101,11 +100,8 @@ class Whitening:
         spread, slope = ((part[:, size:] ** 2).sum(0) + _PSEUDO_DRAWS for part in parts)
         scale = self.scale * (spread / slope) ** 0.25
 
-        ridge = _PSEUDO_DRAWS * np.eye(size)
-        spread, slope = (part[:, :size].T @ part[:, :size] + ridge for part in parts)
-        root = _function_of(slope, np.sqrt)
-        middle = _function_of(root @ spread @ root, lambda values: values**0.25)
-        change = np.linalg.solve(root, middle)
+        halves = np.array_split(np.stack(parts)[..., :size], 2, axis=1)
+        change = (_rescaling(*halves) + _rescaling(*halves[::-1])) / 2
         if stretches and size:
             change = change @ _stretch(np.linalg.solve(change, parts[0][:, :size].T).T)
         return replace(self, factor=self.factor @ change, scale=scale)
@@ -136,6 +132,21 @@ class Whitening:
             return matrix.dot(vector)
         size = len(matrix)
         return np.concatenate([matrix.dot(vector[:size]), self.scale * vector[size:]])
+
+
+def _rescaling(finding: np.ndarray, sizing: np.ndarray) -> np.ndarray:
+    """Both are ``[draws or gradients, count, size]``. The first gives the axes, and the second
+    their lengths, so that an axis found by chance keeps its own (Lam 2016).
+
+    The axes are those of the M with ``M cov(gradients) M = cov(draws)``.
+    """
+    ridge = _PSEUDO_DRAWS / 2
+    spread, slope = (part.T @ part + ridge * np.eye(part.shape[1]) for part in finding)
+    values, vectors = np.linalg.eigh(slope)
+    root, inverse = vectors * values**0.5, vectors * values**-0.5
+    axes = np.linalg.eigh(inverse @ _function_of(root.T @ spread @ root, np.sqrt) @ inverse.T)[1]
+    spread, slope = ((sizing @ axes) ** 2).sum(1) + ridge
+    return (axes * (spread / slope) ** 0.25) @ axes.T
 
 
 def _stretch(draws: np.ndarray) -> np.ndarray:

@@ -127,6 +127,10 @@ class Likelihood(Movable, ABC):
         """A density with the same posterior that is cheaper to sample, and a start in it."""
         return self, position
 
+    def rough(self) -> "Likelihood | None":
+        """Any cheaper form with fewer digits, for steps that an exact one will follow or check."""
+        return None
+
     def log_prob(self, position: Tensor) -> Tensor:
         head, extra = position[: self.num_parameters], position[self.num_parameters :]
         parameters = self.layout.unpack(head)

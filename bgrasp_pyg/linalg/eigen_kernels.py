@@ -68,9 +68,9 @@ def _tridiagonal(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray
         for j in range(k + 1, size):
             mirrors[k, j] = scale * matrix[k, j]
         # With p = A v and q = p - (v' p / 2) v, A becomes A - v q' - q v'.
-        overlap = lanes.zeros()
+        overlap = lanes.zeros(matrix)
         for b in range(first, blocks):
-            product = lanes.zeros()
+            product = lanes.zeros(matrix)
             for i in range(k + 1, size):
                 product = product + mirrors[k, i] * load(entries, i * blocks + b)
             store(image_lanes, b, product)
@@ -87,7 +87,7 @@ def _tridiagonal(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray
         diagonal[i], rows[i, i] = matrix[i, i], 1.0
     for k in range(size - 1):
         for b in range(blocks):
-            product = lanes.zeros()
+            product = lanes.zeros(matrix)
             for i in range(k + 1, size):
                 product = product + mirrors[k, i] * load(row_lanes, i * blocks + b)
             for i in range(k + 1, size):

@@ -1,7 +1,8 @@
-"""A numba type for one row of a ``[N, WIDTH]`` array, held in vector registers.
+"""A numba type for one row of an array, held in vector registers.
 
-Written as a loop over columns, a sum of rows goes through memory and an overlap test for each
-term, which takes several times as long. Lanes add, subtract and multiply, also by a float.
+A row is one cache line: `WIDTH` doubles, or twice as many singles. Written as a loop over columns,
+a sum of rows goes through memory and an overlap test for each term, which takes several times as
+long. Lanes add, subtract and multiply, also by a float.
 """
 
 import operator
@@ -10,53 +11,60 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-WIDTH = 8
-_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
-_ROWS = types.Array(types.float64, 2, "C")
+LINE = 64
+"""In bytes."""
+WIDTH = LINE // 8
 
 
-class _LanesType(types.Type):
-    pass
+class _Lanes(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        super().__init__(f"Lanes({dtype})")
+        self.dtype, self.rows = dtype, types.Array(dtype, 2, "C")
+
+    @property
+    def vector(self) -> Any:
+        element = ir.DoubleType() if self.dtype == types.float64 else ir.FloatType()
+        return ir.VectorType(element, 8 * LINE // self.dtype.bitwidth)
 
 
-_LANES = _LanesType("Lanes")
-
-
-@register_model(_LanesType)
+@register_model(_Lanes)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, front_end_type: Any) -> None:
-        super().__init__(manager, front_end_type, _VECTOR)
+        super().__init__(manager, front_end_type, front_end_type.vector)
 
 
-def _address(context: Any, builder: Any, array: Any, row: Any) -> Any:
-    data = context.make_array(_ROWS)(context, builder, array).data
-    return builder.bitcast(
-        builder.gep(data, [builder.mul(row, row.type(WIDTH))]), _VECTOR.as_pointer()
-    )
+def _address(context: Any, builder: Any, lanes: _Lanes, array: Any, row: Any) -> Any:
+    data = context.make_array(lanes.rows)(context, builder, array).data
+    first = builder.gep(data, [builder.mul(row, row.type(lanes.vector.count))])
+    return builder.bitcast(first, lanes.vector.as_pointer())
 
 
-def _spread(builder: Any, value: Any) -> Any:
-    if value.type == _VECTOR:
+def _spread(builder: Any, vector: Any, value: Any) -> Any:
+    if value.type == vector:
         return value
-    first = builder.insert_element(_VECTOR(ir.Undefined), value, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
+    first = builder.insert_element(vector(ir.Undefined), value, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), vector.count)(None))
 
 
 @intrinsic
-def zeros(typing: Any) -> Any:
-    return _LANES(), lambda *_: _VECTOR(None)
+def zeros(typing: Any, like: Any) -> Any:
+    """Of the same precision as the array ``like``."""
+    lanes = _Lanes(like.dtype)
+    return lanes(like), lambda *_: lanes.vector(None)
 
 
 @intrinsic
 def load(typing: Any, array: Any, row: Any) -> Any:
-    """``array[row]``. Nothing checks the bounds, or that the array is `WIDTH` wide."""
+    """``array[row]``. Nothing checks the bounds, or that a row is a `LINE` long."""
+    lanes = _Lanes(array.dtype)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, *arguments), align=8)
+        return builder.load(_address(context, builder, lanes, *arguments), align=4)
 
-    return _LANES(_ROWS, types.intp), generate
+    return lanes(lanes.rows, types.intp), generate
 
 
 @intrinsic
@@ -64,9 +72,24 @@ def store(typing: Any, array: Any, row: Any, lanes: Any) -> Any:
     """``array[row] = lanes``, as unchecked as `load`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        builder.store(arguments[2], _address(context, builder, *arguments[:2]), align=8)
+        builder.store(arguments[2], _address(context, builder, lanes, *arguments[:2]), align=4)
 
-    return types.void(_ROWS, types.intp, _LANES), generate
+    return types.void(lanes.rows, types.intp, lanes), generate
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, row: Any) -> Any:
+    """Asks the cache for ``array[row]``, which may lie past the end."""
+    lanes = _Lanes(array.dtype)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        byte, word = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        address = builder.bitcast(_address(context, builder, lanes, *arguments), byte)
+        builder.call(function, [address, word(0), word(2), word(1)])  # To read, into L2, data.
+
+    return types.void(lanes.rows, types.intp), generate
 
 
 @intrinsic
@@ -81,19 +104,22 @@ def total(typing: Any, lanes: Any) -> Any:
             vector = builder.fadd(*(builder.shuffle_vector(vector, vector, p) for p in (low, high)))
         return builder.extract_element(vector, ir.IntType(32)(0))
 
-    return types.float64(_LANES), generate
+    return lanes.dtype(lanes), generate
 
 
 def _define(operation: Callable[[Any, Any], Any], instruction: str) -> None:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        operands = (_spread(builder, argument) for argument in arguments)
+        vector = signature.return_type.vector
+        operands = (_spread(builder, vector, argument) for argument in arguments)
         return getattr(builder, instruction)(*operands, flags=("contract",))
 
-    apply = intrinsic(lambda typing, left, right: (_LANES(left, right), generate))
+    @intrinsic
+    def apply(typing: Any, left: Any, right: Any) -> Any:
+        return right(right if left == right else right.dtype, right), generate
 
     @overload(operation, strict=False)
     def choose(left: Any, right: Any) -> Any:
-        if right == _LANES and left in (_LANES, types.float64):
+        if isinstance(right, _Lanes) and (left == right or isinstance(left, types.Float)):
             return lambda left, right: apply(left, right)
         return None
 

@@ -58,8 +58,8 @@ def _loop(matrix: np.ndarray, inputs: np.ndarray, backward: bool) -> np.ndarray:
             for i in range(size):
                 states[s, t, i] = inputs[s, t, i] + flat[i]
             for block in range(blocks):
-                low, high, first = lanes.zeros(), lanes.zeros(), 2 * block * size
-                odd_low, odd_high = lanes.zeros(), lanes.zeros()
+                low, high, first = lanes.zeros(columns), lanes.zeros(columns), 2 * block * size
+                odd_low, odd_high = lanes.zeros(columns), lanes.zeros(columns)
                 for j in range(0, size - 1, 2):
                     even, odd, at = states[s, t, j], states[s, t, j + 1], first + 2 * j
                     low, high = low + even * load(columns, at), high + even * load(columns, at + 1)

@@ -50,7 +50,9 @@ def judge(estimate: Estimate, edges: pd.DataFrame, parameters: pd.DataFrame) -> 
         convergence += _what_mixed(edges, parameters)
     (is_coupled, coupling), (fits, fit) = findings.coupled(estimate), findings.model_fits(estimate)
     is_doubted = is_coupled is not True and "coupling" in estimate.info
-    informed, information = _information(edges, fits is False, is_coupled is False)
+    doubt = "coupling is not established" if is_doubted else None
+    doubt = "the model does not fit" if fits is False else doubt
+    informed, information = _information(edges, doubt, is_coupled is False)
     helps, prediction, loses = _prediction(estimate.info.get("holdout"), is_doubted)
     if helps and is_doubted:
         helps = is_coupled
@@ -149,8 +151,9 @@ def _convergence_sentence(estimate: Estimate, numbers: dict[str, Any], failures:
 
 
 def _information(
-    edges: pd.DataFrame, is_misfit: bool, is_uncoupled: bool
+    edges: pd.DataFrame, doubt: str | None, is_uncoupled: bool
 ) -> tuple[int | None, str]:
+    """``doubt`` says why a narrow interval may be about something other than coupling."""
     contraction, likely = (
         edges["contraction"].dropna(),
         edges["probability"][edges["probability"] >= LIKELY],
@@ -158,8 +161,8 @@ def _information(
     if is_uncoupled:
         return 0, "Without coupling, the weights below only say how weak any coupling must be."
     if edges["probability"].notna().any():
-        caveat = ", if the model's misfit does not mislead" if is_misfit else ""
-        return None if is_misfit else len(likely), (
+        caveat = f", and perhaps many more, as {doubt}" if doubt else ""
+        return None if doubt else len(likely), (
             f"{len(likely):,} of {len(edges):,} candidate edges are more likely there than not; "
             f"about {(1 - likely).sum():.1f} of those are expected to be false{caveat}."
         )
@@ -178,8 +181,8 @@ def _information(
             f"The data barely inform the weights: {count}. The estimates and their ranking mostly "
             "reflect the prior and the graph's shape."
         )
-    if is_misfit:
-        return None, "No edge is called informed, as the model does not fit."
+    if doubt:
+        return None, f"No edge is called informed, as {doubt}."
     if informed < len(edges) / 2:
         return (
             informed,
@@ -268,6 +271,14 @@ def _caveats(estimate: Estimate) -> list[str]:
             caveats.append(
                 f"Langevin's step may bias the sds by {entry['step_bias']:.0%}; halve "
                 "inference.step_size and double inference.steps."
+            )
+        if (
+            entry["name"] == "langevin"
+            and entry.get("gradient_error", 0) > langevin.MAX_GRADIENT_ERROR
+        ):
+            caveats.append(
+                f"Langevin's rough gradients may shift estimates by {entry['gradient_error']:.1f} "
+                "posterior sds; set inference.rough=false."
             )
         if entry["name"] == "count_filter" and entry["error_per_count"] > max(
             MAX_COUNT_FILTER_ERROR, 3 * entry["monte_carlo_error"]

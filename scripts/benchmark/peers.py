@@ -3,11 +3,15 @@
 import itertools
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy import optimize, stats
 
 LAGS, RIDGES, SHRINKAGES = (1, 2, 3), tuple(10.0 ** np.arange(6)), (0.0, 0.03, 0.1, 0.3, 0.6)
+# A shared shock links every pair, and PCMCI+ then tries every subset of the nodes. Past this many
+# tests, it starts again with subsets of two.
+_MOST_TESTS = 30_000
 
 
 def autoregression_score(
@@ -90,5 +94,18 @@ def _pcmci(z: np.ndarray) -> np.ndarray:
     from tigramite.independence_tests.parcorr import ParCorr
     from tigramite.pcmci import PCMCI
 
-    result = PCMCI(DataFrame(z), ParCorr()).run_pcmciplus(tau_max=1, pc_alpha=0.05)
+    class Counted(ParCorr):
+        left = _MOST_TESTS
+
+        def run_test(self, *arguments: Any, **settings: Any) -> Any:
+            self.left -= 1
+            if self.left < 0:
+                raise TimeoutError
+            return super().run_test(*arguments, **settings)
+
+    settings = {"tau_max": 1, "pc_alpha": 0.05}
+    try:
+        result = PCMCI(DataFrame(z), Counted()).run_pcmciplus(**settings)
+    except TimeoutError:
+        result = PCMCI(DataFrame(z), ParCorr()).run_pcmciplus(**settings, max_conds_dim=2)
     return -np.log(result["p_matrix"].min(2).clip(1e-300))

@@ -98,7 +98,7 @@ def test_own_settings_hold_and_what_cannot_go_with_them_is_noted():
 def test_a_large_graph_keeps_to_the_sparse_path(monkeypatch):
     for module in ("_internal.sizes", "fitting.auto.choice", "fitting.coupling"):
         monkeypatch.setattr(f"bgrasp_pyg.{module}.GENERAL_UP_TO", 20)
-    monkeypatch.setattr("bgrasp_pyg.inference.peak.FULL_MATRIX_UP_TO", 0)
+    monkeypatch.setattr("bgrasp_pyg.inference.curvature.FULL_MATRIX_UP_TO", 0)
     data = world("common", nodes=30, steps=150)
     data.y = (data.y + 4 * torch.sin(torch.arange(150) * torch.pi / 6)) * torch.randn(30, 1).exp()
     data.y[3, 70] += 500 * data.y[3].std()

@@ -2,11 +2,12 @@ import numpy as np
 import pyro
 import pytest
 import torch
+from scipy import special
 from torch.testing import assert_close
 
 import bgrasp_pyg as bg
 from bgrasp_pyg.errors import SettingError
-from bgrasp_pyg.inference import checkpoints, laplace, whitening
+from bgrasp_pyg.inference import checkpoints, curvature, whitening
 from bgrasp_pyg.inference.callback import PosteriorCallback
 from bgrasp_pyg.inference.density import Evaluator
 from bgrasp_pyg.inference.map import MapModule
@@ -56,7 +57,7 @@ def test_the_line_search_backs_away_from_failures():
     assert np.isfinite(module.losses).all() and module.losses[-1] < 0.1 * module.losses[0]
 
 
-def test_the_kernel_draws_what_pyros_own_draws():
+def test_with_leapfrogs_lengths_the_kernel_draws_what_pyros_own_draws():
     def potential_fn(point):
         return (point[SITE] ** 2 / 2 + point[SITE].cos() / 2).sum()
 
@@ -64,21 +65,55 @@ def test_the_kernel_draws_what_pyros_own_draws():
         return -(u**2 / 2 + np.cos(u) / 2).sum(), np.sin(u) / 2 - u
 
     torch.manual_seed(0)
-    ours = WhitenedNUTS(log_density)
-    ours.start_at(torch.randn(5).double(), adapt_for=15)
+    ours = WhitenedNUTS(log_density, step_size=0.4, adapt_step_size=False)
+    ours.lengths = lambda step: (step / 2, step)
+    ours.start_at(torch.randn(5).double())
     draws = [torch.from_numpy(ours.advance()[0]) for _ in range(40)]
 
     torch.manual_seed(0)
-    pyros = pyro.infer.NUTS(potential_fn=potential_fn, adapt_mass_matrix=False)
+    pyros = pyro.infer.NUTS(
+        potential_fn=potential_fn, step_size=0.4, adapt_step_size=False, adapt_mass_matrix=False
+    )
     pyros.initial_params = point = {SITE: torch.randn(5).double()}
-    pyros.setup(15)
+    pyros.setup(0)
     expected = [(point := pyros.sample(point))[SITE] for _ in range(40)]
     assert_close(draws, expected, atol=1e-7, rtol=0)
 
 
+def test_a_standard_normal_costs_no_energy_however_long_the_step():
+    kernel = WhitenedNUTS(lambda u: (-u @ u / 2, -u), step_size=0.8, adapt_step_size=False)
+    kernel.start_at(torch.randn(2000).double())
+    kernel.advance()
+    assert kernel.leapfrogs >= 3 and kernel.accepted == pytest.approx(kernel.leapfrogs, abs=1e-9)
+
+
+def test_the_longest_step_is_exact_on_a_skewed_density():
+    """Each exp(u) is Gamma(4), so u has the mean digamma(4) and the variance trigamma(4)."""
+
+    def log_density(v):
+        return (2 * v - np.exp(v / 2)).sum(), 2 - np.exp(v / 2) / 2
+
+    torch.manual_seed(0)
+    kernel = WhitenedNUTS(log_density, 0.6, step_size=0.8, adapt_step_size=False)
+    kernel.start_at(torch.full((20,), 2.5).double())
+    u = np.stack([kernel.advance()[0] / 2 for _ in range(2500)])[None]
+    for found in (u - special.digamma(4), (u - special.digamma(4)) ** 2 - special.polygamma(1, 4)):
+        pooled = found.mean(2, keepdims=True)
+        assert abs(pooled.mean()) < 4 * pooled.std() / np.sqrt(ess_bulk(pooled))
+
+
+def test_refining_mends_a_wrong_axis_and_leaves_noise_alone():
+    rng, sds = np.random.default_rng(0), np.r_[3.0, np.ones(99)]
+    draws = sds * rng.standard_normal((100, 100))
+    gradients = draws / sds**2 + 0.2 * rng.standard_normal(draws.shape)
+    unit = whitening.Whitening(np.zeros(100), np.eye(100), np.zeros(0))
+    sizes = np.linalg.svd(unit.refined(draws, gradients).factor)[1]
+    assert sizes[0] > 1.5 and np.sqrt(np.mean((sizes[1:] - 1) ** 2)) < 0.06
+
+
 @pytest.mark.parametrize("dense_up_to", [1500, 0])
 def test_nuts_has_the_right_moments(monkeypatch, dense_up_to):
-    monkeypatch.setattr(whitening, "FULL_MATRIX_UP_TO", dense_up_to)
+    monkeypatch.setattr(curvature, "FULL_MATRIX_UP_TO", dense_up_to)
     scores, draws = scores_of(Gaussian(), short_nuts(draws=800))
     assert not draws.stats["diverging"].any()
     assert np.all(abs(scores.mean((0, 1))) < 4.5 / np.sqrt(ess_bulk(scores)))
@@ -117,7 +152,7 @@ def test_no_two_seeds_or_chains_share_a_stream():
 
 @pytest.mark.parametrize("dense_up_to", [1500, 0])
 def test_laplace_is_exact_on_a_gaussian(monkeypatch, dense_up_to):
-    monkeypatch.setattr(laplace, "FULL_MATRIX_UP_TO", dense_up_to)
+    monkeypatch.setattr(curvature, "FULL_MATRIX_UP_TO", dense_up_to)
     density = Gaussian(dim=30)
     scores, draws = scores_of(density, bg.Laplace(draws=1600))
     correlation = (density.covariance / density.sd.outer(density.sd)).numpy()
@@ -127,7 +162,7 @@ def test_laplace_is_exact_on_a_gaussian(monkeypatch, dense_up_to):
 
 @pytest.mark.parametrize("dense_up_to", [1500, 0])
 def test_svi_is_close_on_a_gaussian(monkeypatch, dense_up_to):
-    monkeypatch.setattr(whitening, "FULL_MATRIX_UP_TO", dense_up_to)
+    monkeypatch.setattr(curvature, "FULL_MATRIX_UP_TO", dense_up_to)
     scores, draws = scores_of(Gaussian(), bg.SVI(steps=2000))
     assert scores.mean((0, 1)) == pytest.approx(0, abs=0.15)
     assert scores.std((0, 1)) == pytest.approx(1, abs=0.15)
@@ -166,7 +201,7 @@ def test_impossible_trainers(settings, message):
     [bg.SVI(steps=200, draws=8), bg.Laplace(draws=60), short_nuts(4, warmup=250, chains=1)],
 )
 def test_an_interrupted_method_resumes_to_the_same_draws(monkeypatch, tmp_path, method):
-    monkeypatch.setattr(laplace, "FULL_MATRIX_UP_TO", 0)
+    monkeypatch.setattr(curvature, "FULL_MATRIX_UP_TO", 0)
     monkeypatch.setattr(checkpoints.Checkpoint, "is_due", True)
     density, calls, stop_at = Gaussian(), [], [None]
     evaluate = density.value_and_grad

@@ -33,13 +33,19 @@ def results(apply, count, shared, terms):
     return out, *torch.autograd.grad(out.sin().sum(), inputs)
 
 
-@pytest.mark.parametrize("terms", [2, 25])
+@pytest.mark.parametrize("terms", [2, 3, 24, 25])
 @pytest.mark.parametrize("shared", [True, False])
 @pytest.mark.parametrize("count", [1, 16, 37])
 def test_value_and_gradients(count, shared, terms):
     fast = results(module.compiled_series, count, shared, terms)
     assert_close(fast, results(in_torch, count, shared, terms), atol=1e-9, rtol=1e-9)
     assert_close(fast[0], results(by_eigenvalues, count, shared, terms)[0], atol=1e-9, rtol=1e-9)
+
+
+def test_single_precision_keeps_four_digits():
+    single = results(lambda *given: module.compiled_series(*given, single=True), 37, False, 9)
+    for found, expected in zip(single, results(in_torch, 37, False, 9), strict=True):
+        assert 0 < (found - expected).norm() < 1e-4 * expected.norm()
 
 
 def test_threads_change_no_digit(monkeypatch):

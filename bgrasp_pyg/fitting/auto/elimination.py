@@ -12,6 +12,7 @@ from bgrasp_pyg.fitting.auto import screening
 from bgrasp_pyg.fitting.auto.periods import Period
 from bgrasp_pyg.fitting.auto.search import CLEAR_GAIN, MARGIN, Search, Trial
 from bgrasp_pyg.fitting.quantities import carried_over
+from bgrasp_pyg.fitting.sparse_start import WIDE_PRIOR
 from bgrasp_pyg.fitting.trouble import Trouble
 from bgrasp_pyg.model.layout import Layout
 from bgrasp_pyg.model.model import OPTIONAL, PER_NODE, Model
@@ -20,8 +21,6 @@ from bgrasp_pyg.model.problem import Problem
 
 _FLAGS = ("bursts", "local_forcing")
 _STAND_INS = (("decay", "gain"), ("local_forcing", "drivers"))
-# In the search, a wide log-normal prior stands in for the sparse one, whose modes are many.
-_WIDE_SPREAD = 2.0
 # A further harmonic is worth a fit only if its power is this many times that nearby.
 _FAINT_HARMONIC = 1.5
 
@@ -79,9 +78,7 @@ class Elimination:
             full["drivers"] = min(max(len(screening.driver_evidence(clean, signal)), 1), 3)
         if self.cycles:
             full |= cycle_settings(choice.model, self.cycles)
-        stand_in: dict[str, Any] = {}
-        if SparseWeights.is_in(clean, choice.model):
-            stand_in = {"weights": "lognormal", "spread": _WIDE_SPREAD}
+        stand_in = WIDE_PRIOR if SparseWeights.is_in(clean, choice.model) else {}
         extra = 0.0
         if choice.with_spikes and trouble.spikes.cells.any():
             cells = trouble.spikes.log_densities(trouble.spikes.cells.mean())

@@ -21,7 +21,7 @@ from bgrasp_pyg.model.problem import Problem
 MARGIN = 3.0
 """The nats of evidence by which a part must earn its place."""
 CLEAR_GAIN = 30.0
-"""A gain that no error in the curvature could explain."""
+"""About the largest error seen in an evidence from borrowed curvature."""
 # No unknown is worth more than this many nats to Occam's razor.
 _MOST_PER_UNKNOWN, _HOPELESS = 5.0, 100.0
 _WARM_ITERATIONS, _ROUNDS = 60, 5

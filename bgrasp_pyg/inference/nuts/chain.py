@@ -23,8 +23,12 @@ CAREFUL_TARGETS = (0.9, 0.96, 0.99)
 # The whitening is refined after each stage but the last, which settles the step size.
 _STAGE_ENDS = (0.2, 0.6, 1.0)
 _FEWEST_TO_REFINE = 60
-# On a standard normal, a path then ends at four fifths of a half turn.
-_TURN_MARGIN = 0.3
+# On a standard normal, a path then ends at three fifths of a half turn.
+_TURN_MARGIN = 0.6
+# An angle. Three such steps take a standard normal's draw to a new one.
+_LONGEST_STEP = 0.8
+# Pyro's 0.05 swings the step so widely that its average accepts more than was asked.
+_STEADINESS = 0.1
 _RETUNING_ITERATIONS = 80
 # A retuning learns from the latest draws, up to this many and this many numbers.
 _MOST_REMEMBERED, _MOST_NUMBERS = 2000, 2_000_000
@@ -118,19 +122,22 @@ class Chain:
             adapt_step_size=False,
             max_tree_depth=self.max_tree_depth,
         )
-        kernel.start_at(state["u"], 0)
+        kernel.start_at(state["u"])
         return kernel
 
     def _warm_up(self, state: dict[str, Any], end: int, report: Report) -> None:
         """One stage. The step size is tuned here, not in the kernel, so that it can be saved."""
         target = max([self.target_accept, *CAREFUL_TARGETS[: state["retunings"]]])
-        kernel, tuner = self._kernel(state), DualAveraging(math.log(state["step_size"]))
+        kernel = self._kernel(state)
+        tuner = DualAveraging(math.log(state["step_size"]), gamma=_STEADINESS)
         vars(tuner).update(state["tuner"])
         while state["done"] < end:
             leapfrogs = kernel.leapfrogs
             self._advance(state, kernel)
             tuner.step(target - float(kernel.accepted) / (kernel.leapfrogs - leapfrogs))
-            latest, average = map(math.exp, tuner.get_state())
+            latest, average = (
+                min(math.exp(min(log, 0)), _LONGEST_STEP) for log in tuner.get_state()
+            )
             state["step_size"] = kernel.use_step_size(latest if state["done"] < end else average)
             state["tuner"] = vars(tuner) if state["done"] < end else {}
             if state["done"] == end:

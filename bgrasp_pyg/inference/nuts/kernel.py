@@ -17,7 +17,7 @@ Point = dict[Any, Any]
 
 
 class WhitenedNUTS(NUTS):
-    """For one vector with unit mass. With no margin, it draws what Pyro's own class draws.
+    """For one vector with unit mass. With leapfrog's `lengths` and no margin, it is Pyro's own.
 
     Pyro builds the trees and picks the draws. Only the leaf differs: it
     takes the gradient from ``log_density`` directly, where Pyro would go through autograd, and
@@ -46,9 +46,19 @@ class WhitenedNUTS(NUTS):
         self.log_density, self.margin = log_density, margin
         self.leapfrogs, self.accepted = 0, 0.0
 
-    def start_at(self, u: Tensor, adapt_for: int) -> None:
+    @staticmethod
+    def lengths(step: float) -> tuple[float, float]:
+        """Of each kick to the momentum, and of the drift between the two.
+
+        Leapfrog's are ``step / 2`` and ``step``. These agree with them to second order, and on a
+        standard normal they make an exact rotation (Paeth 1986). So only the posterior's departure
+        from that normal costs energy. Any lengths keep a step reversible and its volume whole.
+        """
+        return math.tan(step / 2), math.sin(step)
+
+    def start_at(self, u: Tensor) -> None:
         self.initial_params = {SITE: u}
-        self.setup(adapt_for)
+        self.setup(0)
 
     def use_step_size(self, size: float) -> float:
         self._adapter.step_size = size
@@ -77,11 +87,11 @@ class WhitenedNUTS(NUTS):
         energy_current: Tensor,
     ) -> _TreeInfo:
         self.leapfrogs += 1
-        step = self.step_size if direction == 1 else -self.step_size
-        momentum = _array(r[SITE]) - step / 2 * _array(z_grads[SITE])
-        position = _array(z[SITE]) + step * momentum
+        kick, drift = self.lengths(self.step_size if direction == 1 else -self.step_size)
+        momentum = _array(r[SITE]) - kick * _array(z_grads[SITE])
+        position = _array(z[SITE]) + drift * momentum
         value, gradient = self.log_density(position)
-        momentum += step / 2 * gradient
+        momentum += kick * gradient
 
         error = momentum.dot(momentum) / 2 - value - float(energy_current)
         if math.isnan(error):

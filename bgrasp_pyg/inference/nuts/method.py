@@ -10,9 +10,10 @@ from torch import Tensor
 
 from bgrasp_pyg._internal.checks import check_count, check_number
 from bgrasp_pyg._internal.machine import available_cores
-from bgrasp_pyg._internal.sizes import CHAIN_THREADS_FROM, FULL_MATRIX_UP_TO
+from bgrasp_pyg._internal.sizes import CHAIN_THREADS_FROM
 from bgrasp_pyg.inference.charts import position_of
 from bgrasp_pyg.inference.convergence import MAX_R_HAT, diagnose
+from bgrasp_pyg.inference.curvature import fits_in_matrix
 from bgrasp_pyg.inference.density import Evaluator, LogDensity
 from bgrasp_pyg.inference.method import Context, Draws, Method
 from bgrasp_pyg.inference.nuts.chain import CAREFUL_TARGETS, STATS, Chain, Order
@@ -96,9 +97,9 @@ class NUTS(Method):
         return draws
 
     def gradients_needed(self, density: LogDensity) -> float:
-        per_draw = (4 if density.dim <= FULL_MATRIX_UP_TO else 8) * density.dim**0.25
+        per_draw = (2 if fits_in_matrix(density, density.dim) else 8) * density.dim**0.25
         rounds = math.ceil(self.chains / (self.workers + 1))
-        whitening = 3 * density.num_parameters if density.num_parameters <= FULL_MATRIX_UP_TO else 0
+        whitening = 3 * density.num_parameters * fits_in_matrix(density, density.num_parameters)
         return whitening + rounds * (self.warmup + self._expected_draws) * per_draw
 
     def bytes_needed(self, density: LogDensity) -> float:

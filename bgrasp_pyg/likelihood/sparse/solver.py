@@ -34,7 +34,7 @@ from bgrasp_pyg.model.readings import LOG_TWO_PI
 from bgrasp_pyg.nn.power import as_float
 
 PROBES = 64
-TOLERANCE = 1e-8
+TOLERANCE, ROUGH_TOLERANCE = 1e-8, 1e-5
 
 
 class _Frequencies(NamedTuple):
@@ -65,6 +65,7 @@ class Sparse(Isotropic):
         timeline = problem.timeline
         self.pattern = undirected_pattern(problem.graph.edges, problem.graph.num_nodes)
         self.probes, self.tolerance = trace_probes(self.pattern, probes, seed=0), TOLERANCE
+        self.single = False
         (self.dt,) = timeline.steps
         self.is_known = problem.initial_state is not None
         bounds = zip(timeline.starts.tolist(), timeline.ends.tolist(), strict=True)
@@ -90,6 +91,11 @@ class Sparse(Isotropic):
     def on(self, problem: Problem) -> Self:
         return type(self)(problem, self.layout, len(self.probes))
 
+    def rough(self) -> Self:
+        other = copy.copy(self)
+        other.tolerance, other.single = ROUGH_TOLERANCE, True
+        return other
+
     def log_likelihood(self, parameters: Parameters, extra: Tensor) -> Tensor:
         stepper, noise = self._stepper(parameters), parameters.scalars["noise_std"] ** 2
         readings, rows = self.readings(parameters), self.is_noisy.sum()
@@ -99,9 +105,10 @@ class Sparse(Isotropic):
         for _, shocks in self._driver_shocks(stepper, noise, residual):
             total = total - 2 * shocks.log_ratio()
         for span in self.spans:
-            transformed = sine_transform(residual[span])
+            is_whole = span.stop - span.start == len(residual)  # A slice's gradient is a copy.
+            transformed = sine_transform(residual if is_whole else residual[span])
             solved, first, corrected = self._solve_parts(stepper, noise, transformed)
-            total = total + (transformed * solved).sum() - (first * corrected).sum()
+            total = total + transformed.flatten().dot(solved.flatten()) - (first * corrected).sum()
         lengths = Counter(span.stop - span.start for span in self.spans)
 
         def log_determinant(values: Tensor) -> Tensor:
@@ -116,7 +123,9 @@ class Sparse(Isotropic):
         # Taking a constant out, whose trace is known, keeps the tolerance free of the data's units.
         offset = log_determinant(residual.new_zeros(1, 1)).detach().sum()
         probed = stepper.apply(lambda values: log_determinant(values) - offset, self.probes)
-        return -(total + (self.probes * probed).sum() + offset * residual.size(1)) / 2
+        return (
+            -(total + self.probes.flatten().dot(probed.flatten()) + offset * residual.size(1)) / 2
+        )
 
     def states(self, position: Tensor, rng: np.random.Generator | None = None) -> Tensor:
         """Draws by correcting a draw from the prior with the smoother of its residuals."""
@@ -205,7 +214,9 @@ class Sparse(Isotropic):
 
     def _stepper(self, parameters: Parameters) -> SparseStepper:
         process = self.layout.process(parameters)
-        return SparseStepper(process, self.problem.timeline, self.pattern, self.tolerance)
+        return SparseStepper(
+            process, self.problem.timeline, self.pattern, self.tolerance, self.single
+        )
 
     def _residual(self, stepper: SparseStepper, y: Tensor) -> Tensor:
         starts = self.problem.timeline.starts
