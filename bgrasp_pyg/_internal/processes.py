@@ -20,12 +20,13 @@ _WORKER = """
 from bgrasp_pyg._internal.processes import exit_with_parent, quick_imports
 exit_with_parent()
 with quick_imports():
-    import bgrasp_pyg.inference.nuts.chain, bgrasp_pyg.likelihood.selection
-    from bgrasp_pyg._internal.compiled import load_compiler
-    from bgrasp_pyg.inference.nuts.worker import serve
-    load_compiler()
+    {imports}
 serve()
 """
+_FOR_CHAINS = """import bgrasp_pyg.inference.nuts.chain, bgrasp_pyg.likelihood.selection
+    from bgrasp_pyg._internal.compiled import load_compiler
+    from bgrasp_pyg.inference.nuts.worker import serve
+    load_compiler()"""
 _spare_workers: list["Worker"] = []
 
 
@@ -64,13 +65,13 @@ def exit_with_parent() -> None:
 
 
 class Worker:
-    """A process that imports the libraries at once, and then waits for chains to run."""
+    """A process that runs ``imports`` at once, and then calls the ``serve`` that they define."""
 
-    def __init__(self) -> None:
+    def __init__(self, imports: str = _FOR_CHAINS) -> None:
         self.log = tempfile.TemporaryFile()  # noqa: SIM115  (`stop` closes it)
         # A session of its own keeps Ctrl-C from the worker: the parent ends it.
         self.process = subprocess.Popen(
-            python_command("-c", _WORKER),
+            python_command("-c", _WORKER.format(imports=imports)),
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=self.log,

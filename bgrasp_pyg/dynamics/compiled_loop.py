@@ -79,7 +79,7 @@ class NumpyPath:
         keep: np.ndarray,
     ) -> None:
         self.mode, self.timeline, self.keep = mode, timeline, keep
-        steps, inverses = np.array(timeline.steps), matrices
+        steps, inverses = np.array(timeline.steps), None
         try:
             if mode == IMPLICIT:
                 matrices = matrices - (steps * terms[1])[:, None, None] * np.eye(inputs.shape[1])

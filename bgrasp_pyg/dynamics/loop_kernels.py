@@ -16,7 +16,7 @@ _CHORD_RATE = 0.3
 def forward(
     mode: int,
     matrices: np.ndarray,
-    inverses: np.ndarray,
+    inverses: np.ndarray | None,
     terms: np.ndarray,
     steps: np.ndarray,
     index: np.ndarray,
@@ -25,6 +25,7 @@ def forward(
     low: float,
     high: float,
 ) -> tuple[np.ndarray, np.ndarray, bool]:
+    """`MULTIPLY` has no ``inverses``, and numba then compiles none of the solvers."""
     rows, size = inputs.shape
     states, unclamped = np.empty((rows, size)), np.empty((rows, size))
     rhs, work = np.empty(size), np.empty(size)
@@ -35,15 +36,7 @@ def forward(
                 states[t, i] = state[i] = inputs[t, i]
             continue
         dt, before = steps[k], states[t - 1]
-        if mode == IMPLICIT:
-            for i in range(size):
-                rhs[i] = keep[t, i] * before[i] + inputs[t, i] + dt * terms[0]
-            curvature = dt * terms[2]
-            if not _chord(inverses[k], curvature, rhs, state, work) and not newton(
-                matrices[k], curvature, rhs, before, state
-            ):
-                return states, unclamped, False
-        else:
+        if mode != IMPLICIT:
             carried = before
             if mode == MULTIPLY:
                 carried = np.dot(before, matrices[k], work)
@@ -51,8 +44,17 @@ def forward(
             for i in range(size):
                 reaction = terms[0] + (terms[1] + terms[2] * before[i]) * before[i]
                 target[i] = keep[t, i] * (carried[i] + dt * reaction) + inputs[t, i]
+        if inverses is not None:
             if mode == SEMI_IMPLICIT:
                 np.dot(inverses[k], rhs, state)
+            else:
+                for i in range(size):
+                    rhs[i] = keep[t, i] * before[i] + inputs[t, i] + dt * terms[0]
+                curvature = dt * terms[2]
+                if not _chord(inverses[k], curvature, rhs, state, work) and not newton(
+                    matrices[k], curvature, rhs, before, state
+                ):
+                    return states, unclamped, False
         for i in range(size):
             states[t, i] = low if state[i] < low else high if state[i] > high else state[i]
     return states, unclamped, True
@@ -133,7 +135,7 @@ def newton(
 def backward(
     mode: int,
     matrices: np.ndarray,
-    inverses: np.ndarray,
+    inverses: np.ndarray | None,
     terms: np.ndarray,
     steps: np.ndarray,
     index: np.ndarray,
@@ -154,11 +156,12 @@ def backward(
         if k == len(steps):
             continue
         dt = steps[k]
-        if mode == SEMI_IMPLICIT:
-            np.dot(inverses[k], total, current)
-        elif mode == IMPLICIT:
-            curvature = dt * terms[2]
-            _adjoint_solve(matrices[k], inverses[k], curvature, unclamped[t], total, current, work)
+        if inverses is not None:
+            if mode == SEMI_IMPLICIT:
+                np.dot(inverses[k], total, current)
+            else:
+                pair = matrices[k], inverses[k]
+                _adjoint_solve(*pair, dt * terms[2], unclamped[t], total, current, work)
         for i in range(size):
             work[i] = carried[i] = keep[t, i] * current[i]
         if mode == MULTIPLY:

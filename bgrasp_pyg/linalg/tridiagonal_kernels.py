@@ -47,10 +47,13 @@ def factor(
 @compiled
 def log_determinant(slots: np.ndarray, inverse_pivots: np.ndarray) -> float:
     # Logarithms are dear, so pivots are multiplied first, in units that cannot overflow.
-    counts, products, total = np.bincount(slots), np.ones(inverse_pivots.shape[1]), 0.0
+    counts, products, total = np.zeros(len(inverse_pivots)), np.ones(inverse_pivots.shape[1]), 0.0
+    for slot in slots:
+        counts[slot] += 1
     for slot in range(len(counts)):
         if counts[slot] > 1:
-            total += counts[slot] * np.log(inverse_pivots[slot]).sum()
+            for inverse in inverse_pivots[slot]:
+                total += counts[slot] * math.log(inverse)
         else:
             unit = 1 / inverse_pivots[slot, 0]
             total -= len(products) * math.log(unit)
@@ -60,7 +63,9 @@ def log_determinant(slots: np.ndarray, inverse_pivots: np.ndarray) -> float:
             if not 1e-100 < products[i] < 1e100:
                 total += math.log(products[i])
                 products[i] = 1.0
-    return -total - np.log(products).sum()
+    for product in products:
+        total += math.log(product)
+    return -total
 
 
 @compiled
@@ -110,10 +115,11 @@ def log_determinant_gradients(
     decay: np.ndarray,
     index: np.ndarray,
     noise: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """Those of ``-log det C / 2`` in the decay, the variance and log noise, from C^-1's bands."""
-    size = decay.shape[1]
-    by_decay, by_variance, by_log_noise = np.zeros(decay.shape), np.zeros(decay.shape), 0.0
+    by_decay: np.ndarray,
+    by_variance: np.ndarray,
+) -> float:
+    """Of ``-log det C / 2``, from C^-1's bands. It adds up two, and gives that in log noise."""
+    size, by_log_noise = decay.shape[1], 0.0
     band, later_band = np.zeros(size), np.zeros(size)
     t, later, steady = len(slots) - 1, len(decay) - 1, False
     while t >= 0:
@@ -134,4 +140,4 @@ def log_determinant_gradients(
         for i in range(size):
             by_variance[k, i] -= count * band[i] / 2
         t, later, steady = t - count, k, k == later and _is_steady(band, later_band)
-    return by_decay, by_variance, by_log_noise
+    return by_log_noise

@@ -12,12 +12,15 @@ import jinja2
 from matplotlib.figure import Figure
 
 from bgrasp_pyg._internal.atomic import write_text
+from bgrasp_pyg._internal.machine import available_cores, limited_threads
+from bgrasp_pyg._internal.sizes import THREADS_FROM
 from bgrasp_pyg._internal.spreadsheet import write_csv
 from bgrasp_pyg.reporting import part_figures, series_figures, weight_figures
 from bgrasp_pyg.reporting.explorer import explorer_data
 from bgrasp_pyg.reporting.graph_drawing import GraphDrawing, drawing_of
+from bgrasp_pyg.reporting.rendering import Renderer
 from bgrasp_pyg.reporting.sentences import describe_method, describe_parts, describe_recovery
-from bgrasp_pyg.reporting.style import figure_style, save
+from bgrasp_pyg.reporting.style import figure_style
 from bgrasp_pyg.results.posterior import Posterior
 from bgrasp_pyg.results.predictive import STATISTICS
 
@@ -44,36 +47,46 @@ def write_report(
     Returns:
         A sentence for each part that failed. The page is written without it, and says so.
     """
-    folder, failures, forecast = Path(folder), [], None
-    if forecast_steps and not posterior.problem.is_stationary:
-        try:
-            forecast = posterior.forecast(forecast_steps)
-            write_csv(forecast, folder / "forecast.csv")
-        except Exception as error:
-            failures.append(f"The forecast could not be made: {error}")
+    threads = available_cores() if posterior.problem.graph.num_nodes >= THREADS_FROM else 1
+    with Renderer() as renderer, limited_threads(threads):
+        return _write(posterior, Path(folder), forecast_steps, renderer)
 
-    drawing = cache(lambda: drawing_of(posterior))
-    makers = {
-        name: partial(lambda draw: draw(posterior, drawing()), draw)
-        for name, draw in _FIGURES.items()
-    }
-    makers["fit"] = partial(series_figures.fit, posterior, forecast)
-    images = {}
-    for name, make in makers.items():
+
+def _write(posterior: Posterior, folder: Path, steps: int, renderer: Renderer) -> list[str]:
+    failures, forecast = [], None
+    drawing, drawn = cache(lambda: drawing_of(posterior)), {}
+
+    def draw(name: str, make: Callable[[], Figure | None]) -> None:
         path = folder / "figures" / f"{name}.png"
         try:
             path.unlink(missing_ok=True)
             with figure_style():
                 if (figure := make()) is not None:
-                    save(figure, path)
-                    images[name] = base64.b64encode(path.read_bytes()).decode()
+                    renderer.add(figure, path)
+                    drawn[name] = path
         except Exception as error:
             failures.append(f"The figure {name!r} could not be drawn: {error}")
+
+    for name, make in _FIGURES.items():
+        draw(name, partial(lambda make: make(posterior, drawing()), make))
+    if steps and not posterior.problem.is_stationary:
+        try:
+            forecast = posterior.forecast(steps)
+            write_csv(forecast, folder / "forecast.csv")
+        except Exception as error:
+            failures.append(f"The forecast could not be made: {error}")
+    draw("fit", partial(series_figures.fit, posterior, forecast))
     try:
         explorer = explorer_data(posterior, drawing(), forecast)
     except Exception as error:
         explorer = None
         failures.append(f"The interactive graph could not be drawn: {error}")
+    unrendered, images = renderer.finish(), {}
+    for name, path in drawn.items():
+        if path in unrendered:
+            failures.append(f"The figure {name!r} could not be drawn: {unrendered[path]}")
+        else:
+            images[name] = base64.b64encode(path.read_bytes()).decode()
     page = _render(posterior, images, failures, forecast is not None, explorer)
     write_text(folder / "report.html", page)
     return failures

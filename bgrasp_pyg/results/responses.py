@@ -19,7 +19,7 @@ from bgrasp_pyg.errors import SettingError
 from bgrasp_pyg.results.estimate import Estimate
 
 SOURCES = ("own", "neighbours", "drivers", "cycles", "covariates", "noise")
-_DRAWS, _DRAWS_IF_LARGE = 400, 20
+_DRAWS, _DRAWS_IF_LARGE = 200, 20
 _NODES_IF_LARGE = 20
 _STEPS_PER_DOUBLING, _FIRST_STEP = 6, 1 / 64
 

@@ -250,22 +250,31 @@ def loss_and_gradients(
                 y[t - 1, i] += pulled - last_noise * dual[t - 1, i] + dt * offsets[o, i]
 
     by_step = np.zeros((3, len(steps) + 1, size))
-    by_step[DECAY], by_step[VARIANCE], by_log_noise = tridiagonal.log_determinant_gradients(
-        slots, inverse_pivots, table[DECAY], index, row_noise
+    by_log_noise = tridiagonal.log_determinant_gradients(
+        slots, inverse_pivots, table[DECAY], index, row_noise, by_step[DECAY], by_step[VARIANCE]
     )
     rotated, by_log_intensity = np.zeros((size, size)), np.zeros(size)
     has_offsets = len(offsets) > 1 or offsets[0].any()
+    zero = np.intp(0)  # numba would compile a function once for each literal that it is given.
     for k in range(len(steps)):
         group = by_group[group_starts[k] : group_starts[k + 1]]
-        own = _take(dual, group, 0)
+        own = _take(dual, group, zero)
         for i in range(size):
             by_log_intensity[i] += by_step[VARIANCE, k, i] * table[VARIANCE, k, i]
-        _add_weighted(rotated, by_step, values, table, DECAY, k, np.dot(own.T, _take(y, group, 1)))
+        _add_weighted(
+            rotated,
+            by_step,
+            values,
+            table,
+            zero + DECAY,
+            k,
+            np.dot(own.T, _take(y, group, zero + 1)),
+        )
         if not folded:
-            _add_weighted(rotated, by_step, values, table, VARIANCE, k, np.dot(own.T, own))
+            _add_weighted(rotated, by_step, values, table, zero + VARIANCE, k, np.dot(own.T, own))
         if has_offsets and not folded:
-            pushes = _take(offsets, group, 0)
-            _add_weighted(rotated, by_step, values, table, GAIN, k, np.dot(own.T, pushes))
+            pushes = _take(offsets, group, zero)
+            _add_weighted(rotated, by_step, values, table, zero + GAIN, k, np.dot(own.T, pushes))
         for r in range(len(own) if with_scalars else 0):
             for i in range(size):
                 by_log_intensity[i] += table[VARIANCE, k, i] * own[r, i] ** 2 / 2
