@@ -11,8 +11,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy
 import torch
-from scipy.optimize import minimize
 from torch import Tensor
 
 from bgrasp_pyg.inference.charts import (
@@ -98,7 +98,9 @@ class Peak:
             return before - value, -np.append(slope[:size] @ root, scales[size:] * slope[size:])
 
         options = {"maxiter": iterations, "maxcor": 30, "gtol": 0.01, "ftol": 1e-9}
-        found = minimize(loss, np.zeros(len(start)), jac=True, method="L-BFGS-B", options=options)
+        found = scipy.optimize.minimize(
+            loss, np.zeros(len(start)), jac=True, method="L-BFGS-B", options=options
+        )
         self.point, self.value = moved(found.x), before - float(found.fun)
         return -float(found.fun)
 

@@ -16,4 +16,5 @@ def progress_bar(
     is_terminal = sys.stderr is not None and sys.stderr.isatty()
     if not is_terminal and "ipykernel" not in sys.modules:
         options |= dict.fromkeys(("mininterval", "maxinterval"), _SECONDS_BETWEEN_LOGGED_UPDATES)
+        options["delay"] = 0  # Or the first line would wait for the second's turn.
     return tqdm(items, desc=title, unit=f" {unit}", leave=False, disable=not show, **options)

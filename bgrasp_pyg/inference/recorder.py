@@ -8,8 +8,6 @@ import torch
 
 AVERAGED = ("state", "fitted", "forcing")
 RECORDS_PER_FIT = 500
-RECORDS_PER_SAMPLER_RUN = 250
-"""Among the usual number of draws. A longer run adds a few."""
 
 
 class Recorder:

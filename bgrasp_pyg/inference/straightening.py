@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.integrate import cumulative_trapezoid
+import scipy
 from torch import Tensor
 
 from bgrasp_pyg._internal.geometry import Exponential
@@ -120,7 +120,7 @@ def _quantiles(
         moved[of.block] = x
         slopes.append(float(prior_gradient(moved)[of.block.start]))
     grid, sds = of.spread * _X_GRID + centre, _WIDENING * weights / np.sqrt(marginal)
-    log_prior = cumulative_trapezoid(slopes, _X_GRID, initial=0)
+    log_prior = scipy.integrate.cumulative_trapezoid(slopes, _X_GRID, initial=0)
     return Quantiles.fitted(of, grid, log_prior, estimates, sds), centre
 
 

@@ -1,7 +1,6 @@
 """Missing cells as unknowns: when that pays, and where to centre them."""
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor
 
@@ -28,6 +27,8 @@ def guess_from_neighbours(problem: Problem, scales: Scales) -> tuple[Tensor, Ten
     sd = (0.7 * scales.change * scales.sizes).expand_as(y)
     if not problem.gaps.any():
         return y, sd
+    import pandas as pd  # Here, so that a chain's worker starts without it.
+
     between = pd.DataFrame(y.cpu().numpy()).interpolate(limit_direction="both").to_numpy()
     mean = y.new_tensor(between.copy())
     return torch.where(mean.isnan(), scales.level, mean), sd

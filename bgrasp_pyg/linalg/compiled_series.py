@@ -62,13 +62,13 @@ class _Series(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        given, values = as_array(grad), ctx.matrix[2]
+        given, (rowptr, col, values) = as_array(grad), ctx.matrix
         by_rows, by_series = np.empty_like(given), np.empty_like(ctx.series)
 
         def run(block: slice) -> np.ndarray:
             work = _lines(5, grad.size(1), values)
             work[:2] = ctx.last_terms[block.start // ctx.width]
-            inputs = (*ctx.matrix, ctx.series[block], given[block])
+            inputs = (rowptr, col, values, ctx.series[block], given[block])
             return _backward(*inputs, by_series[block], by_rows[block], work)
 
         by_values = np.zeros(len(values))

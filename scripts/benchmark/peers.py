@@ -11,7 +11,7 @@ from scipy import optimize, stats
 LAGS, RIDGES, SHRINKAGES = (1, 2, 3), tuple(10.0 ** np.arange(6)), (0.0, 0.03, 0.1, 0.3, 0.6)
 # A shared shock links every pair, and PCMCI+ then tries every subset of the nodes. Past this many
 # tests, it starts again with subsets of two.
-_MOST_TESTS = 30_000
+_MOST_TESTS = 20_000
 
 
 def autoregression_score(
@@ -103,7 +103,8 @@ def _pcmci(z: np.ndarray) -> np.ndarray:
                 raise TimeoutError
             return super().run_test(*arguments, **settings)
 
-    settings = {"tau_max": 1, "pc_alpha": 0.05}
+    # The rule for colliders only orients links, and changes no p-value.
+    settings = {"tau_max": 1, "pc_alpha": 0.05, "contemp_collider_rule": "none"}
     try:
         result = PCMCI(DataFrame(z), Counted()).run_pcmciplus(**settings)
     except TimeoutError:

@@ -203,3 +203,27 @@ def test_other_bad_input_names_the_node_or_the_setting():
 def test_among_many_candidates_the_strong_edges_stay_likely():
     posterior = quiet_fit(world("plain", nodes=20, steps=800, edges=False), inference=LAPLACE)
     assert (posterior.edges().query("truth > 0.25")["probability"] > 0.9).all()
+
+
+def test_counts_chosen_on_their_logarithms_have_rivals_without_gains(monkeypatch):
+    monkeypatch.setattr("bgrasp_pyg.fitting.auto.choice._MOST_COUNTS", 100)
+    posterior = auto(world("counts", nodes=4, steps=200), "map", holdout=0.2, readings="counts")
+    assert "log counts" in posterior.info["selection"]["chosen_by"]
+    assert posterior.info["coupling"]["log_evidence"] > 0 and "holdout" in posterior.info
+
+
+def test_no_edge_is_called_informed_while_coupling_is_in_doubt(monkeypatch):
+    data = world("plain")
+    assert auto(data).summary()["edges_informed"] > 0
+    monkeypatch.setattr("bgrasp_pyg.fitting.coupling.lag_score", lambda *_: 1.0)
+    summary = auto(data).summary()
+    assert summary["coupled"] is None and summary["edges_informed"] is None
+    assert "coupling is not established" in summary["verdict"]["information"]
+
+
+def test_the_sparse_mode_keeps_the_strong_edges():
+    edges = quiet_fit(
+        world("directed", nodes=12, steps=800, edges=False), bg.Model(directed=True), "map"
+    ).edges()
+    strong = edges[edges["truth"] > 0.2]
+    assert len(strong) >= 5 and (strong["probability"] > 0.5).all()

@@ -99,3 +99,37 @@ def test_langevin_has_a_gaussians_moments():
 def test_langevin_says_when_it_has_not_mixed():
     summary = quiet_fit(diffusion(), inference=bg.Langevin(steps=60, step_size=0.01)).summary()
     assert not summary["converged"] and "inference.steps" in summary["verdict"]["convergence"]
+
+
+class RoughGaussian(Gaussian):
+    def __init__(self, error):
+        super().__init__()
+        self.error, self.rough_calls = error, 0
+
+    def rough(self):
+        def value_and_grad(position):
+            self.rough_calls += 1
+            value, gradient = self.value_and_grad(position)
+            return value, gradient + self.error / self.sd
+
+        rough = Gaussian()
+        rough.value_and_grad = value_and_grad
+        return rough
+
+
+@pytest.mark.parametrize(("error", "is_used"), [(1e-3, True), (1.0, False)])
+def test_langevin_takes_rough_gradients_only_if_they_are_close(error, is_used):
+    density = RoughGaussian(error)
+    check = bg.Langevin(steps=90).run(density, density.mean, Context()).check
+    assert (density.rough_calls > 90) == is_used == (check["gradient_error"] > 0)
+    assert check["gradient_error"] < 0.01
+
+
+def test_a_rough_start_ends_at_the_exact_mode(monkeypatch):
+    data = diffusion(nodes=40, steps=40)
+    monkeypatch.setattr("bgrasp_pyg.likelihood.sparse.solver.ROUGH_TOLERANCE", 1e-2)
+    exact = quiet_fit(data, inference="map", solver="sparse")
+    monkeypatch.setattr("bgrasp_pyg.inference.map.LOOSE_MAP_ABOVE", 0)
+    rough = quiet_fit(data, inference="map", solver="sparse")
+    assert rough.converged and rough.info["map"]["losses"][1] != exact.info["map"]["losses"][1]
+    assert rough.mode["x"] == pytest.approx(exact.mode["x"], abs=0.02)

@@ -5,6 +5,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
+import bgrasp_pyg as bg
 from bgrasp_pyg.errors import NumericalError
 from bgrasp_pyg.likelihood.collapsed import Collapsed
 from bgrasp_pyg.likelihood.general import General
@@ -160,3 +161,40 @@ def test_rates_too_fast_to_halve_are_a_numerical_error(rate):
     one = torch.eye(2).double()
     with pytest.raises(NumericalError, match="overflow"):
         exact_steps(-rate * one, one, [1.0])
+
+
+@pytest.mark.parametrize("graph", ["planar", "ring"])
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {},
+        {"baseline": False, "kappa": 0.0},
+        {"normalization": "sym", "alpha": bg.Uniform(1.5, 3)},
+        {"first": True},
+        {"trend": 50.0},
+    ],
+    ids=str,
+)
+def test_a_long_series_from_its_sums_is_the_same_as_from_its_rows(graph, settings):
+    settings, size = dict(settings), 7
+    ring = bg.datasets.graphs.undirected([range(size), [*range(1, size), 0]], size)
+    data = bg.simulate(
+        ring if graph == "ring" else bg.datasets.planar_graph(size),
+        bg.Model(kappa=0.3, w_scale=0.2, forcing_scale=1, noise_std=0.3),
+        steps=400,
+        dt=0.7,
+        initial_state=torch.ones(size) if settings.pop("first", False) else None,
+    )
+    data.y = data.y + settings.pop("trend", 0.0) * torch.linspace(0, 1, data.y.size(1))
+    problem = Problem.of(data)
+    density = Spectral(problem, Layout(problem, bg.Model(**settings)))
+    form, summed = density.numpy_form, []
+    for noise in (-4.0, -0.5, 4.0):
+        # On a ring, equal weights repeat eigenvalues.
+        position = 0.2 * (graph != "ring") * torch.randn(density.dim).double()
+        position[density.blocks["noise_std"]] = noise
+        summed.append(bool(form._lags_needed(form._scalars(position.numpy())[0])))
+        found, expected = density.value_and_grad(position), density.by_autograd(position)
+        assert found[0] == pytest.approx(expected[0], rel=1e-10)
+        assert_close(found[1], expected[1], rtol=1e-7, atol=1e-7)
+    assert summed == [True, True, False]

@@ -7,12 +7,13 @@ import shutil
 import subprocess
 
 import pytest
+from matplotlib.figure import Figure
 from matplotlib.text import Text
 
 import bgrasp_pyg as bg
-from bgrasp_pyg.reporting import explorer, page, weight_figures
+from bgrasp_pyg.reporting import explorer, page, rendering, weight_figures
 from bgrasp_pyg.reporting.graph_drawing import GraphDrawing
-from bgrasp_pyg.reporting.style import figure_style
+from bgrasp_pyg.reporting.style import figure_style, save
 from tests.problems import AWKWARD_NAMES
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
@@ -75,6 +76,24 @@ def test_a_figure_that_fails_costs_only_itself(posterior, tmp_path, monkeypatch)
     monkeypatch.setitem(page._FIGURES, "traces", lambda *_: 1 / 0)
     (failure,) = bg.write_report(posterior, tmp_path)
     assert "traces" in failure and "division by zero" in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.parametrize("helper", [rendering._HELPER, "serve = lambda: print(end='.')"])
+def test_a_figure_is_the_same_whoever_renders_it(tmp_path, monkeypatch, helper):
+    monkeypatch.setattr(rendering, "available_cores", lambda: 2)
+    monkeypatch.setattr(rendering, "_HELPER", helper)
+    paths = tmp_path / "helper.png", tmp_path / "own.png"
+    with rendering.Renderer() as renderer, figure_style():
+        figures = [Figure(), Figure()]
+        for figure in figures:
+            figure.subplots().set_title("$x_1$")
+        save(figures[1], paths[1])
+        renderer.add(figures[0], paths[0])
+        renderer.waiting.put(None)
+        renderer.feeder.join()
+        assert paths[0].exists() == ("print" not in helper)
+        assert renderer.finish() == {}
+    assert paths[0].read_bytes() == paths[1].read_bytes()
 
 
 def in_a_browser(folder, scratch, probe):

@@ -142,7 +142,9 @@ def _search_logarithms(
     others = [name for name in parts if name != "noise"]
     Elimination(choice, search, others, periods).run(logs, logs, trouble, signal)
     kept = {name: getattr(choice.model, name) for name in (*OPTIONAL, "harmonics")}
-    kept["per_node"] = [n for n in PER_NODE if n in {*kept["per_node"], *given.per_node} - {"gain"}]
+    for settings in (kept, choice.rival_parts):
+        wanted = {*settings.get("per_node", ()), *given.per_node} - {"gain"}
+        settings["per_node"] = [name for name in PER_NODE if name in wanted]
     searched, choice.model = Layout(logs, choice.model), replace(given, **kept)
     if "noise" in parts:
         choice.left_out["noise"] = "the log counts cannot show it"

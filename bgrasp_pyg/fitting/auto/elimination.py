@@ -112,7 +112,7 @@ class Elimination:
         choice.model, choice.chosen_by = replace(choice.model, **kept), "Laplace evidence"
         layout = Layout(self.best.problem, choice.model)
         choice.start = carried_over(self.best.layout, self.best.position, layout)
-        for name in ("x", "w_scale") if stand_in else ():
+        for name in ("x", "w_scale") if stand_in else ():  # They mean something else there.
             if name in layout.blocks:
                 choice.start[layout.blocks[name]] = layout.start()[layout.blocks[name]]
         choice.rival_parts = {

@@ -19,7 +19,7 @@ from bgrasp_pyg.inference.method import Context, Draws, Method
 from bgrasp_pyg.inference.nuts.chain import CAREFUL_TARGETS, STATS, Chain, Order
 from bgrasp_pyg.inference.nuts.pool import Pool
 from bgrasp_pyg.inference.progress import progress_bar
-from bgrasp_pyg.inference.recorder import RECORDS_PER_SAMPLER_RUN, Recorder
+from bgrasp_pyg.inference.recorder import RECORDS_PER_FIT, Recorder
 from bgrasp_pyg.inference.whitening import Whitening
 
 TARGET_ESS = 1000
@@ -164,7 +164,8 @@ class NUTS(Method):
         evaluate = Evaluator(density, context.device)
         evaluate(start)
         evaluate.record(start, np.random.default_rng(0))
-        records = _RECORDS_IF_REPLACED if context.replaces_paths else RECORDS_PER_SAMPLER_RUN
+        # A run past the usual number of draws adds some more.
+        records = _RECORDS_IF_REPLACED if context.replaces_paths else RECORDS_PER_FIT // 2
         settings = (self.warmup, self.target_accept, self.max_tree_depth)
         return [
             Chain(

@@ -13,11 +13,13 @@ import torch
 from bgrasp_pyg._internal.compiled import as_array
 from bgrasp_pyg._internal.replay import ValueAndGrad
 from bgrasp_pyg.dynamics.process import SCHEMES, Process, check_step
-from bgrasp_pyg.dynamics.schemes import IMPLICIT
+from bgrasp_pyg.dynamics.schemes import EXACT, IMPLICIT
 from bgrasp_pyg.errors import NumericalError
 from bgrasp_pyg.likelihood.isotropic import Isotropic
+from bgrasp_pyg.likelihood.laplacian_kernels import weight_gradient
 from bgrasp_pyg.likelihood.replayed import value_and_grad_of
 from bgrasp_pyg.likelihood.spectral import kernels
+from bgrasp_pyg.likelihood.spectral.middle import END_ROWS, Middle, middle_terms
 from bgrasp_pyg.linalg import tridiagonal_kernels as tridiagonal
 from bgrasp_pyg.model.readings import LOG_TWO_PI
 from bgrasp_pyg.nn.power import as_float
@@ -37,6 +39,13 @@ class Modes(NamedTuple):
     y: np.ndarray
     offsets: np.ndarray
     residual: np.ndarray
+
+
+class _Series(NamedTuple):
+    """Some of the rows, and for `kernels.decompose` their readings."""
+
+    rows: kernels.Rows
+    stacked: np.ndarray
 
 
 class NumpySpectral:
@@ -65,8 +74,6 @@ class NumpySpectral:
 
         self.steps, self.index = np.array(timeline.steps), as_array(timeline.index)
         self.ends = as_array(timeline.ends)
-        self.by_group = np.argsort(self.index, kind="stable")
-        self.group_starts = np.cumsum([0, *map(len, timeline.groups)])
         self.is_noisy = as_array(likelihood.is_noisy[:, 0])
         self.gap_rows, self.gap_nodes = np.divmod(as_array(likelihood.gap_cells), self.size)
         self.gap_sd = as_array(likelihood.gap_sd)
@@ -76,20 +83,27 @@ class NumpySpectral:
                 as_array(torch.as_tensor(v)) for v in (block.centre, block.scale)
             )
         self.graph = kernels.Edges(self.edges, self.edge_factor, self.normalized)
-        self.rows = kernels.Rows(
-            self.index, self.is_noisy, self.steps, self.by_group, self.group_starts
-        )
+        self.whole = self._series(np.arange(len(self.index)))
+        self.middle: Middle | None = None
+        has_gaps, is_exact = "missing" in self.blocks, self.scheme == EXACT
+        is_plain = is_exact and self.white and not (self.slope or self.offsets.any() or has_gaps)
+        if is_plain and len(self.steps) == len(self.ends) == 1:
+            self.middle = Middle.of(self.stacked[: len(self.index)])
+        if self.middle:
+            self.both_ends = self._series(np.r_[:END_ROWS, -END_ROWS:0] % len(self.index))
         self.first_variance = 1.0 if problem.initial_state is not None else layout.first_sd**2
         self.constant = LOG_TWO_PI * float(self.is_noisy.sum()) * self.size
 
     def value_and_grad(self, position: np.ndarray) -> tuple[float, np.ndarray]:
-        modes, blocks = self.modes(position), self.blocks
-        scalars, noise_std = modes.scalars, modes.scalars["noise_std"]
+        (scalars, prior_slopes), blocks = self._scalars(position), self.blocks
+        noise_std, lags = scalars["noise_std"], self._lags_needed(scalars)
+        series = self.both_ends if lags else self.whole
+        modes = self._modes(position, scalars, prior_slopes, series)
         twice_loss, misfit, by_weight, by_rate, by_log_intensity, by_log_noise = (
             kernels.loss_and_gradients(
                 kernels.Decomposed(*modes[4:]),
                 self.graph,
-                self.rows,
+                series.rows,
                 noise_std**2,
                 kernels.Wanted(
                     folded=self.white and self.scheme == IMPLICIT,
@@ -98,13 +112,18 @@ class NumpySpectral:
                 ),
             )
         )
+        by_level = series.rows.is_noisy @ misfit if "baseline" in blocks else 0.0
+        if lags:
+            more_loss, more_by_weight, more = self._middle_terms(modes, lags)
+            twice_loss, by_weight = twice_loss + more_loss, by_weight + more_by_weight
+            by_rate, by_log_intensity = by_rate + more[0], by_log_intensity + more[1]
+            by_log_noise, by_level = by_log_noise + more[2].sum(), by_level + more[3]
         x_scale = scalars["w_scale"] * scalars["spread"] if "x" in blocks else 0.0
         distance, gradient = kernels.with_prior(
             position, self.layout.dim, by_weight, modes.unit_weights, x_scale
         )
         if "baseline" in blocks:
-            total = modes.vectors @ (self.is_noisy @ misfit)
-            gradient[blocks["baseline"]] += self.baseline_sd * total
+            gradient[blocks["baseline"]] += self.baseline_sd * modes.vectors.dot(by_level)
         if "missing" in blocks:
             cells = kernels.rotate_cells(misfit, modes.vectors, self.gap_rows, self.gap_nodes)
             gradient[blocks["missing"]] = -self.gap_sd * cells
@@ -148,6 +167,38 @@ class NumpySpectral:
         return self.is_noisy * terms.sum(1) / 2
 
     def modes(self, position: np.ndarray) -> Modes:
+        return self._modes(position, *self._scalars(position), self.whole)
+
+    def _series(self, kept: np.ndarray) -> _Series:
+        index = self.index[kept]
+        starts = np.cumsum([0, *np.bincount(index)[: len(self.steps)]])
+        rows = kernels.Rows(
+            index, self.is_noisy[kept], self.steps, np.argsort(index, kind="stable"), starts
+        )
+        if len(kept) == len(self.index):
+            return _Series(rows, self.stacked)
+        return _Series(rows, self.stacked[[*kept, len(self.index), -1]])
+
+    def _lags_needed(self, scalars: dict[str, float]) -> int | None:
+        if self.middle is None:
+            return None
+        dt, rate = float(self.steps[0]), scalars["kappa"] ** scalars["alpha"]
+        intensity, noise = scalars["forcing_scale"] ** 2, scalars["noise_std"] ** 2
+        return self.middle.lags_needed(dt * rate, dt * intensity, noise)
+
+    def _middle_terms(self, modes: Modes, lags: int) -> tuple[float, np.ndarray, np.ndarray]:
+        assert self.middle
+        (sums, centre, rows, _), vectors = self.middle, np.ascontiguousarray(modes.vectors)
+        shift = (centre - modes.baseline if len(modes.baseline) else centre).dot(vectors)
+        given = sums[: lags + 1].reshape(-1, self.size), shift, rows, modes.values, vectors
+        twice_loss, by_laplacian, by_mode = middle_terms(
+            *given, modes.table, modes.scalars["noise_std"] ** 2
+        )
+        graph = self.edges, modes.weights, self.normalized
+        return twice_loss, weight_gradient(vectors.dot(by_laplacian), vectors, *graph), by_mode
+
+    def _scalars(self, position: np.ndarray) -> tuple[dict[str, float], dict[str, float]]:
+        """Their values, and the slopes of those that are inferred."""
         layout, blocks = self.layout, self.blocks
         scalars, slopes = dict(layout.fixed), {}
         for name, prior in layout.priors.items():
@@ -155,12 +206,22 @@ class NumpySpectral:
         for name, power in layout.time_powers.items():
             factor = layout.scales.time ** (-power / scalars["alpha"])
             scalars[name], slopes[name] = scalars[name] * factor, slopes[name] * factor
+        return scalars, slopes
+
+    def _modes(
+        self,
+        position: np.ndarray,
+        scalars: dict[str, float],
+        slopes: dict[str, float],
+        series: _Series,
+    ) -> Modes:
+        blocks = self.blocks
         x = position[blocks["x"]] if "x" in blocks else np.zeros_like(self.edge_factor)
         weight_map = (scalars["w_mean"], scalars["w_scale"], scalars["spread"])
         operator = (scalars["kappa"], scalars["alpha"], self.slope)
         forcing_alpha = 0.0 if self.white else scalars["forcing_alpha"]
         forcing = (scalars["forcing_scale"], scalars["forcing_kappa"], forcing_alpha)
-        stacked, baseline = self.stacked, self.level[:0]
+        stacked, baseline = series.stacked, self.level[:0]
         if "missing" in blocks:
             stacked = stacked.copy()
             stacked[self.gap_rows, self.gap_nodes] += self.gap_sd * position[blocks["missing"]]
@@ -170,7 +231,7 @@ class NumpySpectral:
         step = kernels.Step(self.scheme, operator, forcing, self.first_variance)
         try:
             arrays = kernels.decompose(
-                x, weight_map, self.graph, self.rows, step, stacked, baseline
+                x, weight_map, self.graph, series.rows, step, stacked, baseline
             )
         except ValueError as error:  # numba's eigh met an infinity, or did not converge.
             raise NumericalError(

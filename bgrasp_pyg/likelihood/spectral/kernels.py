@@ -171,6 +171,12 @@ def decompose(
 
 
 @compiled
+def are_close(one: float, other: float, largest: float) -> bool:
+    """Whether a difference quotient between two eigenvalues is worse than the mean slope."""
+    return abs(one - other) <= _CLOSE * (one + other + _CLOSE * largest)
+
+
+@compiled
 def _add_weighted(
     total: np.ndarray,
     by_step: np.ndarray,
@@ -181,14 +187,14 @@ def _add_weighted(
     outer: np.ndarray,
 ) -> None:
     """Adds ``outer`` times one quantity's divided differences, and its diagonal to ``by_step``."""
-    heights, slopes, floor = table[part, k], table[part + BY_EIGENVALUE, k], _CLOSE * values[-1]
+    heights, slopes, largest = table[part, k], table[part + BY_EIGENVALUE, k], values[-1]
     half = 0.5 if part == VARIANCE else 1.0
     for i in range(len(values)):
         value, height, slope = values[i], heights[i], slopes[i]
         by_step[part, k, i] += half * outer[i, i]
         for j in range(len(values)):
             gap, rise, mean_slope = value - values[j], height - heights[j], (slope + slopes[j]) / 2
-            close = abs(gap) <= _CLOSE * (value + values[j] + floor)
+            close = are_close(value, values[j], largest)
             total[i, j] += half * outer[i, j] * (mean_slope if close else rise / gap)
 
 
@@ -255,7 +261,7 @@ def loss_and_gradients(
     )
     rotated, by_log_intensity = np.zeros((size, size)), np.zeros(size)
     has_offsets = len(offsets) > 1 or offsets[0].any()
-    zero = np.intp(0)  # numba would compile a function once for each literal that it is given.
+    zero = rows - rows  # numba would compile a function once for each literal that it is given.
     for k in range(len(steps)):
         group = by_group[group_starts[k] : group_starts[k + 1]]
         own = _take(dual, group, zero)
