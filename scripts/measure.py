@@ -11,8 +11,11 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import psutil
+
+from bgrasp_pyg.inference.convergence import ess_bulk
 
 BGRASP = [sys.executable, str(Path(__file__).with_name("run.py"))]
 
@@ -64,3 +67,21 @@ def peak_gigabytes() -> float:
 def show(title: str, rows: Sequence[dict[str, Any]]) -> None:
     table = pd.DataFrame(rows).to_string(index=False, float_format="{:.4g}".format, na_rep="")
     print(f"\n{title}\n{table}", flush=True)
+
+
+def agreement(ours: np.ndarray, theirs: np.ndarray) -> dict[str, Any]:
+    """Differences in Monte Carlo errors, whose rms over the edges is 1 by chance alone."""
+    centre = ours.mean((0, 1))
+    row: dict[str, Any] = {}
+    for name, pair in (
+        ("means", (ours, theirs)),
+        ("spreads", (abs(ours - centre), abs(theirs - centre))),
+    ):
+        error = np.sqrt(sum(draws.var((0, 1)) / ess_bulk(draws) for draws in pair))
+        scores = (pair[0].mean((0, 1)) - pair[1].mean((0, 1))) / error
+        row |= {
+            f"{name}: rms": float(np.sqrt((scores**2).mean())),
+            f"{name}: largest": abs(scores).max(),
+        }
+    row["agree"] = max(row["means: largest"], row["spreads: largest"]) < 4.5
+    return row

@@ -1,6 +1,8 @@
 """What this process may use of the machine: cores, threads and memory."""
 
+import ctypes
 import os
+import platform
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -15,6 +17,8 @@ _MEMORY_FILES = {
     "": ("memory.max", "memory.current", "inactive_file"),
     "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
 }
+# M_TRIM_THRESHOLD and M_MMAP_MAX.
+_GLIBC_OPTIONS = {-1: 2**31 - 1, -4: 0}
 
 
 def available_cores() -> int:
@@ -66,6 +70,15 @@ def limited_threads(threads: int) -> Iterator[None]:
             yield
     finally:
         torch.set_num_threads(previous)
+
+
+def reuse_large_arrays() -> None:
+    """As `_keep_freed_memory` for any size, and with huge pages. It holds for good, so it is for
+    our own processes only, before they import torch."""
+    os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
+    if platform.libc_ver()[0] == "glibc":
+        for option, value in _GLIBC_OPTIONS.items():
+            ctypes.CDLL(None).mallopt(option, value)
 
 
 def _keep_freed_memory() -> None:

@@ -1,16 +1,14 @@
 """Starting a run, with its slow imports overlapped."""
 
-import os
 from typing import Any
 
-from bgrasp_pyg._internal.machine import available_cores
+from bgrasp_pyg._internal.machine import available_cores, reuse_large_arrays
 from bgrasp_pyg._internal.processes import early_workers, quick_imports
 
 
 def start(settings: dict[str, Any]) -> None:
     """The chains' workers load their libraries while this process loads its own."""
-    # With huge pages, torch's large arrays take far fewer faults.
-    os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
+    reuse_large_arrays()
     inference = settings["inference"]
     counts = (inference.get("chains", 1), inference.get("processes") or available_cores())
     workers = min(counts) - 1 if all(type(count) is int for count in counts) else 0

@@ -25,6 +25,7 @@ from bgrasp_pyg.inference.curvature import block_scales
 from bgrasp_pyg.inference.density import Evaluator, LogDensity
 from bgrasp_pyg.inference.method import Context, Draws, Method, record_independent_draws
 from bgrasp_pyg.inference.progress import progress_bar
+from bgrasp_pyg.inference.ridge_chart import along_ridge, scalar_places
 from bgrasp_pyg.inference.straightening import straightened
 
 _FRICTION = 0.4
@@ -77,7 +78,8 @@ class Langevin(Method):
         self, density: LogDensity, mode: Tensor, context: Context
     ) -> tuple[LogDensity, Tensor]:
         """The mode is no typical draw on a large graph, so it is not worth finding again."""
-        return straightened(density, mode, context.device, climbs=False)
+        straight = straightened(density, mode, context.device, climbs=False)
+        return along_ridge(*straight, context.device)
 
     def run(self, density: LogDensity, mode: Tensor, context: Context) -> Draws:
         with torch.no_grad():
@@ -113,15 +115,12 @@ class Langevin(Method):
 
     def _first_state(self, evaluate: Evaluator, mode: Tensor) -> dict[str, Any]:
         density, zeros = evaluate.density, torch.zeros_like(mode)
-        scalars = [
-            block.start for block in density.blocks.values() if block.stop == block.start + 1
-        ]
         state = {
             "done": 0,
             "v": mode.clone(),
             "p": zeros.clone(),
             "gradient": evaluate(mode)[1],
-            "scalars": torch.tensor(scalars, dtype=torch.long),
+            "scalars": torch.tensor(scalar_places(density), dtype=torch.long),
             "power": block_scales(evaluate, mode) ** -2,
             "origin": mode.clone(),
             "sums": zeros.repeat(_BATCHES, 1),

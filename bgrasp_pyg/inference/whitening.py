@@ -97,11 +97,12 @@ class Whitening:
         """
         size = len(self.factor)
         parts = (draws - draws.mean(0), gradients - gradients.mean(0))
-        spread, slope = ((part[:, size:] ** 2).sum(0) + _PSEUDO_DRAWS for part in parts)
-        scale = self.scale * (spread / slope) ** 0.25
-
-        halves = np.array_split(np.stack(parts)[..., :size], 2, axis=1)
-        change = (_rescaling(*halves) + _rescaling(*halves[::-1])) / 2
+        # Each coordinate's own scale first, which few draws tell far better than any matrix.
+        spread, slope = ((part**2).sum(0) + _PSEUDO_DRAWS for part in parts)
+        head, tail = np.split((spread / slope) ** 0.25, [size])
+        scaled = np.stack([parts[0][:, :size] / head, parts[1][:, :size] * head])
+        halves, scale = np.array_split(scaled, 2, axis=1), self.scale * tail
+        change = head[:, None] * (_rescaling(*halves) + _rescaling(*halves[::-1])) / 2
         if stretches and size:
             change = change @ _stretch(np.linalg.solve(change, parts[0][:, :size].T).T)
         return replace(self, factor=self.factor @ change, scale=scale)

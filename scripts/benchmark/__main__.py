@@ -18,6 +18,7 @@ from scripts.benchmark import (
     scale,
     scoreboard,
 )
+from scripts.measure import show
 
 
 def main() -> None:
@@ -42,6 +43,8 @@ def main() -> None:
         "scale": scale.main,
         "growth": lambda: scale.growth(seeds),
         "langevin": lambda: scale.langevin(options.nodes),
+        "agreement": lambda: show("Langevin against NUTS", [scale.against_nuts()]),
+        "largest": scale.largest,
         "jax": lambda: jax_peer.main(seeds),
         "samplers": lambda: samplers.main(seeds, options.warmup, options.draws),
         **{part: partial(board, part) for part in (*scoreboard.WORLDS, *scoreboard.SERIES)},

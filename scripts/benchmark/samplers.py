@@ -16,7 +16,7 @@ from bgrasp_pyg.model.layout import Layout
 from bgrasp_pyg.model.problem import Problem
 from bgrasp_pyg.results.diagnostics import ess_bulk, r_hat
 from scripts.benchmark import direct_peer, numpyro_peer, problems
-from scripts.measure import in_fresh_process, pool, show
+from scripts.measure import agreement, in_fresh_process, pool, show
 
 CHAINS = 2
 TARGET_ACCEPT = 0.7
@@ -80,21 +80,3 @@ def describe(sampler: str, seed: int, x: np.ndarray, seconds: float) -> dict[str
     ess = float(ess_bulk(x).min())
     row = {"sampler": sampler, "seed": seed, "R-hat": float(r_hat(x).max()), "ESS": ess}
     return {**row, "seconds": seconds, "ESS/s": ess / seconds}
-
-
-def agreement(ours: np.ndarray, theirs: np.ndarray) -> dict[str, Any]:
-    """Differences in Monte Carlo errors, whose rms over the edges is 1 by chance alone."""
-    centre = ours.mean((0, 1))
-    row: dict[str, Any] = {"median contraction": float(np.median(1 - ours.var((0, 1))))}
-    for name, pair in (
-        ("means", (ours, theirs)),
-        ("spreads", (abs(ours - centre), abs(theirs - centre))),
-    ):
-        error = np.sqrt(sum(draws.var((0, 1)) / ess_bulk(draws) for draws in pair))
-        scores = (pair[0].mean((0, 1)) - pair[1].mean((0, 1))) / error
-        row |= {
-            f"{name}: rms": float(np.sqrt((scores**2).mean())),
-            f"{name}: largest": abs(scores).max(),
-        }
-    row["agree"] = max(row["means: largest"], row["spreads: largest"]) < 4.5
-    return row

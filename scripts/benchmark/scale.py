@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,15 @@ from bgrasp_pyg.datasets import Simulated
 from bgrasp_pyg.likelihood.sparse import Sparse
 from bgrasp_pyg.model.layout import Layout
 from bgrasp_pyg.model.problem import Problem
-from scripts.measure import in_fresh_process, median_seconds, peak_gigabytes, show
+from scripts.measure import (
+    BGRASP,
+    agreement,
+    in_fresh_process,
+    median_seconds,
+    peak_gigabytes,
+    run_command,
+    show,
+)
 
 TRUTH = {"kappa": 0.4, "w_scale": 0.15, "forcing_scale": 1.0, "noise_std": 0.1}
 GROWN = {
@@ -84,11 +93,9 @@ def growth(seeds: int) -> None:
     show("One sparse gradient, and the factor by which it grows", table)
 
 
-def sample(nodes: int) -> dict[str, Any]:
-    data, started = simulated(nodes, 100), time.perf_counter()
-    posterior = bg.fit(data, bg.Model(), "langevin", progress=False)
-    seconds, summary, edges = time.perf_counter() - started, posterior.summary(), posterior.edges()
-    row = {"nodes": nodes, "seconds": seconds, "GB": peak_gigabytes(), **summary["recovery"]}
+def describe(posterior: bg.Posterior) -> dict[str, Any]:
+    summary, edges = posterior.summary(), posterior.edges()
+    row = dict(summary["recovery"])
     row["mean log error"] = (edges["log_mean"] - np.log(edges["truth"])).mean()
     for name, found in summary["scalars"].items():
         row[f"{name}, sds off"] = (found["mean"] - TRUTH[name]) / found["sd"]
@@ -96,9 +103,43 @@ def sample(nodes: int) -> dict[str, Any]:
     return row | {"converged": summary["converged"]} | {k: v for k, v in own.items() if k != "name"}
 
 
+def sample(nodes: int) -> dict[str, Any]:
+    data, started = simulated(nodes, 100), time.perf_counter()
+    posterior = bg.fit(data, bg.Model(), "langevin", progress=False)
+    row = {"nodes": nodes, "seconds": time.perf_counter() - started, "GB": peak_gigabytes()}
+    return row | describe(posterior)
+
+
 def langevin(sizes: list[int]) -> None:
     for nodes in sizes:
         show("Langevin on 100 steps (the whole of fit)", [in_fresh_process(sample, nodes)])
+
+
+def largest(nodes: int = 100_000) -> None:
+    """A whole command, with its report. The result stays in ``outputs/``."""
+    folder = Path("outputs") / f"langevin-{nodes}"
+    data = ["data.graph=planar", f"+data.num_nodes={nodes}", "data.steps=100"]
+    data += [f"data.model.{name}={value}" for name, value in TRUTH.items()]
+    command = [*BGRASP, *data, "inference=langevin", f"output_dir={folder}", "overwrite=true"]
+    seconds, gigabytes, code = run_command(command)
+    row = {"nodes": nodes, "seconds": seconds, "GB": gigabytes, "exit": code}
+    show("Langevin as a whole command", [row if code else row | describe(bg.load(folder))])
+
+
+def against_nuts(nodes: int = 300) -> dict[str, Any]:
+    """Langevin's differences from NUTS in Monte Carlo errors, whose rms is 1 by chance alone."""
+    data = simulated(nodes, 100)
+    fits = [
+        bg.fit(data, bg.Model(), method, solver="sparse", progress=False)
+        for method in (bg.Langevin(), bg.NUTS(draws=500))
+    ]
+    logs = [np.log(fit.draws["weight"]) for fit in fits]
+    row = {"nodes": nodes, "converged": all(fit.converged for fit in fits), **agreement(*logs)}
+    row["median sd ratio"] = np.median(logs[0].std((0, 1)) / logs[1].std((0, 1)))
+    for name in TRUTH:
+        ours, exact = (fit.draws[name] for fit in fits)
+        row[f"{name}, sds apart"] = (ours.mean() - exact.mean()) / exact.std()
+    return row
 
 
 def main() -> None:

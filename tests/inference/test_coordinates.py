@@ -9,6 +9,7 @@ import bgrasp_pyg as bg
 from bgrasp_pyg._internal.geometry import Geometry
 from bgrasp_pyg.inference.method import Context
 from bgrasp_pyg.inference.peak import find_peak
+from bgrasp_pyg.inference.ridge_chart import along_ridge
 from bgrasp_pyg.inference.straightening import straightened
 from bgrasp_pyg.likelihood.selection import make_likelihood
 from bgrasp_pyg.model.layout import Layout
@@ -133,3 +134,19 @@ def test_a_rough_start_ends_at_the_exact_mode(monkeypatch):
     rough = quiet_fit(data, inference="map", solver="sparse")
     assert rough.converged and rough.info["map"]["losses"][1] != exact.info["map"]["losses"][1]
     assert rough.mode["x"] == pytest.approx(exact.mode["x"], abs=0.02)
+
+
+def test_the_ridge_chart_inverts_and_bounds_the_noises_curvature():
+    problem = Problem.of(diffusion(nodes=12, steps=300, noise_std=0.02))
+    density = make_likelihood(problem, Layout(problem, bg.Model()))
+    mode = find_peak(density, density.start()).position
+    charted, point = along_ridge(density, mode, "cpu")
+    assert_close(charted.position(point), mode)
+    place = density.blocks["noise_std"].start
+    for shift in (0.0, 3.0, 6.0):
+        far, nudge = point.clone(), torch.zeros_like(point)
+        far[place], nudge[place] = far[place] + shift, 1e-4
+        assert_close(charted.coordinates(charted.position(far)), far)
+        (low, before), (high, after) = (charted.value_and_grad(far + s * nudge) for s in (-1, 1))
+        assert (high - low) / 2e-4 == pytest.approx(float((before + after)[place] / 2), abs=1e-4)
+        assert abs(before - after)[place] / 2e-4 < 4
