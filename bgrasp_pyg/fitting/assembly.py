@@ -2,6 +2,7 @@
 
 import platform
 import time
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import metadata
@@ -58,6 +59,9 @@ def assemble(outcome: Outcome, engine: Engine, prepared: Prepared, seed: int) ->
                 yield
             except BgraspError as error:
                 info["notices"].append(f"{failure}: {error}")
+            except Exception as error:
+                info["notices"].append(f"{failure}: {error!r}")
+                warnings.warn(f"Unexpected {error!r} in {name}", RuntimeWarning, stacklevel=2)
         info["seconds"][name] = time.perf_counter() - started
 
     with phase("coupling", "The test for coupling failed"):

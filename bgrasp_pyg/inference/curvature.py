@@ -59,5 +59,5 @@ def precision_matrix(
             rows.append(difference[: len(steps)] / (size * (1 + central)))
         except NumericalError:  # At the edge of the valid region, the prior's curvature stands in.
             rows.append(step[: len(steps)] / size)
-    matrix = torch.stack(rows)
+    matrix = torch.stack(rows) if rows else steps.new_zeros(0, 0)
     return (matrix + matrix.T) / 2

@@ -26,11 +26,11 @@ _TYPICAL_LANCZOS_STEPS = 25
 
 @dataclass(frozen=True, kw_only=True)
 class Laplace(Method):
-    """Up to 1,500 unknowns it factors the Hessian. Past that it forms no matrix: each pair of
-    opposite draws takes a Lanczos run of Hessian-vector products.
+    """Up to 1,500 unknowns, or 2,500 with sparse weights, it factors the Hessian. Past that it
+    forms no matrix: each pair of opposite draws takes a Lanczos run of Hessian-vector products.
 
     Args:
-        draws: By default 2,000, or 100 past 1,500 unknowns.
+        draws: By default 2,000, or 100 with no matrix.
     """
 
     name = "laplace"

@@ -50,7 +50,10 @@ def judge(estimate: Estimate, edges: pd.DataFrame, parameters: pd.DataFrame) -> 
         convergence += _what_mixed(edges, parameters)
     (is_coupled, coupling), (fits, fit) = findings.coupled(estimate), findings.model_fits(estimate)
     is_doubted = is_coupled is not True and "coupling" in estimate.info
-    doubt = "coupling is not established" if is_doubted else None
+    # Under any other forcing, shared shocks are themselves evidence about the weights.
+    doubt = (
+        "coupling is not established" if is_doubted and estimate.model.forcing == "white" else None
+    )
     doubt = "the model does not fit" if fits is False else doubt
     informed, information = _information(edges, doubt, is_coupled is False)
     helps, prediction, loses = _prediction(estimate.info.get("holdout"), is_doubted)

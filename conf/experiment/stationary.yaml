@@ -11,5 +11,4 @@ data:
   noise: paper
 nuts:
   warmup: 400
-  draws: 1500
   target_accept: 0.9

@@ -65,6 +65,12 @@ def test_every_experiment_composes_with_every_method(name):
     assert (form, model.effective_scheme, model.reaction, model.beta) == PAPER[name]
 
 
+@pytest.mark.parametrize("name", ["heat1d", "stationary_linear"])
+def test_a_paper_experiment_runs_to_its_verdict(name, tmp_path):
+    assert run_here(f"experiment={name}", "inference=map", *BARE) == 0
+    assert summary_of(tmp_path / "outputs" / name)["model_fits"] is not None
+
+
 def test_the_demo_recovers_its_weights(tmp_path, capsys):
     assert run_here("inference=laplace", *BARE) == 0
     assert summary_of(tmp_path / "outputs/demo")["recovery"]["log_weight_correlation"] >= 0.9

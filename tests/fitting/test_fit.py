@@ -233,3 +233,15 @@ def test_parallel_chains_from_an_unguarded_script_match_sequential_ones(tmp_path
     )
     done = subprocess.run([sys.executable, script], capture_output=True, text=True, timeout=300)
     assert done.stdout.split() == ["started", "True"], done.stderr
+
+
+def test_coupling_is_tested_against_a_rival_with_no_unknowns():
+    model = bg.Model(**TRUTH, baseline=False)
+    assert quiet_fit(diffusion(), model, "map", checks=True).info["coupling"]["log_evidence"] > 5
+
+
+def test_a_fault_after_the_draws_does_not_cost_them(monkeypatch):
+    monkeypatch.setattr("bgrasp_pyg.fitting.assembly.weigh_coupling", lambda *_: 1 / 0)
+    with pytest.warns(RuntimeWarning, match="ZeroDivisionError"):
+        posterior = bg.fit(diffusion(), bg.Model(), "map", progress=False)
+    assert any("coupling failed" in warning for warning in posterior.summary()["warnings"])

@@ -94,7 +94,7 @@ def test_the_longest_step_is_exact_on_a_skewed_density():
         return (2 * v - np.exp(v / 2)).sum(), 2 - np.exp(v / 2) / 2
 
     torch.manual_seed(0)
-    kernel = WhitenedNUTS(log_density, 0.6, step_size=0.8, adapt_step_size=False)
+    kernel = WhitenedNUTS(log_density, lambda _: 0.6, step_size=0.8, adapt_step_size=False)
     kernel.start_at(torch.full((20,), 2.5).double())
     u = np.stack([kernel.advance()[0] / 2 for _ in range(2500)])[None]
     for found in (u - special.digamma(4), (u - special.digamma(4)) ** 2 - special.polygamma(1, 4)):

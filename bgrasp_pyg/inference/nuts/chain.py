@@ -23,8 +23,6 @@ CAREFUL_TARGETS = (0.9, 0.96, 0.99)
 # The whitening is refined after each stage but the last, which settles the step size.
 _STAGE_ENDS = (0.2, 0.6, 1.0)
 _FEWEST_TO_REFINE = 60
-# On a standard normal, a path then ends at three fifths of a half turn.
-_TURN_MARGIN = 0.6
 # An angle. Three such steps take a standard normal's draw to a new one.
 _LONGEST_STEP = 0.8
 # Pyro's 0.05 swings the step so widely that its average accepts more than was asked.
@@ -41,6 +39,12 @@ class Order(NamedTuple):
 
     draws: int
     retunings: int = 0
+
+
+def _turn_margin(step_size: float) -> float:
+    """On a standard normal, a path ends at three or four fifths of a half turn. Short steps mean
+    that the posterior is far from one, and that some of its directions need the longer path."""
+    return 0.6 if step_size > 0.6 else 0.3
 
 
 @dataclass
@@ -117,7 +121,7 @@ class Chain:
     def _kernel(self, state: dict[str, Any]) -> WhitenedNUTS:
         kernel = WhitenedNUTS(
             partial(self.whitening.log_density, self.evaluate),
-            0.0 if state["retunings"] else _TURN_MARGIN,
+            (lambda _: 0.0) if state["retunings"] else _turn_margin,
             step_size=state["step_size"],
             adapt_step_size=False,
             max_tree_depth=self.max_tree_depth,

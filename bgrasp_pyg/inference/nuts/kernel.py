@@ -25,7 +25,8 @@ class WhitenedNUTS(NUTS):
 
     Args:
         margin: A path counts as turning once the cosine between it and a momentum at its ends
-            falls to this. Pyro's is 0, which doubles a path that is a hair short of a U-turn.
+            falls to this function of the step size. Pyro's is 0, which doubles a path that is a
+            hair short of a U-turn.
 
     Attributes:
         leapfrogs: The steps taken so far.
@@ -35,7 +36,7 @@ class WhitenedNUTS(NUTS):
     def __init__(
         self,
         log_density: Callable[[np.ndarray], tuple[float, np.ndarray]],
-        margin: float = 0.0,
+        margin: Callable[[float], float] = lambda _: 0.0,
         **settings: Any,
     ) -> None:
         def potential_fn(point: Point) -> Tensor:
@@ -106,7 +107,7 @@ class WhitenedNUTS(NUTS):
     def _is_turning(self, r_left_unscaled: Point, r_right_unscaled: Point, r_sum: Point) -> bool:
         left, right = _array(r_left_unscaled[_SITES]), _array(r_right_unscaled[_SITES])
         path = r_sum[_SITES].numpy() - (left + right) / 2
-        least = self.margin**2 * path.dot(path)
+        least = self.margin(self.step_size) ** 2 * path.dot(path)
         return any(r.dot(path) <= math.sqrt(least * r.dot(r)) for r in (left, right))
 
 
