@@ -271,6 +271,11 @@ def geometry_of(density: LogDensity) -> Geometry:
     return getattr(density, "geometry", None) or Geometry()
 
 
+def is_slow(density: LogDensity) -> bool:
+    """Whether a gradient takes so long that the search for the mode can afford only hundreds."""
+    return getattr(density.density if isinstance(density, Charted) else density, "is_slow", False)
+
+
 def rough_form(density: LogDensity) -> LogDensity | None:
     return density.rough() if hasattr(density, "rough") else None
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from bgrasp_pyg._internal.sizes import LOOSE_MAP_ABOVE
 from bgrasp_pyg.errors import NumericalError
-from bgrasp_pyg.inference.charts import rough_form
+from bgrasp_pyg.inference.charts import is_slow, rough_form
 from bgrasp_pyg.inference.checkpoints import Checkpoint
 from bgrasp_pyg.inference.curvature import block_scales
 from bgrasp_pyg.inference.density import Evaluator, LogDensity
@@ -53,7 +53,7 @@ class MapModule(lightning.LightningModule):
         start: The first position; zero, the prior's centre, by default.
         tolerance: The gain in log density, per unknown, below which it stops. A gain of d leaves
             an error of about sqrt(2 d) posterior sds. By default 1e-9, and 1e-5 past 2,000
-            unknowns.
+            unknowns or where gradients are slow.
         held: Blocks of the density that stay at ``start``.
 
     Attributes:
@@ -72,7 +72,8 @@ class MapModule(lightning.LightningModule):
         super().__init__()
         self.automatic_optimization = False
         self.density, self.progress_file = density, checkpoint or Checkpoint()
-        self.tolerance = tolerance or (1e-9 if density.dim <= LOOSE_MAP_ABOVE else 1e-5)
+        is_loose = density.dim > LOOSE_MAP_ABOVE or is_slow(density)
+        self.tolerance = tolerance or (1e-5 if is_loose else 1e-9)
         self.start = torch.zeros(density.dim, dtype=torch.float64) if start is None else start
         self.scales = torch.ones_like(self.start)
         self.offset = torch.nn.Parameter(torch.zeros_like(self.start))

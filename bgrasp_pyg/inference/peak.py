@@ -22,6 +22,7 @@ from bgrasp_pyg.inference.charts import (
     Positive,
     Triangular,
     geometry_of,
+    is_slow,
     principal_mirrors,
 )
 from bgrasp_pyg.inference.checkpoints import Checkpoint
@@ -108,7 +109,7 @@ class Peak:
         """Renews ``scales`` and ``precision`` at the present point."""
         evaluate, size = Evaluator(self.density, device), self.density.num_parameters
         self.scales = block_scales(evaluate, self.point).numpy()
-        if fits_in_matrix(self.density, size):
+        if fits_in_matrix(self.density, size) and not is_slow(self.density):
             steps = torch.from_numpy(DIFFERENCE_STEP * self.scales[:size])
             self.precision = precision_matrix(evaluate, self.point, steps, central=False).numpy()
         else:

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from bgrasp_pyg._internal.sizes import GENERAL_UP_TO
 from bgrasp_pyg.dynamics.stepper import Stepper
 from bgrasp_pyg.likelihood.base import Likelihood, NumpyForm, Record
 from bgrasp_pyg.likelihood.collapsed import Collapsed
@@ -74,6 +75,10 @@ class General(Collapsed):
     @property
     def loops_over_time(self) -> bool:
         return self.steady is None
+
+    @property
+    def is_slow(self) -> bool:
+        return self.loops_over_time and self.problem.graph.num_nodes > GENERAL_UP_TO
 
     def log_likelihood(self, parameters: Parameters, extra: Tensor) -> Tensor:
         readings = self.readings(parameters)
