@@ -28,7 +28,7 @@ def main() -> None:
     parser.add_argument("--draws", type=int, default=1000)
     parser.add_argument("--baseline", type=Path, help="a checkout to compare the commands with")
     parser.add_argument("--inference", default="nuts", help="for the scoreboard")
-    parser.add_argument("--rows", nargs="+", help="the scoreboard's rows to run")
+    parser.add_argument("--rows", nargs="+", help="the rows to run, of samplers or the scoreboard")
     parser.add_argument("--nodes", nargs="+", type=int, default=[2000, 20_000], help="for langevin")
 
     def board(part: str) -> None:
@@ -46,7 +46,7 @@ def main() -> None:
         "agreement": lambda: show("Langevin against NUTS", [scale.against_nuts()]),
         "largest": scale.largest,
         "jax": lambda: jax_peer.main(seeds),
-        "samplers": lambda: samplers.main(seeds, options.warmup, options.draws),
+        "samplers": lambda: samplers.main(seeds, options.warmup, options.draws, options.rows),
         **{part: partial(board, part) for part in (*scoreboard.WORLDS, *scoreboard.SERIES)},
     }
     parser.add_argument("--only", nargs="+", choices=known, default=list(known))

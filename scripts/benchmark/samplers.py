@@ -22,8 +22,10 @@ CHAINS = 2
 TARGET_ACCEPT = 0.7
 
 
-def main(seeds: int, warmup: int, draws: int) -> None:
+def main(seeds: int, warmup: int, draws: int, only: list[str] | None = None) -> None:
     for name, data in (("covid", problems.covid()), ("informative", problems.informative())):
+        if only and name not in only:
+            continue
         plain, start = problems.plain(data), check_densities(data)
         bg.fit(data, problems.paper_model(), "map", progress=False)  # Fills numba's cache.
         settings = {"target_accept_prob": TARGET_ACCEPT}

@@ -134,7 +134,8 @@ def against_nuts(nodes: int = 300) -> dict[str, Any]:
         for method in (bg.Langevin(), bg.NUTS(draws=500))
     ]
     logs = [np.log(fit.draws["weight"]) for fit in fits]
-    row = {"nodes": nodes, "converged": all(fit.converged for fit in fits), **agreement(*logs)}
+    row = {"nodes": nodes, "Langevin converged": fits[0].converged, **agreement(*logs)}
+    row["NUTS's R-hat"] = fits[1].summary()["max_r_hat"]
     row["median sd ratio"] = np.median(logs[0].std((0, 1)) / logs[1].std((0, 1)))
     for name in TRUTH:
         ours, exact = (fit.draws[name] for fit in fits)

@@ -23,8 +23,9 @@ CAREFUL_TARGETS = (0.9, 0.96, 0.99)
 # The whitening is refined after each stage but the last, which settles the step size.
 _STAGE_ENDS = (0.2, 0.6, 1.0)
 _FEWEST_TO_REFINE = 60
-# An angle. Three such steps take a standard normal's draw to a new one.
-_LONGEST_STEP = 0.8
+# Angles. On a standard normal, three of the first give the most ESS a second. Seven of the second
+# give the most a draw, which is what counts where their number is set.
+_LONGEST_STEP, _LONGEST_FOR_SET_DRAWS = 0.8, 0.47
 # Pyro's 0.05 swings the step so widely that its average accepts more than was asked.
 _STEADINESS = 0.1
 _RETUNING_ITERATIONS = 80
@@ -134,14 +135,13 @@ class Chain:
         target = max([self.target_accept, *CAREFUL_TARGETS[: state["retunings"]]])
         kernel = self._kernel(state)
         tuner = DualAveraging(math.log(state["step_size"]), gamma=_STEADINESS)
+        longest = _LONGEST_STEP if self.may_retune else _LONGEST_FOR_SET_DRAWS
         vars(tuner).update(state["tuner"])
         while state["done"] < end:
             leapfrogs = kernel.leapfrogs
             self._advance(state, kernel)
             tuner.step(target - float(kernel.accepted) / (kernel.leapfrogs - leapfrogs))
-            latest, average = (
-                min(math.exp(min(log, 0)), _LONGEST_STEP) for log in tuner.get_state()
-            )
+            latest, average = (math.exp(min(log, math.log(longest))) for log in tuner.get_state())
             state["step_size"] = kernel.use_step_size(latest if state["done"] < end else average)
             state["tuner"] = vars(tuner) if state["done"] < end else {}
             if state["done"] == end:
