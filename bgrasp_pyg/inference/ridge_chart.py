@@ -53,7 +53,8 @@ def along_ridge(density: LogDensity, point: Tensor, device: str) -> tuple[LogDen
     if density.exponential_coordinate is None:
         return density, point
     (index, rate), evaluate = density.exponential_coordinate, Evaluator(density, device)
-    others = [place for place in scalar_places(density) if place != index]
+    # A chart must also serve the kept draws, which hold the parameters only.
+    others = [i for i in scalar_places(density) if i != index and i < density.num_parameters]
     places, steps = [*others, index], _STEP * block_scales(evaluate, point)
     rows = []
     for place in places:

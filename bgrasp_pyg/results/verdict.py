@@ -21,6 +21,7 @@ LIKELY = 0.5
 MAX_COUNT_FILTER_ERROR = 0.01
 MAX_ERROR_PER_UNKNOWN = 0.3
 MAX_SPARSE_ERROR = 0.2
+_SCALARS_TRUSTED_UP_TO = 100_000
 _CLEARLY_DIRECTED = 5.0
 # Smaller gains in log score, per reading, change no forecast that anyone would notice.
 _NEGLIGIBLE_GAIN = 0.001
@@ -282,6 +283,14 @@ def _caveats(estimate: Estimate) -> list[str]:
             caveats.append(
                 f"Langevin's rough gradients may shift estimates by {entry['gradient_error']:.1f} "
                 "posterior sds; set inference.rough=false."
+            )
+        if (
+            entry["name"] == "langevin"
+            and estimate.problem.graph.num_edges > _SCALARS_TRUSTED_UP_TO
+        ):
+            caveats.append(
+                "With this many edges, the scalars' intervals can be narrower than their bias; "
+                "trust those of the weights only."
             )
         if entry["name"] == "count_filter" and entry["error_per_count"] > max(
             MAX_COUNT_FILTER_ERROR, 3 * entry["monte_carlo_error"]

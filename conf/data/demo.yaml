@@ -1,6 +1,6 @@
 # A series that informs the weights. The fit is told none of these values.
 _target_: bgrasp_pyg.datasets.Simulated
-title: "Demo: simulated diffusion on the US graph"
+title: "Demo: simulated diffusion"
 graph: us
 steps: 600
 dt: 1.0

@@ -11,4 +11,5 @@ data:
   noise: paper
 nuts:
   warmup: 400
+  draws: auto
   target_accept: 0.9
