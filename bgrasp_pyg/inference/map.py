@@ -20,6 +20,8 @@ ITERATIONS_PER_EPOCH = 10
 # The RMS gradient, in posterior sds, above which a search that gains nothing has stalled.
 _LARGEST_FINAL_GRADIENT = 0.1
 _RECORDS = 200
+# Nearer the mode than this many tolerances, a rough value's errors send line searches astray.
+_ROUGH_SLACK = 30.0
 
 
 @dataclass(frozen=True)
@@ -126,7 +128,7 @@ class MapModule(lightning.LightningModule):
             optimizer: Any = self.optimizers()
             optimizer.step(closure=self._loss_and_gradient)
             self.losses.append(float(self._loss_and_gradient()))
-            if self.is_rough and self._has_stopped(1):
+            if self.is_rough and self._has_stopped(1, _ROUGH_SLACK):
                 self.is_rough, self._last = False, None
                 self.losses[-1] = float(self._loss_and_gradient())
                 self.trainer.optimizers[0].state.clear()
@@ -149,11 +151,12 @@ class MapModule(lightning.LightningModule):
                 {**state, "offset": self.offset.data, "optimizer": optimizer_state}
             )
 
-    def _has_stopped(self, epochs: int) -> bool:
+    def _has_stopped(self, epochs: int, slack: float = 1.0) -> bool:
         if len(self.losses) <= epochs:
             return False
         return (
-            self.losses[-1 - epochs] - self.losses[-1] < epochs * self.tolerance * self.density.dim
+            self.losses[-1 - epochs] - self.losses[-1]
+            < slack * epochs * self.tolerance * self.density.dim
         )
 
     def _final_gradient(self) -> float:

@@ -25,7 +25,7 @@ _STAGE_ENDS = (0.2, 0.6, 1.0)
 _FEWEST_TO_REFINE = 60
 # Angles. On a standard normal, three of the first give the most ESS a second. Seven of the second
 # give the most a draw, which is what counts where their number is set.
-_LONGEST_STEP, _LONGEST_FOR_SET_DRAWS = 0.8, 0.47
+_LONGEST_STEP, _LONGEST_FOR_SET_DRAWS = 0.8, 0.58
 # Pyro's 0.05 swings the step so widely that its average accepts more than was asked.
 _STEADINESS = 0.1
 _RETUNING_ITERATIONS = 80
