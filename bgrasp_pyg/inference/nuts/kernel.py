@@ -10,6 +10,7 @@ from pyro.infer.mcmc.nuts import NUTS, _TreeInfo
 from torch import Tensor
 
 from bgrasp_pyg.inference.density import WithGradient
+from bgrasp_pyg.inference.nuts.plain_numbers import LogWeight, on_plain_numbers
 
 SITE = "u"
 _SITES = (SITE,)
@@ -19,9 +20,8 @@ Point = dict[Any, Any]
 class WhitenedNUTS(NUTS):
     """For one vector with unit mass. With leapfrog's `lengths` and no margin, it is Pyro's own.
 
-    Pyro builds the trees and picks the draws. Only the leaf differs: it
-    takes the gradient from ``log_density`` directly, where Pyro would go through autograd, and
-    it works in NumPy. Pyro only passes a leaf's vectors on, so a draw may be an array.
+    Pyro builds the trees and picks the draws. The leaf takes the gradient from ``log_density``
+    directly, where Pyro would go through autograd. Vectors are NumPy's, and scalars are floats.
 
     Args:
         margin: A path counts as turning once the cosine between it and a momentum at its ends
@@ -32,6 +32,8 @@ class WhitenedNUTS(NUTS):
         leapfrogs: The steps taken so far.
         accepted: The sum of their probabilities of acceptance, since `advance` was last called.
     """
+
+    sample, _build_tree = map(on_plain_numbers, (NUTS.sample, NUTS._build_tree))
 
     def __init__(
         self,
@@ -60,6 +62,8 @@ class WhitenedNUTS(NUTS):
     def start_at(self, u: Tensor) -> None:
         self.initial_params = {SITE: u}
         self.setup(0)
+        _, potential, gradient = self._fetch_from_cache()
+        self._cache({SITE: u.detach().numpy()}, float(potential), {SITE: gradient[SITE].numpy()})
 
     def use_step_size(self, size: float) -> float:
         self._adapter.step_size = size
@@ -72,48 +76,47 @@ class WhitenedNUTS(NUTS):
         with np.errstate(all="ignore"):
             self.sample(self.initial_params)
         point, potential, gradient = self._fetch_from_cache()
-        return _array(point[SITE]), float(potential), _array(gradient[SITE])
+        return point[SITE], potential, gradient[SITE]
 
     @property
     def divergence_count(self) -> int:
         return len(self._divergences)
+
+    def _sample_r(self, name: str) -> tuple[Point, Point]:
+        momentum = torch.randn_like(self.initial_params[SITE]).numpy()
+        return {SITE: momentum}, {_SITES: momentum}
+
+    def _kinetic_energy(self, r_unscaled: Point) -> float:
+        return r_unscaled[_SITES].dot(r_unscaled[_SITES]) / 2
 
     def _build_basetree(
         self,
         z: Point,
         r: Point,
         z_grads: Point,
-        log_slice: Tensor,
+        log_slice: float,
         direction: int,
-        energy_current: Tensor,
+        energy_current: float,
     ) -> _TreeInfo:
         self.leapfrogs += 1
         kick, drift = self.lengths(self.step_size if direction == 1 else -self.step_size)
-        momentum = _array(r[SITE]) - kick * _array(z_grads[SITE])
-        position = _array(z[SITE]) + drift * momentum
+        momentum = r[SITE] - kick * z_grads[SITE]
+        position = z[SITE] + drift * momentum
         value, gradient = self.log_density(position)
         momentum += kick * gradient
 
-        error = momentum.dot(momentum) / 2 - value - float(energy_current)
+        error = momentum.dot(momentum) / 2 - value - energy_current
         if math.isnan(error):
             error = math.inf
         end = ({SITE: position}, {SITE: momentum}, {_SITES: momentum}, {SITE: -gradient})
-        proposal = (end[0], _scalar(-value), end[3])
-        r_sum, weight = {_SITES: torch.from_numpy(momentum)}, _scalar(-error)
+        proposal = (end[0], -value, end[3])
+        r_sum, weight = {_SITES: momentum}, LogWeight(-error)
         diverging, accept = error > self._max_sliced_energy, np.exp(-max(error, 0.0))
         self.accepted += accept
         return _TreeInfo(*end, *end, *proposal, r_sum, weight, False, diverging, accept, 1)
 
     def _is_turning(self, r_left_unscaled: Point, r_right_unscaled: Point, r_sum: Point) -> bool:
-        left, right = _array(r_left_unscaled[_SITES]), _array(r_right_unscaled[_SITES])
-        path = r_sum[_SITES].numpy() - (left + right) / 2
+        left, right = r_left_unscaled[_SITES], r_right_unscaled[_SITES]
+        path = r_sum[_SITES] - (left + right) / 2
         least = self.margin(self.step_size) ** 2 * path.dot(path)
         return any(r.dot(path) <= math.sqrt(least * r.dot(r)) for r in (left, right))
-
-
-def _array(values: Tensor | np.ndarray) -> np.ndarray:
-    return values if isinstance(values, np.ndarray) else values.detach().numpy()
-
-
-def _scalar(value: float) -> Tensor:
-    return torch.scalar_tensor(value, dtype=torch.float64)
