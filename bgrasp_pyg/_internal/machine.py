@@ -9,6 +9,7 @@ from pathlib import Path
 
 import psutil
 
+from bgrasp_pyg._internal.sizes import THREADS_FROM
 from bgrasp_pyg.errors import SettingError
 
 _CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
@@ -32,6 +33,10 @@ def available_cores() -> int:
                 raise SettingError(f"{variable} must be a positive whole number; got {value!r}.")
             cores = min(cores, int(value))
     return cores
+
+
+def threads_for(nodes: int) -> int:
+    return available_cores() if nodes >= THREADS_FROM else 1
 
 
 def available_memory() -> int:

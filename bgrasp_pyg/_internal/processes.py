@@ -2,13 +2,11 @@
 
 import gc
 import os
-import subprocess
 import sys
-import tempfile
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 
 import psutil
@@ -16,18 +14,6 @@ import psutil
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 _PARENT_VARIABLE = "BGRASP_PARENT"
 _SECONDS_BETWEEN_LOOKS = 0.25
-_WORKER = """
-from bgrasp_pyg._internal.processes import exit_with_parent, quick_imports
-exit_with_parent()
-with quick_imports():
-    {imports}
-serve()
-"""
-_FOR_CHAINS = """import bgrasp_pyg.inference.nuts.chain, bgrasp_pyg.likelihood.selection
-    from bgrasp_pyg._internal.compiled import load_compiler
-    from bgrasp_pyg.inference.nuts.worker import serve
-    load_compiler()"""
-_spare_workers: list["Worker"] = []
 
 
 def python_command(*arguments: str) -> list[str]:
@@ -52,64 +38,16 @@ def is_running(pid: int) -> bool:
         return False
 
 
-def exit_with_parent() -> None:
+def exit_with_parent(parent: int | None = None) -> None:
     """Ends this process soon after its parent ends, however that happens, SIGKILL included."""
-    parent = int(os.environ.pop(_PARENT_VARIABLE))
+    pid = parent or int(os.environ.pop(_PARENT_VARIABLE))
 
     def watch() -> None:
-        while is_running(parent):
+        while is_running(pid):
             time.sleep(_SECONDS_BETWEEN_LOOKS)
         os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()
-
-
-class Worker:
-    """A process that runs ``imports`` at once, and then calls the ``serve`` that they define."""
-
-    def __init__(self, imports: str = _FOR_CHAINS) -> None:
-        self.log = tempfile.TemporaryFile()  # noqa: SIM115  (`stop` closes it)
-        # A session of its own keeps Ctrl-C from the worker: the parent ends it.
-        self.process = subprocess.Popen(
-            python_command("-c", _WORKER.format(imports=imports)),
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=self.log,
-            env=child_environment(),
-            start_new_session=True,
-        )
-
-    def stop(self) -> None:
-        self.process.kill()
-        self.process.wait()
-        for file in (self.process.stdin, self.process.stdout, self.log):
-            with suppress(OSError):
-                assert file
-                file.close()
-
-    def cause_of_death(self) -> str:
-        with suppress(subprocess.TimeoutExpired):
-            self.process.wait(timeout=5)
-        if (code := self.process.returncode or 0) < 0:
-            return f"signal {-code}, perhaps for lack of memory"
-        self.log.seek(0)
-        last_words = self.log.read().decode(errors="replace").strip().splitlines()[-1:]
-        return " ".join(last_words) or f"exit code {code}"
-
-
-@contextmanager
-def early_workers(count: int) -> Iterator[None]:
-    """Starts workers ahead of `take_worker`, so that their imports overlap with other work."""
-    _spare_workers.extend(Worker() for _ in range(count - len(_spare_workers)))
-    try:
-        yield
-    finally:
-        while _spare_workers:
-            _spare_workers.pop().stop()
-
-
-def take_worker() -> Worker:
-    return _spare_workers.pop() if _spare_workers else Worker()
 
 
 @contextmanager

@@ -3,11 +3,12 @@
 from typing import Any
 
 from bgrasp_pyg._internal.machine import available_cores, reuse_large_arrays
-from bgrasp_pyg._internal.processes import early_workers, quick_imports
+from bgrasp_pyg._internal.processes import quick_imports
+from bgrasp_pyg._internal.workers import early_workers
 
 
 def start(settings: dict[str, Any]) -> None:
-    """The chains' workers load their libraries while this process loads its own."""
+    """Any fresh workers load their libraries while this process loads its own."""
     reuse_large_arrays()
     inference = settings["inference"]
     counts = (inference.get("chains", 1), inference.get("processes") or available_cores())

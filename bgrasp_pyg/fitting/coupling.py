@@ -15,11 +15,11 @@ from torch import Tensor
 from bgrasp_pyg._internal.sizes import GENERAL_UP_TO
 from bgrasp_pyg.errors import SettingError
 from bgrasp_pyg.fitting.auto import Choice
-from bgrasp_pyg.fitting.auto.search import MakeDensity, Search, Trial
+from bgrasp_pyg.fitting.auto.search import Search, Trial
 from bgrasp_pyg.fitting.candidates import likeliest_pairs
 from bgrasp_pyg.inference.checkpoints import Checkpoint
 from bgrasp_pyg.inference.peak import find_peak
-from bgrasp_pyg.likelihood.base import Likelihood
+from bgrasp_pyg.likelihood.base import Likelihood, MakeDensity
 from bgrasp_pyg.model.graph import Graph
 from bgrasp_pyg.model.problem import Problem
 from bgrasp_pyg.results.records import Coupling

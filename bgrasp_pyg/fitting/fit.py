@@ -15,9 +15,8 @@ import torch
 from bgrasp_pyg import __version__
 from bgrasp_pyg._internal.checks import check_choice, check_count
 from bgrasp_pyg._internal.compiled import announcing_compilation
-from bgrasp_pyg._internal.machine import available_cores, limited_threads
-from bgrasp_pyg._internal.processes import early_workers
-from bgrasp_pyg._internal.sizes import THREADS_FROM
+from bgrasp_pyg._internal.machine import limited_threads, threads_for
+from bgrasp_pyg._internal.workers import early_workers
 from bgrasp_pyg.datasets.convert import as_data
 from bgrasp_pyg.errors import ConvergenceWarning, NumericalError, SettingError
 from bgrasp_pyg.fitting import fingerprint
@@ -95,10 +94,9 @@ def fit(
         context = _context(prepared, settings, seed, checkpoint_dir, resume)
         context = dataclasses.replace(context, progress=progress, replaces_paths=bool(holdout))
         engine = Engine(inference, context, trainer or {})
-        threads = available_cores() if whole.graph.num_nodes >= THREADS_FROM else 1
         with (
             early_workers(inference.workers),
-            limited_threads(threads),
+            limited_threads(threads_for(whole.graph.num_nodes)),
             announcing_compilation(progress),
         ):
             prepared.decide(engine.context)
@@ -137,9 +135,9 @@ def _run(engine: Engine, prepared: Prepared, may_switch: bool) -> Outcome:
     may_switch = may_switch and density.needs_weights
     try:
         announce_cost(density, engine.method)
-        outcome = engine.run(
-            density, sparse_start(density, prepared.choice.start, prepared.make_density)
-        )
+        context = dataclasses.replace(engine.context, device=engine.device_for(density))
+        start = sparse_start(density, prepared.choice.start, prepared.make_density, context)
+        outcome = engine.run(density, start)
         check = outcome.corrected.check
         if not (may_switch and check and check["pareto_k"] > MAX_PARETO_K):
             return outcome

@@ -12,11 +12,11 @@ from torch import Tensor
 
 from bgrasp_pyg.errors import GraphError
 from bgrasp_pyg.fitting.auto import Choice, choose_model
-from bgrasp_pyg.fitting.auto.search import MakeDensity
 from bgrasp_pyg.fitting.candidates import with_candidates
 from bgrasp_pyg.fitting.holdout import Holdout
 from bgrasp_pyg.fitting.trouble import Trouble, find_trouble
 from bgrasp_pyg.inference.method import Context
+from bgrasp_pyg.likelihood.base import MakeDensity
 from bgrasp_pyg.likelihood.selection import make_likelihood
 from bgrasp_pyg.model.model import OPTIONAL, Model
 from bgrasp_pyg.model.problem import Problem

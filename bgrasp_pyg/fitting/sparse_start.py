@@ -5,19 +5,20 @@ are first fitted under a wide log-normal prior, which has one mode.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
 
+from bgrasp_pyg._internal.devices import using
 from bgrasp_pyg.fitting.quantities import carried_over
+from bgrasp_pyg.inference.method import Context
 from bgrasp_pyg.inference.peak import first_peak
-from bgrasp_pyg.likelihood.base import Likelihood
+from bgrasp_pyg.inference.progress import progress_bar
+from bgrasp_pyg.likelihood.base import Likelihood, MakeDensity
 from bgrasp_pyg.model.layout import Layout
 from bgrasp_pyg.model.parts.sparse_weights import expected_share
 from bgrasp_pyg.model.priors import LogNormal
-from bgrasp_pyg.model.problem import Problem
 
 WIDE_PRIOR: dict[str, Any] = {"weights": "lognormal", "spread": 2.0}
 _ITERATIONS = 400
@@ -26,20 +27,25 @@ _LOWEST_SCALE = -2.0
 
 
 def sparse_start(
-    density: Likelihood, guess: Tensor | None, make_density: Callable[[Problem, Layout], Likelihood]
+    density: Likelihood, guess: Tensor | None, make_density: MakeDensity, context: Context
 ) -> Tensor | None:
     """``guess``, with better weights where they are sparse and the density is cheap to climb."""
     problem, layout = density.problem, density.layout
     if "edge_odds" not in layout.blocks or density.form != "collapsed" or density.needs_weights:
         return guess
+    checkpoint = context.checkpoint.child("sparse-start")
+    if saved := checkpoint.load():
+        return saved["start"]
     wide = Layout(problem, replace(layout.model, **WIDE_PRIOR))
     stand_in = make_density(problem, wide)
     point = stand_in.start()
     if guess is not None:
         point[: wide.dim] = carried_over(layout, guess, wide)
         point[wide.blocks["x"]] = 0.0
-    peak = first_peak(stand_in, point)
-    peak.climb("cpu", _ITERATIONS, held=[of.scale for of in stand_in.geometry.scaled])
+    bar = progress_bar("Finding a start", "fits", show=context.progress, total=1)
+    with bar, using(context.device) as device:
+        peak = first_peak(stand_in, point, device)
+        peak.climb(device, _ITERATIONS, held=[of.scale for of in stand_in.geometry.scaled])
     found = peak.position[: wide.dim]
     start, weights = carried_over(wide, found, layout), wide.unpack(found).weights
 
@@ -52,4 +58,5 @@ def sparse_start(
         scale = start[layout.blocks["w_scale"]]
         scale.add_(largest.mean() / prior.sigma).clamp_(min=_LOWEST_SCALE)
     start[layout.blocks["x"]] = needed_x()
+    checkpoint.save({"start": start})
     return start

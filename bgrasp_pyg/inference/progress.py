@@ -18,3 +18,10 @@ def progress_bar(
         options |= dict.fromkeys(("mininterval", "maxinterval"), _SECONDS_BETWEEN_LOGGED_UPDATES)
         options["delay"] = 0  # Or the first line would wait for the second's turn.
     return tqdm(items, desc=title, unit=f" {unit}", leave=False, disable=not show, **options)
+
+
+def skip(bar: tqdm, count: int) -> None:
+    """Counts work that an earlier run did, and keeps it out of the rate."""
+    if not bar.disable:
+        bar.n, bar.initial = bar.n + count, bar.initial + count
+        bar.last_print_n += count

@@ -193,3 +193,4 @@ class Likelihood(Movable, ABC):
 
 
 FindMode = Callable[[Likelihood], Tensor]
+MakeDensity = Callable[[Problem, Layout], Likelihood]

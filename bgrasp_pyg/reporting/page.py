@@ -12,8 +12,7 @@ import jinja2
 from matplotlib.figure import Figure
 
 from bgrasp_pyg._internal.atomic import write_text
-from bgrasp_pyg._internal.machine import available_cores, limited_threads
-from bgrasp_pyg._internal.sizes import THREADS_FROM
+from bgrasp_pyg._internal.machine import limited_threads, threads_for
 from bgrasp_pyg._internal.spreadsheet import write_csv
 from bgrasp_pyg.reporting import part_figures, series_figures, weight_figures
 from bgrasp_pyg.reporting.explorer import explorer_data
@@ -47,8 +46,7 @@ def write_report(
     Returns:
         A sentence for each part that failed. The page is written without it, and says so.
     """
-    threads = available_cores() if posterior.problem.graph.num_nodes >= THREADS_FROM else 1
-    with Renderer() as renderer, limited_threads(threads):
+    with Renderer() as renderer, limited_threads(threads_for(posterior.problem.graph.num_nodes)):
         return _write(posterior, Path(folder), forecast_steps, renderer)
 
 

@@ -2,7 +2,6 @@
 
 import pickle
 import queue
-import sys
 import threading
 from contextlib import suppress
 from pathlib import Path
@@ -11,8 +10,8 @@ from typing import Self
 import cloudpickle
 from matplotlib.figure import Figure
 
-from bgrasp_pyg._internal.machine import available_cores
-from bgrasp_pyg._internal.processes import Worker
+from bgrasp_pyg._internal.machine import available_cores, limited_threads
+from bgrasp_pyg._internal.workers import Pipe, forked_worker, fresh_worker
 from bgrasp_pyg.reporting.style import figure_style, save
 
 _HELPER = "from bgrasp_pyg.reporting.rendering import serve"
@@ -26,7 +25,9 @@ class Renderer:
         self.figures: dict[Path, Figure] = {}
         self.waiting: queue.Queue[tuple[Path, bytes] | None] = queue.Queue()
         self.done: set[Path] = set()
-        self.helper = Worker(_HELPER) if available_cores() > 1 else None
+        self.helper = None
+        if available_cores() > 1:
+            self.helper = forked_worker(serve) or fresh_worker(_HELPER)
         self.feeder = threading.Thread(target=self._feed, daemon=True)
         self.feeder.start()
 
@@ -67,8 +68,7 @@ class Renderer:
     def _feed(self) -> None:
         if self.helper is None:
             return
-        orders, answers = self.helper.process.stdin, self.helper.process.stdout
-        assert orders and answers
+        orders, answers = self.helper.orders, self.helper.answers
         with suppress(OSError, ValueError):
             is_ready = answers.read(1)
             while is_ready and (job := self.waiting.get()):
@@ -78,11 +78,11 @@ class Renderer:
                     self.done.add(job[0])
 
 
-def serve() -> None:
+def serve(orders: Pipe, answers: Pipe) -> None:
     """Writes one byte each time that it is ready for a figure."""
     while True:
-        sys.stdout.buffer.write(b".")
-        sys.stdout.buffer.flush()
-        path, figure = pickle.load(sys.stdin.buffer)
-        with figure_style():
+        answers.write(b".")
+        answers.flush()
+        path, figure = pickle.load(orders)
+        with figure_style(), limited_threads(1):
             save(pickle.loads(figure), path)

@@ -7,6 +7,7 @@ import pandas as pd
 import torch
 
 from bgrasp_pyg._internal.checks import check_count
+from bgrasp_pyg._internal.sharing import map_on_two_cores
 from bgrasp_pyg.dynamics.stationary import stationary_state
 from bgrasp_pyg.errors import NumericalError
 from bgrasp_pyg.model.problem import Problem
@@ -23,6 +24,8 @@ STATISTICS = {
     "worst misfit": "the largest residual",
 }
 _ENOUGH_REPLICATES = 100
+# In readings.
+_FORK_FROM = 5000
 
 
 def run_checks(estimate: Estimate, replicates: int, seed: int) -> tuple[pd.DataFrame, list[Misfit]]:
@@ -39,20 +42,22 @@ def run_checks(estimate: Estimate, replicates: int, seed: int) -> tuple[pd.DataF
         mean = estimate.as_signal(mean.exp() - 0.5)
     symptoms = Symptoms(problem, estimate.model, (y - mean).numpy())
     first = torch.from_numpy(estimate.paths["state_mean"][rows][problem.timeline.starts.numpy()])
-    replicated = []
-    for sample in samples:
-        process = estimate.process(sample)
+
+    def replicate(number: int) -> tuple[dict[str, float], dict[str, np.ndarray]] | None:
+        process = estimate.process(samples[number])
         start = torch.nn.functional.pad(first, (0, process.state_size - process.num_nodes))
+        readings = estimate.readings(samples[number], problem.when)
         try:
-            path = estimate.readings(sample, problem.when).simulate(
-                process, problem.timeline, start, rng
-            )
+            path = readings.simulate(process, problem.timeline, start, streams[number])
         except NumericalError:  # A nonlinear path can escape; the table counts those that did not.
-            continue
+            return None
         simulated = estimate.as_signal(path.y).numpy() + gaps
-        replicated.append(_series_statistics(problem, simulated))
-        symptoms.add(simulated - mean.numpy())
-    return _table([_series_statistics(problem, y.numpy())], replicated), symptoms.misfits()
+        return _series_statistics(problem, simulated), symptoms.of(simulated - mean.numpy())
+
+    streams, each = rng.spawn(replicates), map_on_two_cores if y.numel() > _FORK_FROM else map
+    found = [pair for pair in each(replicate, range(replicates)) if pair]
+    replicated, twins = [pair[0] for pair in found], [pair[1] for pair in found]
+    return _table([_series_statistics(problem, y.numpy())], replicated), symptoms.misfits(twins)
 
 
 def _check_snapshots(

@@ -76,15 +76,14 @@ class Symptoms:
         self.carry = ((now * last).sum(0) / (last**2).sum(0).clip(1e-300)).clip(-1, 1)
         self.is_usable = self.counts >= _FEWEST_ROWS
         self.observed, self.errors = self._statistics(rest)
-        self.replicated: list[dict[str, np.ndarray]] = []
 
-    def add(self, rest: np.ndarray) -> None:
-        self.replicated.append(self._statistics(rest)[0])
+    def of(self, rest: np.ndarray) -> dict[str, np.ndarray]:
+        return self._statistics(rest)[0]
 
-    def misfits(self) -> list[Misfit]:
+    def misfits(self, replicated: list[dict[str, np.ndarray]]) -> list[Misfit]:
         found: dict[str, Misfit] = {}
-        for name, observed in self.observed.items() if len(self.replicated) > 1 else ():
-            check, twins = _CHECKS[name], np.stack([own[name] for own in self.replicated])
+        for name, observed in self.observed.items() if len(replicated) > 1 else ():
+            check, twins = _CHECKS[name], np.stack([own[name] for own in replicated])
             difference, variance = observed - twins.mean(0), twins.var(0, ddof=1)
             if len(twins) < _FEW_REPLICATES:
                 variance = np.maximum(variance, variance.mean())

@@ -1,6 +1,6 @@
-"""The real command, which stops for good at a chosen point so that a test can kill it there.
+"""The real command, which stalls at a chosen point so that a test can kill it there.
 
-python stalling.py {map,writing} ARGUMENTS...
+python stalling.py {map,sampling,writing} ARGUMENTS...
 """
 
 import sys
@@ -11,21 +11,26 @@ import xarray
 
 from bgrasp_pyg.cli.main import main
 from bgrasp_pyg.inference.checkpoints import Checkpoint
+from bgrasp_pyg.inference.nuts.kernel import WhitenedNUTS
 
 
-def stall_after(owner, name):
+def stall_after(owner, name, seconds=600):
     original = getattr(owner, name)
 
     def stalling(*arguments, **keywords):
-        original(*arguments, **keywords)
+        result = original(*arguments, **keywords)
         Path("stalled").touch()
-        time.sleep(600)
+        time.sleep(seconds)
+        return result
 
     setattr(owner, name, stalling)
 
 
 if __name__ == "__main__":
-    stall_after(
-        *{"map": (Checkpoint, "save"), "writing": (xarray.DataTree, "to_netcdf")}[sys.argv.pop(1)]
-    )
+    points = {
+        "map": (Checkpoint, "save"),
+        "sampling": (WhitenedNUTS, "advance", 0.03),
+        "writing": (xarray.DataTree, "to_netcdf"),
+    }
+    stall_after(*points[sys.argv.pop(1)])
     main()

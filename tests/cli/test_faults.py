@@ -62,7 +62,7 @@ def test_killed_in_sampling_again_and_again(tmp_path):
         ("worker", signal.SIGKILL),
         ("run", signal.SIGKILL),
     ):
-        with started([*arguments, "inference.processes=2"], tmp_path) as run:
+        with started(["sampling", *arguments, "inference.processes=2"], tmp_path, STALLING) as run:
             wait_until(lambda before=saved: draws_saved(folder) > before, run)
             workers = psutil.Process(run.pid).children()
             assert len(workers) == 1

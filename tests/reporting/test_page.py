@@ -78,10 +78,13 @@ def test_a_figure_that_fails_costs_only_itself(posterior, tmp_path, monkeypatch)
     assert "traces" in failure and "division by zero" in (tmp_path / "report.html").read_text()
 
 
-@pytest.mark.parametrize("helper", [rendering._HELPER, "serve = lambda: print(end='.')"])
+@pytest.mark.parametrize("helper", ["forked", "fresh", "dying"])
 def test_a_figure_is_the_same_whoever_renders_it(tmp_path, monkeypatch, helper):
     monkeypatch.setattr(rendering, "available_cores", lambda: 2)
-    monkeypatch.setattr(rendering, "_HELPER", helper)
+    if helper != "forked":
+        monkeypatch.setattr(rendering, "forked_worker", lambda _: None)
+    if helper == "dying":
+        monkeypatch.setattr(rendering, "_HELPER", "serve = lambda _, answers: answers.write(b'.')")
     paths = tmp_path / "helper.png", tmp_path / "own.png"
     with rendering.Renderer() as renderer, figure_style():
         figures = [Figure(), Figure()]
@@ -91,7 +94,7 @@ def test_a_figure_is_the_same_whoever_renders_it(tmp_path, monkeypatch, helper):
         renderer.add(figures[0], paths[0])
         renderer.waiting.put(None)
         renderer.feeder.join()
-        assert paths[0].exists() == ("print" not in helper)
+        assert paths[0].exists() == (helper != "dying")
         assert renderer.finish() == {}
     assert paths[0].read_bytes() == paths[1].read_bytes()
 

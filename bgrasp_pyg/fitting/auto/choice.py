@@ -10,12 +10,13 @@ from bgrasp_pyg.errors import SettingError
 from bgrasp_pyg.fitting.auto import screening
 from bgrasp_pyg.fitting.auto.elimination import Choice, Elimination, cycle_settings
 from bgrasp_pyg.fitting.auto.periods import Period, candidate_periods
-from bgrasp_pyg.fitting.auto.search import MakeDensity, Search
+from bgrasp_pyg.fitting.auto.search import Search
 from bgrasp_pyg.fitting.candidates import with_likeliest_pairs
 from bgrasp_pyg.fitting.quantities import carried_over
 from bgrasp_pyg.fitting.trouble import CLEAR_SPIKE, Trouble
 from bgrasp_pyg.inference.method import Context
 from bgrasp_pyg.inference.progress import progress_bar
+from bgrasp_pyg.likelihood.base import MakeDensity
 from bgrasp_pyg.model.layout import Layout
 from bgrasp_pyg.model.model import OPTIONAL, PER_NODE, Model
 from bgrasp_pyg.model.problem import Problem

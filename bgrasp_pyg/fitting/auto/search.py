@@ -13,7 +13,7 @@ from bgrasp_pyg.fitting.quantities import carried_over
 from bgrasp_pyg.inference.charts import Centring, Charted
 from bgrasp_pyg.inference.checkpoints import Checkpoint
 from bgrasp_pyg.inference.peak import Peak, find_peak, first_peak, is_settled, pooling_charts
-from bgrasp_pyg.likelihood.base import Likelihood
+from bgrasp_pyg.likelihood.base import Likelihood, MakeDensity
 from bgrasp_pyg.model.layout import Layout
 from bgrasp_pyg.model.model import Model
 from bgrasp_pyg.model.problem import Problem
@@ -25,7 +25,6 @@ CLEAR_GAIN = 30.0
 # No unknown is worth more than this many nats to Occam's razor.
 _MOST_PER_UNKNOWN, _HOPELESS = 5.0, 100.0
 _WARM_ITERATIONS, _ROUNDS = 60, 5
-MakeDensity = Callable[[Problem, Layout], Likelihood]
 
 
 @dataclass

@@ -18,7 +18,7 @@ from bgrasp_pyg.inference.density import Evaluator, LogDensity
 from bgrasp_pyg.inference.method import Context, Draws, Method
 from bgrasp_pyg.inference.nuts.chain import CAREFUL_TARGETS, STATS, Chain, Order
 from bgrasp_pyg.inference.nuts.pool import Pool
-from bgrasp_pyg.inference.progress import progress_bar
+from bgrasp_pyg.inference.progress import progress_bar, skip
 from bgrasp_pyg.inference.recorder import RECORDS_PER_FIT, Recorder
 from bgrasp_pyg.inference.whitening import Whitening
 
@@ -79,12 +79,15 @@ class NUTS(Method):
         order: Order | None = Order(self._first_draws, (checkpoint.load() or {}).get("count", 0))
 
         def report(chain: int, steps: int) -> None:
-            bar.update(steps - done[chain])
+            if done[chain]:
+                bar.update(steps - done[chain])
+            else:  # A resumed chain starts far ahead.
+                skip(bar, steps)
             done[chain] = steps
 
         with (
             progress_bar("NUTS", "draws", total=1, show=context.progress) as bar,
-            Pool(chains, self.workers + 1, threads, report) as pool,
+            Pool(chains, self.workers + 1, threads, report, context.device) as pool,
         ):
             while order is not None:
                 bar.total = self.chains * (self.warmup + order.draws)

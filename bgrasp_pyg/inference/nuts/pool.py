@@ -1,7 +1,7 @@
-"""Running tasks in this process and in fresh ones beside it.
+"""Running tasks in this process and in workers beside it.
 
-``multiprocessing`` does not serve: forking after autograd fails, spawning re-runs a script that
-has no ``__main__`` guard, and a parent can hang on a worker that has died.
+``multiprocessing`` does not serve: spawning re-runs a script that has no ``__main__`` guard, and a
+parent can hang on a worker that has died.
 """
 
 import pickle
@@ -16,10 +16,9 @@ from typing import Any, Self
 import cloudpickle
 
 from bgrasp_pyg._internal.machine import limited_threads
-from bgrasp_pyg._internal.processes import Worker, take_worker
+from bgrasp_pyg._internal.workers import Worker, forked_worker, worker_for_chains
 from bgrasp_pyg.errors import WorkerError
-
-Task = Callable[[Any, Callable[[int], None]], Any]
+from bgrasp_pyg.inference.nuts.worker import Task, serve
 
 
 class Pool:
@@ -34,26 +33,25 @@ class Pool:
         processes: int,
         threads: int,
         report: Callable[[int, int], None],
+        device: str = "cpu",
     ) -> None:
         self.tasks, self.threads, self.report = tasks, threads, report
         self.own, *self.shares = (range(first, len(tasks), processes) for first in range(processes))
         self.messages: queue.Queue[tuple[str, int, Any]] = queue.Queue()
         self.workers: list[Worker] = []
+        self.orders: list[queue.Queue[Any]] = [queue.Queue() for _ in self.shares]
         self.results: dict[int, Any] = {}
+        self.may_fork = device == "cpu" and threads == 1
 
     def __enter__(self) -> Self:
         try:
-            payloads = [
-                cloudpickle.dumps({n: self.tasks[n] for n in share}) for share in self.shares
-            ]
-        except (pickle.PicklingError, TypeError) as error:
-            raise WorkerError(
-                f"The model cannot be sent to another process ({error}); use inference.processes=1."
-            ) from error
-        self.orders: list[queue.Queue[Any]] = [queue.Queue() for _ in payloads]
-        for number, payload in enumerate(payloads):
-            self.workers.append(take_worker())
-            self.orders[number].put((sys.path, self.threads, payload))
+            for share in self.shares:
+                self._start({number: self.tasks[number] for number in share})
+        except BaseException:
+            self.__exit__()
+            raise
+        # Only now, as a fork should meet no thread at work.
+        for number in range(len(self.workers)):
             for relay in (self._send, self._receive):
                 threading.Thread(target=relay, args=(number,), daemon=True).start()
         return self
@@ -75,6 +73,19 @@ class Pool:
             self._handle(*self.messages.get())
         return [self.results[number] for number in range(len(self.tasks))]
 
+    def _start(self, tasks: dict[int, Task]) -> None:
+        if self.may_fork and (worker := forked_worker(partial(serve, tasks=tasks))):
+            self.workers.append(worker)
+            return
+        try:
+            payload = cloudpickle.dumps(tasks)
+        except (pickle.PicklingError, TypeError) as error:
+            raise WorkerError(
+                f"The model cannot be sent to another process ({error}); use inference.processes=1."
+            ) from error
+        self.orders[len(self.workers)].put((sys.path, self.threads, payload))
+        self.workers.append(worker_for_chains())
+
     def _progress(self, number: int, count: int) -> None:
         self.report(number, count)
         while not self.messages.empty():
@@ -95,16 +106,14 @@ class Pool:
 
     def _send(self, number: int) -> None:
         """In a thread, as a worker that is still importing would block the pipe."""
-        pipe = self.workers[number].process.stdin
-        assert pipe
+        pipe = self.workers[number].orders
         with suppress(OSError, ValueError):
             while (order := self.orders[number].get()) is not None:
                 pickle.dump(order, pipe)
                 pipe.flush()
 
     def _receive(self, number: int) -> None:
-        pipe = self.workers[number].process.stdout
-        assert pipe
+        pipe = self.workers[number].answers
         with suppress(EOFError, OSError, ValueError, pickle.UnpicklingError):
             while True:
                 self.messages.put(pickle.load(pipe))

@@ -1,24 +1,24 @@
-"""What a process of `Pool` does. It reads its orders from stdin and answers on stdout."""
+"""What a process of `Pool` does."""
 
-import os
 import pickle
 import sys
 import time
 import traceback
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 from bgrasp_pyg._internal.machine import limited_threads
+from bgrasp_pyg._internal.workers import Pipe
 from bgrasp_pyg.errors import BgraspError, WorkerError
 
+Task = Callable[[Any, Callable[[int], None]], Any]
 _SECONDS_BETWEEN_REPORTS = 0.2
 
 
-def serve() -> None:
-    answers = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
-    # Whatever a user's reaction prints must stay out of the answers.
-    os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
-    next_report = 0.0
+def serve(orders: Pipe, answers: Pipe, tasks: dict[int, Task] | None = None) -> None:
+    """A fork has its ``tasks``. A fresh process gets them as its first order."""
+    next_report, threads = 0.0, 1
 
     def send(*message: Any) -> None:
         pickle.dump(message, answers)
@@ -31,13 +31,14 @@ def serve() -> None:
             send("progress", number, count)
 
     try:
-        paths, threads, payload = pickle.load(sys.stdin.buffer)
-        # Last, so that a user's own modules are found but hide no library.
-        sys.path += [path for path in paths if path not in sys.path]
-        tasks = pickle.loads(payload)
+        if tasks is None:
+            paths, threads, payload = pickle.load(orders)
+            # Last, so that a user's own modules are found but hide no library.
+            sys.path += [path for path in paths if path not in sys.path]
+            tasks = dict(pickle.loads(payload))
         with limited_threads(threads):
             while True:
-                argument = pickle.load(sys.stdin.buffer)
+                argument = pickle.load(orders)
                 for number, task in tasks.items():
                     send("result", number, task(argument, partial(report, number)))
     except EOFError:
