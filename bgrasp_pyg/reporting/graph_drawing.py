@@ -10,8 +10,8 @@ from matplotlib.colors import LogNorm, Normalize
 from bgrasp_pyg.datasets.graphs import us_outlines
 from bgrasp_pyg.model.problem import Problem
 from bgrasp_pyg.reporting.style import BLUE, GREY, SEQUENTIAL, label, plain_log_ticks
+from bgrasp_pyg.results.findings import likely_from
 from bgrasp_pyg.results.posterior import Posterior
-from bgrasp_pyg.results.verdict import LIKELY
 
 _MOST_NAMED_NODES = 35
 _MOST_EDGES = 20_000
@@ -155,9 +155,8 @@ def drawing_of(posterior: Posterior) -> GraphDrawing:
     probability = posterior.edges()["probability"]
     if probability.isna().all():
         return GraphDrawing(posterior.problem)
-    return GraphDrawing(
-        posterior.problem, np.flatnonzero(probability >= min(LIKELY, probability.max()))
-    )
+    least = min(likely_from(posterior), probability.max())
+    return GraphDrawing(posterior.problem, np.flatnonzero(probability >= least))
 
 
 def weight_norm(*weights: np.ndarray) -> LogNorm:

@@ -20,6 +20,7 @@ from bgrasp_pyg.reporting.graph_drawing import GraphDrawing, drawing_of
 from bgrasp_pyg.reporting.rendering import Renderer
 from bgrasp_pyg.reporting.sentences import describe_method, describe_parts, describe_recovery
 from bgrasp_pyg.reporting.style import figure_style
+from bgrasp_pyg.results.findings import likely_from
 from bgrasp_pyg.results.posterior import Posterior
 from bgrasp_pyg.results.predictive import STATISTICS
 
@@ -120,6 +121,7 @@ def _render(
         images=images,
         edges=strongest,
         explorer=explorer,
+        likely_from=likely_from(posterior),
         parts=describe_parts(posterior),
         set_aside=set_aside,
         most_rows=MOST_ROWS,

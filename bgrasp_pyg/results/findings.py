@@ -61,5 +61,22 @@ def coupled(estimate: Estimate) -> tuple[bool | None, str]:
     return True, f"The nodes are coupled: {figures}."
 
 
+def coupling_in_doubt(estimate: Estimate) -> bool:
+    """Under any forcing but white, shared shocks are themselves evidence about the weights."""
+    was_tested = "coupling" in estimate.info and estimate.model.forcing == "white"
+    return was_tested and coupled(estimate)[0] is not True
+
+
+def chance_of_coupling(estimate: Estimate) -> float:
+    """The draws take it for granted that edges explain what nodes share. Where shared shocks could
+    do so too, the two get even odds, and no edge can be more probable than that."""
+    return 0.5 if coupling_in_doubt(estimate) else 1.0
+
+
+def likely_from(estimate: Estimate) -> float:
+    """The ``probability`` of an edge that, given coupling, is as likely there as not."""
+    return chance_of_coupling(estimate) / 2
+
+
 def _described(misfit: Misfit) -> str:
     return f"{misfit['what']} ({misfit['where']}; try {misfit['remedy']})"

@@ -12,6 +12,7 @@ from bgrasp_pyg.inference.convergence import diagnose
 from bgrasp_pyg.model.parts.sparse_weights import presence, prior_variance
 from bgrasp_pyg.results.diagnostics import hdi
 from bgrasp_pyg.results.estimate import Estimate
+from bgrasp_pyg.results.findings import chance_of_coupling
 
 _SUMMARY_COLUMNS = ("mean", "sd", "hdi_low", "hdi_high", "ess_bulk", "r_hat")
 # A difference between two nodes that falls by exp(-10) in one step leaves no trace of its rate.
@@ -42,7 +43,7 @@ def edge_table(estimate: Estimate) -> pd.DataFrame:
     table["share"], table[["probability", "direction"]] = _shares(estimate), np.nan
     if "edge_odds" in estimate.draws:
         x, odds = (torch.from_numpy(estimate.samples(name)) for name in ("x", "edge_odds"))
-        table["probability"] = presence(x, odds).mean(0).numpy()
+        table["probability"] = chance_of_coupling(estimate) * presence(x, odds).mean(0).numpy()
     if graph.directed and estimate.has_uncertainty:
         weights, others = estimate.samples("weight"), graph.reversed_edges()
         table["direction"] = np.where(others >= 0, (weights > weights[:, others]).mean(0), np.nan)

@@ -17,7 +17,6 @@ MIN_ESS = 400
 MAX_PARETO_K = 0.7
 INFORMED_CONTRACTION = 0.5
 _BARELY_INFORMED = 0.15
-LIKELY = 0.5
 MAX_COUNT_FILTER_ERROR = 0.01
 MAX_ERROR_PER_UNKNOWN = 0.3
 MAX_SPARSE_ERROR = 0.2
@@ -51,12 +50,9 @@ def judge(estimate: Estimate, edges: pd.DataFrame, parameters: pd.DataFrame) -> 
         convergence += _what_mixed(edges, parameters)
     (is_coupled, coupling), (fits, fit) = findings.coupled(estimate), findings.model_fits(estimate)
     is_doubted = is_coupled is not True and "coupling" in estimate.info
-    # Under any other forcing, shared shocks are themselves evidence about the weights.
-    doubt = (
-        "coupling is not established" if is_doubted and estimate.model.forcing == "white" else None
-    )
+    doubt = "coupling is not established" if findings.coupling_in_doubt(estimate) else None
     doubt = "the model does not fit" if fits is False else doubt
-    informed, information = _information(edges, doubt, is_coupled is False)
+    informed, information = _information(estimate, edges, doubt, is_coupled is False)
     helps, prediction, loses = _prediction(estimate.info.get("holdout"), is_doubted)
     if helps and is_doubted:
         helps = is_coupled
@@ -155,16 +151,20 @@ def _convergence_sentence(estimate: Estimate, numbers: dict[str, Any], failures:
 
 
 def _information(
-    edges: pd.DataFrame, doubt: str | None, is_uncoupled: bool
+    estimate: Estimate, edges: pd.DataFrame, doubt: str | None, is_uncoupled: bool
 ) -> tuple[int | None, str]:
     """``doubt`` says why a narrow interval may be about something other than coupling."""
-    contraction, likely = (
-        edges["contraction"].dropna(),
-        edges["probability"][edges["probability"] >= LIKELY],
-    )
+    contraction, probability = edges["contraction"].dropna(), edges["probability"]
+    likely = probability[probability >= findings.likely_from(estimate)]
     if is_uncoupled:
         return 0, "Without coupling, the weights below only say how weak any coupling must be."
-    if edges["probability"].notna().any():
+    if probability.notna().any() and findings.coupling_in_doubt(estimate):
+        return None, (
+            f"If the nodes are coupled, {len(likely):,} of {len(edges):,} candidate edges are more "
+            "likely there than not. But shared shocks could explain them all, so each probability "
+            "is halved."
+        )
+    if probability.notna().any():
         caveat = f", and perhaps many more, as {doubt}" if doubt else ""
         return None if doubt else len(likely), (
             f"{len(likely):,} of {len(edges):,} candidate edges are more likely there than not; "

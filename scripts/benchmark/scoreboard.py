@@ -153,7 +153,10 @@ def find_network(label: str, inference: str) -> Row:
 WORLDS = {
     "worlds": (recover, (*worlds.GAUSSIAN, "local+positions", "directed", "counts")),
     "nulls": (null, worlds.NULL),
-    "discovery": (discover, ("plain", "common", "uneven", "directed", "plain+null", "common+null")),
+    "discovery": (
+        discover,
+        ("plain", "common", "uneven", "directed", *(f"{name}+null" for name in worlds.NULL)),
+    ),
 }
 SERIES = {
     "real": (predict, (*PERIODS, "danube+directed", *COUNT_HOLDOUTS)),

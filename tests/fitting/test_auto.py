@@ -150,6 +150,15 @@ def test_an_undirected_fit_of_a_directed_network_says_so():
     assert any("model.directed" in warning for warning in auto(data).summary()["warnings"])
 
 
+def test_shocks_that_neighbours_share_make_no_edge_probable():
+    """With memory, fast edges can imitate them, and the draws are then sure of those edges."""
+    data = world("local", coupled=False, nodes=8, steps=800, edges=False)
+    posterior = quiet_fit(data, bg.Model(memory=True), LAPLACE, checks=True)
+    assert posterior.summary()["coupled"] is None
+    assert 0.45 < posterior.edges()["probability"].max() <= 0.5
+    assert "halved" in posterior.summary()["verdict"]["information"]
+
+
 def test_an_unknown_graph_is_found():
     posterior = quiet_fit(world("plain", steps=2000, edges=False), inference="laplace")
     edges = posterior.edges()
