@@ -16,6 +16,12 @@ needs_fork = pytest.mark.skipif(not workers.can_fork(), reason="this machine can
 KNOWN_HERE = []
 
 
+@pytest.fixture(autouse=True)
+def any_size(monkeypatch):
+    """A long test run grows past the limit."""
+    monkeypatch.setattr(workers, "_MOST_BYTES_TO_FORK", float("inf"))
+
+
 @pytest.fixture
 def two_cores(monkeypatch):
     monkeypatch.setattr(sharing, "available_cores", lambda: 2)
@@ -60,6 +66,11 @@ def test_a_fork_that_autograd_refuses_gives_way_to_the_same_draws(monkeypatch):
     monkeypatch.setattr(workers, "_try_autograd", lambda: 1 / 0)
     assert workers.forked_worker(print) is None
     assert (draws() == expected).all()
+
+
+def test_a_large_process_does_not_fork(monkeypatch):
+    monkeypatch.setattr(workers, "_MOST_BYTES_TO_FORK", 1e6)
+    assert workers.forked_worker(print) is None
 
 
 def test_nothing_forks_while_another_thread_works():

@@ -44,6 +44,8 @@ _FOR_CHAINS = """import bgrasp_pyg.inference.nuts.chain, bgrasp_pyg.likelihood.s
     from bgrasp_pyg.inference.nuts.worker import serve
     load_compiler()"""
 _SECONDS_TO_ANSWER = 5
+# A fork keeps every page that its parent goes on to change, which can double the memory.
+_MOST_BYTES_TO_FORK = 1.5e9
 _spare_workers: list["Worker"] = []
 
 
@@ -99,7 +101,7 @@ def can_fork() -> bool:
 
 def forked_worker(serve: Serve) -> Worker | None:
     """``None`` if a fork is unsafe, or fails. ``serve`` must keep to the CPU and one thread."""
-    if not can_fork():
+    if not can_fork() or psutil.Process().memory_info().rss > _MOST_BYTES_TO_FORK:
         return None
     parent, log = os.getpid(), tempfile.TemporaryFile()  # noqa: SIM115  (`stop` closes it)
     (their_orders, orders), (answers, their_answers) = _pipe(), _pipe()
