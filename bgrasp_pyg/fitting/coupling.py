@@ -25,6 +25,7 @@ from bgrasp_pyg.model.problem import Problem
 from bgrasp_pyg.results.records import Coupling
 
 _PARTNERS = 4
+_EVEN_ODDS = 0.5
 _MOST_EDGES_TO_DIRECT = 120
 
 
@@ -42,6 +43,8 @@ def weigh_coupling(
     readings = density.readings(layout.unpack(mode))
     rest = readings.as_gaussian(problem.y)[0].numpy()
     found: Coupling = {"log_evidence": None, "lag_score": lag_score(problem, rest), "rival": []}
+    if "edge_odds" in layout.blocks:
+        found["chance_in_doubt"] = _EVEN_ODDS
     if problem.graph.num_nodes <= GENERAL_UP_TO:
         rounds = 1 + bool(density.geometry.scaled)
         own = Trial(problem, layout, find_peak(density, mode, rounds=rounds, checkpoint=checkpoint))

@@ -70,7 +70,10 @@ def coupling_in_doubt(estimate: Estimate) -> bool:
 def chance_of_coupling(estimate: Estimate) -> float:
     """The draws take it for granted that edges explain what nodes share. Where shared shocks could
     do so too, the two get even odds, and no edge can be more probable than that."""
-    return 0.5 if coupling_in_doubt(estimate) else 1.0
+    if not coupling_in_doubt(estimate):
+        return 1.0
+    # A result that was stored without it keeps its probabilities.
+    return estimate.info["coupling"].get("chance_in_doubt", 1.0)
 
 
 def likely_from(estimate: Estimate) -> float:

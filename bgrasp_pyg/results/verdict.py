@@ -158,7 +158,7 @@ def _information(
     likely = probability[probability >= findings.likely_from(estimate)]
     if is_uncoupled:
         return 0, "Without coupling, the weights below only say how weak any coupling must be."
-    if probability.notna().any() and findings.coupling_in_doubt(estimate):
+    if probability.notna().any() and findings.chance_of_coupling(estimate) < 1:
         return None, (
             f"If the nodes are coupled, {len(likely):,} of {len(edges):,} candidate edges are more "
             "likely there than not. But shared shocks could explain them all, so each probability "
