@@ -63,6 +63,17 @@ def test_gains_do_not_stand_in_for_a_direction_of_flow():
     assert "direction" in posterior.info["selection"]["left_out"]["gain"]
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_one_restless_node_is_no_shared_driver(seed):
+    made, rng = make_world("plain", seed, nodes=8), np.random.default_rng(seed)
+    drift, y = made.pulls - np.diag(0.1 + made.pulls.sum(1)), np.zeros((3000, 8))
+    for t in range(1, len(y)):
+        kick = np.r_[2.2, np.ones(7)] * rng.standard_normal(8)
+        y[t] = y[t - 1] + drift @ y[t - 1] / 10 + kick / 10**0.5
+    made.y = y[::10] + 0.3 * rng.standard_normal((300, 8))
+    assert auto(made.data(), "map", checks=False).summary()["structure"] == ["forcing"]
+
+
 def test_a_resumed_search_repeats_no_trial(monkeypatch, tmp_path):
     data, model = world("common", nodes=4, steps=100), bg.Model(drivers="auto")
     first = quiet_fit(data, model, "map", checkpoint_dir=tmp_path)
@@ -236,3 +247,12 @@ def test_the_sparse_mode_keeps_the_strong_edges():
     ).edges()
     strong = edges[edges["truth"] > 0.2]
     assert len(strong) >= 5 and (strong["probability"] > 0.5).all()
+
+
+def test_a_resumed_sparse_fit_keeps_its_start(monkeypatch, tmp_path):
+    data = world("plain", nodes=4, steps=100, edges=False)
+    first = quiet_fit(data, inference="map", checkpoint_dir=tmp_path)
+    (tmp_path / "fit-map.pt").unlink()
+    monkeypatch.delattr("bgrasp_pyg.fitting.sparse_start.first_peak")
+    second = quiet_fit(data, inference="map", checkpoint_dir=tmp_path, resume=True)
+    assert second.edges().equals(first.edges())

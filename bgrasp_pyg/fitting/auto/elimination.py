@@ -181,7 +181,7 @@ class Elimination:
         """Drivers and local forcing can stand in for each other, so drivers get a second turn."""
         has_drivers, dropped = "drivers" in self.parts, False
         while has_drivers and (count := int(self.best.model.drivers)):
-            if not self._drop("drivers", drivers=count - 1):
+            if not (self._drop("drivers", drivers=count - 1) or self._trade_driver_for_forcing()):
                 break
             dropped = True
         had_local = self.best.model.local_forcing
@@ -190,6 +190,19 @@ class Elimination:
         may_add = has_drivers and (not dropped or had_local != self.best.model.local_forcing)
         while may_add and (count := int(self.best.model.drivers)) < most:
             may_add = self._add("drivers", drivers=count + 1)
+
+    def _trade_driver_for_forcing(self) -> bool:
+        """A driver that reaches one node does the work of that node's own forcing, which may have
+        been dropped for that reason."""
+        model, gains, before = self.best.model, self.choice.gains, self.best.evidence
+        if "forcing" not in self.parts or "forcing" in model.per_node:
+            return False
+        gain, per_node = gains.pop("drivers"), [*model.per_node, "forcing"]
+        if self._drop("drivers", drivers=int(model.drivers) - 1, per_node=per_node):
+            gains["forcing"] = gain + self.best.evidence - before
+            return True
+        gains["drivers"] = gain
+        return False
 
     def _prefer_one(self, pair: tuple[str, str]) -> None:
         """The data hardly say how such a pair splits one effect. Together they put the posterior on
