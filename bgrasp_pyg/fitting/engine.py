@@ -16,6 +16,7 @@ from bgrasp_pyg._internal.limits import check_device_memory
 from bgrasp_pyg._internal.sizes import GPU_FROM
 from bgrasp_pyg.fitting.correction import Corrected, correct
 from bgrasp_pyg.fitting.quantities import named_arrays, watched
+from bgrasp_pyg.fitting.sparse_start import sparse_start
 from bgrasp_pyg.inference.callback import PosteriorCallback
 from bgrasp_pyg.inference.charts import position_of
 from bgrasp_pyg.inference.density import LogDensity
@@ -23,7 +24,7 @@ from bgrasp_pyg.inference.map import MapModule
 from bgrasp_pyg.inference.method import Context, Draws, Method
 from bgrasp_pyg.inference.peak import find_peak
 from bgrasp_pyg.inference.trainer import make_trainer, run_trainer
-from bgrasp_pyg.likelihood.base import Likelihood
+from bgrasp_pyg.likelihood.base import Likelihood, MakeDensity
 from bgrasp_pyg.likelihood.collapsed import Collapsed
 from bgrasp_pyg.model.layout import Layout
 
@@ -51,16 +52,19 @@ class Engine:
     context: Context = field(default_factory=Context)
     trainer: Mapping[str, Any] = field(default_factory=dict)
 
-    def run(self, density: Likelihood, start: Tensor | None = None) -> Outcome:
-        """``start`` holds a guess at the parameters."""
-        started = time.perf_counter()
+    def run(
+        self, density: Likelihood, start: Tensor | None = None, make: MakeDensity | None = None
+    ) -> Outcome:
+        """``start`` holds a guess at the parameters. With ``make``, `sparse_start` improves it."""
+        started, device = time.perf_counter(), self.device_for(density)
+        watch = partial(_watch, density.layout)
+        context = dataclasses.replace(self.context, device=device, watch=watch)
+        if make is not None:
+            start = sparse_start(density, start, make, context)
         density, point, held = density.prepared(self._pilot)
         if start is not None and not held:
             point = torch.cat([start, point[len(start) :]])
-        device, searched = self.device_for(density), density
-        watch = partial(_watch, density.layout)
-        context = dataclasses.replace(self.context, device=device, watch=watch)
-        callback = PosteriorCallback(self.method, context)
+        searched, callback = density, PosteriorCallback(self.method, context)
         with using(device) as device:
             check_device_memory(density.memory_needed(density.problem, density.layout), device)
             if density.geometry.scaled:

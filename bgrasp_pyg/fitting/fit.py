@@ -24,7 +24,6 @@ from bgrasp_pyg.fitting.assembly import assemble
 from bgrasp_pyg.fitting.cost import announce_cost
 from bgrasp_pyg.fitting.engine import Engine, Outcome
 from bgrasp_pyg.fitting.preparation import Prepared
-from bgrasp_pyg.fitting.sparse_start import sparse_start
 from bgrasp_pyg.inference.checkpoints import PREFIX, Checkpoint
 from bgrasp_pyg.inference.langevin import Langevin
 from bgrasp_pyg.inference.laplace import Laplace
@@ -135,9 +134,7 @@ def _run(engine: Engine, prepared: Prepared, may_switch: bool) -> Outcome:
     may_switch = may_switch and density.needs_weights
     try:
         announce_cost(density, engine.method)
-        context = dataclasses.replace(engine.context, device=engine.device_for(density))
-        start = sparse_start(density, prepared.choice.start, prepared.make_density, context)
-        outcome = engine.run(density, start)
+        outcome = engine.run(density, prepared.choice.start, prepared.make_density)
         check = outcome.corrected.check
         if not (may_switch and check and check["pareto_k"] > MAX_PARETO_K):
             return outcome
