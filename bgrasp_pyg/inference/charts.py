@@ -271,6 +271,11 @@ def geometry_of(density: LogDensity) -> Geometry:
     return getattr(density, "geometry", None) or Geometry()
 
 
+def has_modes(density: LogDensity) -> bool:
+    """Whether the weights have a sparse prior, which gives each of them two modes."""
+    return any(of.has_modes for of in geometry_of(density).exponential)
+
+
 def is_slow(density: LogDensity) -> bool:
     """Whether a gradient takes so long that the search for the mode can afford only hundreds."""
     return getattr(density.density if isinstance(density, Charted) else density, "is_slow", False)

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from bgrasp_pyg._internal.sizes import FULL_MATRIX_UP_TO, SPARSE_FULL_MATRIX_UP_TO
 from bgrasp_pyg.errors import NumericalError
-from bgrasp_pyg.inference.charts import geometry_of
+from bgrasp_pyg.inference.charts import has_modes
 from bgrasp_pyg.inference.density import Evaluator, LogDensity
 
 _DIAGONAL_PROBES = 4
@@ -13,8 +13,7 @@ _DIAGONAL_PROBES = 4
 
 def fits_in_matrix(density: LogDensity, size: int) -> bool:
     """Whether a square matrix of ``size`` of the density's unknowns is worth its cost."""
-    has_modes = any(of.has_modes for of in geometry_of(density).exponential)
-    return size <= (SPARSE_FULL_MATRIX_UP_TO if has_modes else FULL_MATRIX_UP_TO)
+    return size <= (SPARSE_FULL_MATRIX_UP_TO if has_modes(density) else FULL_MATRIX_UP_TO)
 
 
 def block_scales(evaluate: Evaluator, position: Tensor) -> Tensor:

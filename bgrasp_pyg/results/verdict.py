@@ -22,6 +22,8 @@ MAX_ERROR_PER_UNKNOWN = 0.3
 MAX_SPARSE_ERROR = 0.2
 _SCALARS_TRUSTED_UP_TO = 100_000
 _CLEARLY_DIRECTED = 5.0
+# With this many draws, such an R-hat is no chance.
+_CHAINS_DISAGREE, _MANY_DRAWS = 1.1, 1000
 # Smaller gains in log score, per reading, change no forecast that anyone would notice.
 _NEGLIGIBLE_GAIN = 0.001
 _METHOD_NAMES = {
@@ -47,7 +49,7 @@ def judge(estimate: Estimate, edges: pd.DataFrame, parameters: pd.DataFrame) -> 
     failures = _convergence_failures(estimate, numbers)
     convergence = _convergence_sentence(estimate, numbers, failures)
     if failures and estimate.is_markov_chain and not numbers["divergences"]:
-        convergence += _what_mixed(edges, parameters)
+        convergence += _what_mixed(edges, parameters) or _what_differs(estimate, edges)
     (is_coupled, coupling), (fits, fit) = findings.coupled(estimate), findings.model_fits(estimate)
     is_doubted = is_coupled is not True and "coupling" in estimate.info
     doubt = "coupling is not established" if findings.coupling_in_doubt(estimate) else None
@@ -130,6 +132,22 @@ def _what_mixed(edges: pd.DataFrame, parameters: pd.DataFrame) -> str:
         f" The weights themselves have R-hat up to {r_hat:.3f} and bulk ESS down to {ess:,.0f}; "
         f"the slowest parameter is {parameters['r_hat'].idxmax()}."
     )
+
+
+def _what_differs(estimate: Estimate, edges: pd.DataFrame) -> str:
+    apart = edges[edges["r_hat"] > _CHAINS_DISAGREE].sort_values("r_hat", ascending=False)
+    if "edge_odds" not in estimate.draws or apart.empty or estimate.num_samples < _MANY_DRAWS:
+        return ""
+    return (
+        f" The chains disagree on {len(apart):,} of {len(edges):,} candidate edges: "
+        f"{_named(apart)}. Candidates that can stand in for each other seldom change places, so an "
+        "edge list without some of them may help more than further draws."
+    )
+
+
+def _named(edges: pd.DataFrame) -> str:
+    ends = zip(edges["source"][:5], edges["target"][:5], strict=True)
+    return first_few([f"{source!r} - {target!r}" for source, target in ends], len(edges))
 
 
 def _is_trusted(pareto_k: float | None) -> bool:
@@ -316,13 +334,12 @@ def _caveats(estimate: Estimate) -> list[str]:
 
 def _fast_edges(edges: pd.DataFrame) -> list[str]:
     fast = edges[edges["faster_than_step"]]
-    names = [f"{a!r} - {b!r}" for a, b in zip(fast["source"][:5], fast["target"][:5], strict=True)]
     sentence = (
-        f"These edges ran off, to a coupling faster than one step: {first_few(names, len(fast))}. "
+        f"These edges ran off, to a coupling faster than one step: {_named(fast)}. "
         "Their weights are shown at the largest that the step can resolve. Look for a copied "
         "node, a spike or a node on another scale, or use model=auto."
     )
-    return [sentence] if names else []
+    return [sentence] if len(fast) else []
 
 
 def _is_extreme(check: dict[str, float]) -> bool:

@@ -7,6 +7,7 @@ from torch.testing import assert_close
 
 import bgrasp_pyg as bg
 from bgrasp_pyg._internal.geometry import Geometry
+from bgrasp_pyg.fitting.quantities import named_arrays
 from bgrasp_pyg.inference.method import Context
 from bgrasp_pyg.inference.peak import find_peak
 from bgrasp_pyg.inference.ridge_chart import along_ridge
@@ -89,6 +90,23 @@ def test_a_chain_that_diverges_is_retuned_and_still_right():
     masses = np.exp(-(grid**2) / 2 - grid**8)
     exact = np.random.default_rng(0).choice(grid, (2, 4000, 2), p=masses / masses.sum())
     assert_same_posterior(draws.positions.numpy(), exact)
+
+
+def test_sparse_chains_that_disagree_stop_early_and_name_the_edges(monkeypatch):
+    def apart(layout, positions):
+        named = named_arrays(layout, positions)
+        if positions.dim() == 3:
+            named["weight"][0, :, 1] *= 100
+        return named
+
+    for module in ("engine", "assembly"):
+        monkeypatch.setattr(f"bgrasp_pyg.fitting.{module}.named_arrays", apart)
+    model = bg.Model(weights="sparse", baseline=False, **TRUTH)
+    posterior = quiet_fit(diffusion(nodes=3), model, bg.NUTS(processes=1, target_accept=0.9))
+    summary, edge = posterior.summary(), posterior.edges().iloc[1]
+    assert summary["inference"]["retunings"] == 0 and summary["inference"]["draws_taken"] < 2000
+    named = f"disagree on 1 of 3 candidate edges: '{edge.source}' - '{edge.target}'."
+    assert not summary["converged"] and named in summary["verdict"]["convergence"]
 
 
 def test_langevin_has_a_gaussians_moments():

@@ -11,7 +11,7 @@ from torch import Tensor
 from bgrasp_pyg._internal.checks import check_count, check_number
 from bgrasp_pyg._internal.machine import available_cores
 from bgrasp_pyg._internal.sizes import CHAIN_THREADS_FROM
-from bgrasp_pyg.inference.charts import position_of
+from bgrasp_pyg.inference.charts import has_modes, position_of
 from bgrasp_pyg.inference.convergence import MAX_R_HAT, diagnose
 from bgrasp_pyg.inference.curvature import fits_in_matrix
 from bgrasp_pyg.inference.density import Evaluator, LogDensity
@@ -31,6 +31,8 @@ _TYPICAL_DRAWS = 2000
 # The ESS per draw below which the first retuning pays, and the second.
 _SLOW = (0.2, 0.08)
 _RECORDS_IF_REPLACED = 20
+# Sparse weights take longer paths, and under "auto" more draws too.
+_COST_OF_MODES = (2.5, 4.0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -103,7 +105,8 @@ class NUTS(Method):
         per_draw = (2 if fits_in_matrix(density, density.dim) else 8) * density.dim**0.25
         rounds = math.ceil(self.chains / (self.workers + 1))
         whitening = 3 * density.num_parameters * fits_in_matrix(density, density.num_parameters)
-        return whitening + rounds * (self.warmup + self._expected_draws) * per_draw
+        total = whitening + rounds * (self.warmup + self._expected_draws) * per_draw
+        return total * (_COST_OF_MODES[self.draws == "auto"] if has_modes(density) else 1)
 
     def bytes_needed(self, density: LogDensity) -> float:
         kept = 6 * self.chains * self._expected_draws * density.num_parameters
@@ -125,7 +128,9 @@ class NUTS(Method):
         own = Draws(position_of(density, draws.positions), draws.recorder, draws.stats)
         r_hat, ess = diagnose(context.watched(own))
         worst, least = np.nan_to_num(r_hat, nan=np.inf).max(), np.nan_to_num(ess).min()
-        is_slow = retunings < len(_SLOW) and least < _SLOW[retunings] * self.chains * count
+        # An edge that seldom goes between absent and present does so no more often in short steps.
+        slow = () if has_modes(density) else _SLOW
+        is_slow = retunings < len(slow) and least < slow[retunings] * self.chains * count
         # A second retuning helps only with more draws to learn from than the first had.
         is_slow = (
             is_slow and least < TARGET_ESS / 2 and count >= (1 + retunings) * self._first_draws
@@ -135,7 +140,7 @@ class NUTS(Method):
         if (worst <= MAX_R_HAT and least >= TARGET_ESS) or count >= MOST_DRAWS:
             return None
         is_hopeless = worst > 1.2 or least * MOST_DRAWS / count < TARGET_ESS / 5
-        if is_hopeless and count >= 4 * self._first_draws:
+        if is_hopeless and count >= 2 * self._first_draws:
             return None  # The most draws allowed would not be enough either.
         # ESS grows, and R-hat's excess over 1 falls, in proportion to the draws.
         growth = max(TARGET_ESS / max(least, 1), min((worst - 1) / (MAX_R_HAT - 1), 1.5))
