@@ -105,7 +105,12 @@ def series(gaps=False, counts=False):
     return data
 
 
-EVERY_PART = {"per_node": ["decay", "noise", "gain"], "drivers": 1, "periods": [4], "memory": True}
+EVERY_PART = {
+    "per_node": ["decay", "noise", "gain"],
+    "drivers": 1,
+    "periods": [4, 7],
+    "memory": True,
+}
 FITS = {
     "spectral": (series, {}, {}),
     "sparse": (series, {"drivers": 1}, {"solver": "sparse"}),

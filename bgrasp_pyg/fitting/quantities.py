@@ -28,20 +28,21 @@ def watched(layout: Layout, named: dict[str, np.ndarray]) -> np.ndarray:
 def carried_over(layout: Layout, position: Tensor, other: Layout) -> Tensor:
     """A start in ``other`` that takes from ``position`` every block that the two share."""
     start = other.start()
-    for name, block in other.blocks.items():
-        if (own := layout.blocks.get(name)) is None:
-            continue
-        values, size = position[own], block.stop - block.start
+    for name, own in other.counterparts(layout).items():
+        values, block = position[layout.blocks[own]], other.blocks[name]
+        size = block.stop - block.start
         if len(values) == size:
             start[block] = values
         elif name in other.part_blocks and other.part_blocks[name].rotates:
             # The strongest columns stay, and any further ones keep a small guess.
-            left, sizes, _ = torch.linalg.svd(values.view(layout.part_blocks[name].shape), False)
+            left, sizes, _ = torch.linalg.svd(values.view(layout.part_blocks[own].shape), False)
             columns = start[block].view(other.part_blocks[name].shape).mul_(0.3)
             count = min(len(sizes), columns.size(1))
             columns[:, :count] = (left * sizes)[:, :count]
         elif name in other.part_blocks and other.part_blocks[name].dims:
-            old, new = ([*each.part_blocks[name].dims.values()][-1] for each in (layout, other))
+            old, new = (
+                [*b.dims.values()][-1] for b in (layout.part_blocks[own], other.part_blocks[name])
+            )
             columns = start[block].view(-1, len(new))
             for place, label in enumerate(new):
                 if label in old:

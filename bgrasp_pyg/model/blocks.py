@@ -28,6 +28,7 @@ class Block(Movable):
         rotates: The model is the same when the last dimension is rotated.
         linear_in: Any scalar's name and a power p, if the likelihood of this log-normal block is
             about Gaussian in ``scalar^2 * value^p``. It helps the samplers only.
+        role: What it is in any model, where its name depends on the rest of the model.
     """
 
     name: str
@@ -40,6 +41,7 @@ class Block(Movable):
     common: float = 0.0
     rotates: bool = False
     linear_in: tuple[str | None, float] | None = None
+    role: str | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -75,6 +75,11 @@ class Layout(Movable):
             values[name] = block.value(position[..., blocks[name]], values)
         return Parameters(weights_of(x, scalars, self.edge_factor), scalars, values)
 
+    def counterparts(self, other: "Layout") -> dict[str, str]:
+        """For each block that ``other`` has too, its name there."""
+        theirs = {other._role(name): name for name in other.blocks}
+        return {name: theirs[role] for name in self.blocks if (role := self._role(name)) in theirs}
+
     def process(self, parameters: Parameters) -> Process:
         return self.structure.process(parameters)
 
@@ -112,6 +117,9 @@ class Layout(Movable):
         return Geometry(
             tuple(scaled), tuple(rotating), tuple(exponential), self._prior_gradient, sizes
         )
+
+    def _role(self, name: str) -> str:
+        return (name in self.part_blocks and self.part_blocks[name].role) or name
 
     def _saturating(self, block: Block) -> Saturating:
         assert block.linear_in

@@ -14,6 +14,7 @@ from bgrasp_pyg.errors import BgraspError, StorageError
 from bgrasp_pyg.model.covariate_table import Covariates
 from bgrasp_pyg.model.graph import Graph
 from bgrasp_pyg.model.model import Model
+from bgrasp_pyg.model.parts.cycles import Cycles
 from bgrasp_pyg.model.problem import Problem
 from bgrasp_pyg.results.estimate import Estimate, absent_reaction
 from bgrasp_pyg.results.tables import dims_of
@@ -191,5 +192,8 @@ def _from_tree(tree: xr.DataTree, reaction: ReactionFunction | None) -> Estimate
     )
     if described["model"]["reaction"] == "custom":
         described["model"]["reaction"] = reaction or absent_reaction
-    groups = (arrays("posterior"), arrays("map"), arrays("sample_stats"), arrays("paths"))
-    return Estimate(problem, Model(**described["model"]), *groups, described["info"])
+    model, draws, mode = Model(**described["model"]), arrays("posterior"), arrays("map")
+    if "own_cycle" in draws:
+        draws, mode = map(Cycles(problem, model).by_period, (draws, mode))
+    groups = (draws, mode, arrays("sample_stats"), arrays("paths"))
+    return Estimate(problem, model, *groups, described["info"])

@@ -6,6 +6,10 @@ import torch
 
 import bgrasp_pyg as bg
 from bgrasp_pyg.errors import DataError, LimitError, SettingError
+from bgrasp_pyg.fitting.quantities import carried_over
+from bgrasp_pyg.model.layout import Layout
+from bgrasp_pyg.model.problem import Problem
+from bgrasp_pyg.results.tables import fastest_weight
 from scripts.worlds import make_world
 from tests.problems import diffusion, quiet_fit
 
@@ -256,3 +260,30 @@ def test_a_resumed_sparse_fit_keeps_its_start(monkeypatch, tmp_path):
     monkeypatch.delattr("bgrasp_pyg.fitting.sparse_start.first_peak")
     second = quiet_fit(data, inference="map", checkpoint_dir=tmp_path, resume=True)
     assert second.edges().equals(first.edges())
+
+
+def test_a_faint_cycle_does_not_flatten_a_strong_one():
+    data, rng = world("plain", nodes=8, steps=600), np.random.default_rng(0)
+    angles, sizes = 2 * np.pi * np.arange(600), 1.5 * rng.standard_normal((8, 1))
+    data.y += torch.from_numpy(sizes * np.sin(angles / 150) + 0.5 * np.sin(angles / 7))
+    errors = []
+    for periods, harmonics in (([150], 1), ([7, 150], [3, 1])):
+        fit = quiet_fit(data, bg.Model(periods=periods, harmonics=harmonics), "map")
+        part = next(part for part in fit.structure.parts if part.name == "periods")
+        slow = part.mean(fit.parameters(None).values, fit.problem.when).numpy().T
+        errors.append(np.std(slow @ np.sin(angles / 150) / 300 - sizes[:, 0]))
+    assert errors[1] < 1.2 * errors[0]
+
+
+def test_a_period_keeps_its_start_when_another_is_dropped():
+    problem = Problem.of(world("daily", nodes=3, steps=100))
+    both, one = (Layout(problem, bg.Model(periods=periods)) for periods in ([7, 24], [24]))
+    position = torch.randn(both.dim).double()
+    carried = one.unpack(carried_over(both, position, one)).values["own_cycle"]
+    assert torch.allclose(carried, both.unpack(position).values["own_cycle_24"])
+
+
+def test_a_directed_edge_is_resolved_at_twice_the_rate():
+    """It pulls one end only, so a difference between the two fades half as fast."""
+    fits = (quiet_fit(diffusion(nodes=3), bg.Model(directed=d), "map") for d in (False, True))
+    assert [fastest_weight(fit) for fit in fits] == [5, 10]

@@ -13,7 +13,7 @@ from tests.results.test_storage import assert_equal
 
 
 def simulated(settings, covariates=False):
-    settings = {**settings, "periods": [6]} if "periods" in settings else settings
+    settings = {**settings, "periods": [6, 9.5]} if "periods" in settings else settings
     given = np.random.default_rng(0).normal(size=(40, 1)) if covariates else None
     data = bg.simulate(
         planar_graph(4, 0), bg.Model(**TRUTH, **settings), steps=40, covariates=given

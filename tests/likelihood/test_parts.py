@@ -30,7 +30,7 @@ EVERYTHING = {
     "drivers": 2,
     "local_forcing": True,
     "memory": True,
-    "periods": [0.37],
+    "periods": [0.37, 0.23],
     "directed": True,
     "weights": "sparse",
     "baseline": True,

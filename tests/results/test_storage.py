@@ -67,6 +67,15 @@ def test_every_format_still_opens(tmp_path, version):
     assert bg.write_report(loaded, tmp_path) == []
 
 
+def test_periods_that_were_stored_with_one_spread_open_with_one_each(tmp_path):
+    folder = FORMAT_1.with_name("one_cycle_spread")
+    loaded, expected = bg.load(folder), pd.read_csv(folder / "forecast.csv")
+    assert loaded.forecast(2)["mean"].to_numpy() == pytest.approx(expected["mean"])
+    assert {"cycle_spread_5", "cycle_spread_12"} <= set(loaded.scalars().index)
+    loaded.save(tmp_path)
+    assert_equal(bg.load(tmp_path), loaded)
+
+
 def test_an_earlier_result_is_kept_unless_asked(posterior, tmp_path):
     (tmp_path / "edges.csv").write_text("mine")
     with pytest.raises(StorageError, match="overwrite=True"):

@@ -123,7 +123,9 @@ def _climb(trial: Trial, known: Trial, rounds: int) -> None:
     peak.climb("cpu", 10, held=[i for i in range(len(peak.point)) if i not in free], by_scales=True)
     unfinished = 0.15 * peak.climb("cpu", _WARM_ITERATIONS)
     saved = _MOST_PER_UNKNOWN * max(known.layout.dim - layout.dim, 0)
-    has_curvature = peak.precision is not None and _shared(known.layout, layout) == [*layout.blocks]
+    has_curvature = peak.precision is not None and len(_shared(known.layout, layout)) == len(
+        layout.blocks
+    )
     # A model that clearly loses keeps the borrowed curvature.
     for _ in range(rounds):
         shortfall = known.peak.value + known.extra - peak.value - trial.extra - saved
@@ -133,28 +135,27 @@ def _climb(trial: Trial, known: Trial, rounds: int) -> None:
             break
 
 
-def _shared(known: Layout, layout: Layout) -> list[str]:
-    """The blocks of ``layout`` that ``known`` has too, at the same size."""
-    sizes = {name: block.stop - block.start for name, block in known.blocks.items()}
-    return [name for name, b in layout.blocks.items() if sizes.get(name) == b.stop - b.start]
+def _shared(known: Layout, layout: Layout) -> dict[str, slice]:
+    """The blocks of ``layout`` that ``known`` has too, at one size, with their places there."""
+    places = {name: known.blocks[own] for name, own in layout.counterparts(known).items()}
+    return {n: p for n, p in places.items() if len(np.r_[p]) == len(np.r_[layout.blocks[n]])}
 
 
 def _warm_peak(known: Trial, density: Likelihood, start: Tensor) -> Peak:
     """With the shares of centring and the curvature of the blocks that ``known`` has too."""
-    old, new = known.layout.blocks, density.layout.blocks
-    same = _shared(known.layout, density.layout)
+    old, new = _shared(known.layout, density.layout), density.layout.blocks
     centrings = {c.of.block.start: c for c in known.peak.density.charts if isinstance(c, Centring)}
     names = {block.start: name for name, block in new.items()}
     shares = [
         centrings[old[name].start].shares_at(known.position)
-        if (name := names[of.block.start]) in same
+        if (name := names[of.block.start]) in old
         else np.full(of.block.stop - of.block.start, 0.7)
         for of in density.geometry.scaled
     ]
     charted = Charted(density, pooling_charts(density, start.numpy(), shares))
     peak = first_peak(density, start, charted=charted)
-    if known.peak.precision is not None and same:
-        here, there = (np.concatenate([np.r_[b[n]] for n in same]) for b in (new, old))
+    if known.peak.precision is not None and old:
+        here, there = (np.concatenate([np.r_[b[n]] for n in old]) for b in (new, old))
         peak.precision = np.diag(peak.scales[: density.num_parameters] ** -2)
         peak.precision[np.ix_(here, here)] = known.peak.precision[np.ix_(there, there)]
     return peak

@@ -3,6 +3,7 @@
 import math
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,13 +17,15 @@ from bgrasp_pyg.model.scales import Scales
 
 _HARMONICS = 2
 _SPREAD = LogNormal(0.15, 1.2)
+_STEMS = ("cycle_spread", "own_cycle", "wave")
 
 
 class Cycles(Part):
     """``mean[t, i] = sum(a[i] sin(2 pi h t / period) + b[i] cos(2 pi h t / period))``.
 
     A coefficient is one that the nodes share, times any gain, plus each node's own departure from
-    it, whose spread is inferred.
+    it. Each period's departures have their own inferred spread: with one for all, a faint weekly
+    cycle would flatten the nodes' yearly differences, which would then pass for coupling.
     """
 
     name = "periods"
@@ -45,6 +48,13 @@ class Cycles(Part):
         for period, count in zip(periods, counts, strict=True):
             for order in range(1, min(count, int(period / (2 * step) + 1e-6)) + 1):
                 self.waves.setdefault(float(f"{order / period:.10g}"), (period, order))
+        # Each period's columns among the `terms`.
+        self.columns: dict[str, list[int]] = {}
+        for column, (period, _) in enumerate([*self.waves.values()] * 2):
+            self.columns.setdefault(f"{period:g}", []).append(column)
+
+    def named(self, stem: str, period: str) -> str:
+        return stem if len(self.columns) == 1 else f"{stem}_{period}"
 
     @classmethod
     def is_in(cls, problem: Problem, model: Model) -> bool:
@@ -54,13 +64,16 @@ class Cycles(Part):
         waves = self.waves.values()
         labels = [f"{f} {order}/{period:g}" for f in ("sin", "cos") for period, order in waves]
         falling = scales.sizes.new_tensor([1 / order for _, order in waves] * 2)
-        spread = Block("cycle_spread", prior=_SPREAD)
         own = scales.signal * torch.outer(scales.sizes, falling)
-        return [
-            Block("shared_cycle", {"wave": labels}, scale=scales.signal * falling),
-            spread,
-            Block("own_cycle", {**self.channels, "wave": labels}, scale=own, spread=spread.name),
-        ]
+        blocks = [Block("shared_cycle", {"wave": labels}, scale=scales.signal * falling)]
+        for period, columns in self.columns.items():
+            spread, name, wave = (self.named(stem, period) for stem in _STEMS)
+            dims, scale = {**self.channels, wave: [labels[c] for c in columns]}, own[:, columns]
+            blocks += [
+                Block(spread, prior=_SPREAD, role=f"spread of {period}"),
+                Block(name, dims, scale=scale, spread=spread, role=f"cycle of {period}"),
+            ]
+        return blocks
 
     def terms(self, times: Tensor) -> Tensor:
         """``[rows, 2 waves]``: the sines, and then the cosines."""
@@ -72,16 +85,34 @@ class Cycles(Part):
         shared = values["shared_cycle"][None]
         if "gain" in values:
             shared = shared * values["gain"][:, None]
-        return self.terms(when.times) @ (shared + values["own_cycle"]).T
+        own = torch.cat([values[self.named("own_cycle", period)] for period in self.columns], dim=1)
+        if len(self.columns) > 1:
+            order = np.argsort(np.concatenate([*self.columns.values()]))
+            own = own.index_select(1, torch.from_numpy(order).to(own.device))
+        return self.terms(when.times) @ (shared + own).T
 
     def guess(self, rest: Tensor, blocks: dict[str, Block]) -> tuple[Values, Tensor]:
-        terms, scale = self.terms(self.problem.when.times)[:, None], blocks["own_cycle"].scale
-        normal, rest = least_squares(terms, rest, torch.as_tensor(scale))
-        own = normal - normal.mean(0)
-        spread = own.square().mean().sqrt().clamp_min(0.02)
-        level = (spread / _SPREAD.median).log() / _SPREAD.sigma
-        return {
-            "shared_cycle": normal.mean(0),
-            "own_cycle": own / spread,
-            "cycle_spread": level,
-        }, rest
+        terms = self.terms(self.problem.when.times)[:, None]
+        scale = rest.new_empty(rest.size(1), terms.size(2))
+        for period, columns in self.columns.items():
+            scale[:, columns] = blocks[self.named("own_cycle", period)].scale
+        normal, rest = least_squares(terms, rest, scale)
+        guessed = {"shared_cycle": normal.mean(0)}
+        for period, columns in self.columns.items():
+            own = (normal - normal.mean(0))[:, columns]
+            spread = own.square().mean().sqrt().clamp_min(0.02)
+            level = (spread / _SPREAD.median).log() / _SPREAD.sigma
+            guessed[self.named("own_cycle", period)] = own / spread
+            guessed[self.named("cycle_spread", period)] = level
+        return guessed, rest
+
+    def by_period(self, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Splits stored draws in which all the periods have one spread."""
+        if len(self.columns) == 1 or "own_cycle" not in arrays:
+            return arrays
+        split = dict(arrays)
+        own, spread = split.pop("own_cycle"), split.pop("cycle_spread")
+        for period, columns in self.columns.items():
+            split[self.named("cycle_spread", period)] = spread
+            split[self.named("own_cycle", period)] = own[..., columns]
+        return split
