@@ -105,6 +105,13 @@ def _render(
     environment.filters["number"] = _number
     summary, edges = posterior.summary(), posterior.edges().dropna(axis=1, how="all")
     edges = edges.drop(columns=["log_mean", "log_sd"], errors="ignore")
+    if "probability" in edges or "direction" in edges:  # These are then the answer, so they lead.
+        first = [
+            name
+            for name in ("source", "target", "probability", "direction", "share")
+            if name in edges
+        ]
+        edges = edges[[*first, *(name for name in edges if name not in first)]]
     strongest = edges.nlargest(MOST_ROWS, "mean" if "mean" in edges else "map")
     set_aside = posterior.set_aside().drop(columns="series")
     if "date" in set_aside:

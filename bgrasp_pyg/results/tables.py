@@ -56,7 +56,8 @@ def fastest_weight(estimate: Estimate) -> float:
     if problem.is_stationary or model.normalization or model.effective_scheme != "exact":
         return np.inf
     alpha = estimate.info["fixed"].get("alpha") or float(estimate.samples("alpha").mean())
-    return (_FASTEST_RESOLVED / min(problem.timeline.steps)) ** (2 / alpha) / 2
+    ends_pulled = 1 if problem.graph.directed else 2
+    return (_FASTEST_RESOLVED / min(problem.timeline.steps)) ** (2 / alpha) / ends_pulled
 
 
 def _censored(table: pd.DataFrame, limit: float) -> pd.DataFrame:

@@ -23,7 +23,7 @@ MAX_SPARSE_ERROR = 0.2
 _SCALARS_TRUSTED_UP_TO = 100_000
 _CLEARLY_DIRECTED = 5.0
 # With this many draws, such an R-hat is no chance.
-_CHAINS_DISAGREE, _MANY_DRAWS = 1.1, 1000
+_CHAINS_DISAGREE, _MANY_DRAWS = 1.05, 1000
 # Smaller gains in log score, per reading, change no forecast that anyone would notice.
 _NEGLIGIBLE_GAIN = 0.001
 _METHOD_NAMES = {
@@ -66,7 +66,7 @@ def judge(estimate: Estimate, edges: pd.DataFrame, parameters: pd.DataFrame) -> 
         warnings.append(fit)
     if loses:
         warnings.append(prediction)
-    warnings += _fast_edges(edges) + _caveats(estimate)
+    warnings += _fast_edges(estimate, edges) + _caveats(estimate)
     return {
         "converged": not failures,
         **numbers,
@@ -332,12 +332,14 @@ def _caveats(estimate: Estimate) -> list[str]:
     return caveats
 
 
-def _fast_edges(edges: pd.DataFrame) -> list[str]:
+def _fast_edges(estimate: Estimate, edges: pd.DataFrame) -> list[str]:
     fast = edges[edges["faster_than_step"]]
+    was_chosen = estimate.info.get("selection", {}).get("chosen_by")
     sentence = (
         f"These edges ran off, to a coupling faster than one step: {_named(fast)}. "
         "Their weights are shown at the largest that the step can resolve. Look for a copied "
-        "node, a spike or a node on another scale, or use model=auto."
+        "node, a spike or a node on another scale, or "
+        + ("take readings more often." if was_chosen else "use model=auto.")
     )
     return [sentence] if len(fast) else []
 
