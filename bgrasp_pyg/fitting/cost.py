@@ -6,6 +6,7 @@ import time
 import torch
 
 from bgrasp_pyg._internal.limits import check_memory
+from bgrasp_pyg.inference.curvature import fits_in_matrix
 from bgrasp_pyg.inference.langevin import Langevin
 from bgrasp_pyg.inference.laplace import Laplace
 from bgrasp_pyg.inference.map import MAP
@@ -15,7 +16,7 @@ from bgrasp_pyg.likelihood.base import Likelihood
 
 LONG_SECONDS = 120.0
 _HOURS = 3600.0
-_MAP_GRADIENTS = 150
+_MAP_GRADIENTS, _HESSIANS_TO_POOL, _HESSIANS_TO_CHART = 150, 3, 2
 _SAMPLER_OVERHEAD = 2e-4
 _PROCESS_BYTES = 6e8
 
@@ -32,9 +33,14 @@ def announce_cost(density: Likelihood, method: Method) -> None:
     if method.samples and (stand_in := density.sampling_stand_in()) is not density:
         sampled = _gradient_seconds(stand_in, stand_in.start())
 
+    size = density.num_parameters
+    hessian = size * gradient * fits_in_matrix(density, size)
+    search = _MAP_GRADIENTS * gradient + _HESSIANS_TO_POOL * hessian * bool(density.geometry.scaled)
+
     def seconds(candidate: Method) -> float:
         each = sampled + _SAMPLER_OVERHEAD if candidate.samples else gradient
-        return _MAP_GRADIENTS * gradient + candidate.gradients_needed(density) * each
+        charts = 0 if isinstance(candidate, MAP) else _HESSIANS_TO_CHART * hessian
+        return search + charts + candidate.gradients_needed(density) * each
 
     if seconds(method) < LONG_SECONDS:
         return

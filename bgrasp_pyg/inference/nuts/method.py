@@ -32,7 +32,7 @@ _TYPICAL_DRAWS = 2000
 _SLOW = (0.2, 0.08)
 _RECORDS_IF_REPLACED = 20
 # Sparse weights take longer paths, and under "auto" more draws too.
-_COST_OF_MODES = (2.5, 4.0)
+_COST_OF_MODES = (2.0, 3.0)
 
 
 @dataclass(frozen=True, kw_only=True)
