@@ -86,7 +86,7 @@ def variance_shares(estimate: Estimate) -> pd.DataFrame:
     own, independent, total = (torch.trapezoid(v, times, dim=0) for v in (own, independent, total))
 
     readings = estimate.readings(None, problem.when)
-    units = 1.0 if readings.gain is None else readings.gain[nodes] ** 2
+    units = readings.inflation * (1.0 if readings.gain is None else readings.gain[nodes] ** 2)
     sources = {"own": own, "neighbours": independent - own, "drivers": total - independent}
     sources = {name: units * values.clamp_min(0) for name, values in sources.items()}
     sources["noise"] = units * readings.noise[nodes] ** 2

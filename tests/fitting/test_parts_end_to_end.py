@@ -57,6 +57,18 @@ def test_the_report_shows_what_was_found(tmp_path):
     assert posterior.variance_shares().sum(axis=1).to_numpy() == pytest.approx(1)
 
 
+def test_heavy_tails_count_toward_the_share_of_the_shocks():
+    rng, y = np.random.default_rng(0), np.zeros((6000, 3))
+    for t, kick in enumerate(
+        rng.standard_normal(y.shape) * np.sqrt(5 / rng.chisquare(5, (6000, 1)))
+    ):
+        y[t] = 0.5 * y[t - 1] + kick
+    data = bg.datasets.path_graph(3)
+    data.y = torch.from_numpy(y.T + 2 * np.sin(np.arange(6000) * np.pi / 12))
+    shares = quiet_fit(data, bg.Model(periods=[24], bursts=True), "map").variance_shares()
+    assert shares["cycles"].mean() == pytest.approx(2 / (2 + y.var()), abs=0.03)
+
+
 @pytest.mark.parametrize(
     "method", [bg.Langevin(steps=90), bg.NUTS(warmup=60, chains=1, max_tree_depth=2)]
 )

@@ -55,6 +55,11 @@ class Readings:
             return torch.diag(self.noise**2)
         return self.correlation * torch.outer(self.noise, self.noise)
 
+    @property
+    def inflation(self) -> float:
+        """The variance of the shocks and the noise, over what their scales alone would give."""
+        return 1.0
+
     def read(self, states: Tensor) -> Tensor:
         """``operator F``, for each row of ``states [rows, n]``."""
         if self.operator is not None:

@@ -25,6 +25,10 @@ class Student(Readings):
     degrees: Tensor
     starts_steady: ClassVar[bool] = True
 
+    @property
+    def inflation(self) -> float:
+        return float(self.degrees / (self.degrees - 2))
+
     def row_log_probs(self, squares: Tensor, log_determinants: Tensor, counts: Tensor) -> Tensor:
         total = (self.degrees + counts) / 2
         constant = total.lgamma() - (self.degrees / 2).lgamma()
