@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 from bgrasp_pyg._internal.moved import MovedModules
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 sys.meta_path.append(MovedModules())
 
 # Names load on first use, so that `bgrasp --help` need not wait for torch.
 _HOMES = {
+    "Auto": "inference.auto",
     "BgraspError": "errors",
     "HalfNormal": "model.priors",
     "Langevin": "inference.langevin",
@@ -36,6 +37,7 @@ __all__ = [
     "MAP",
     "NUTS",
     "SVI",
+    "Auto",
     "BgraspError",
     "HalfNormal",
     "Langevin",
@@ -59,6 +61,7 @@ if TYPE_CHECKING:
     from bgrasp_pyg.datasets.transforms import transform
     from bgrasp_pyg.errors import BgraspError
     from bgrasp_pyg.fitting.fit import fit
+    from bgrasp_pyg.inference.auto import Auto
     from bgrasp_pyg.inference.langevin import Langevin
     from bgrasp_pyg.inference.laplace import Laplace
     from bgrasp_pyg.inference.map import MAP
@@ -74,6 +77,8 @@ if TYPE_CHECKING:
 def __getattr__(name: str) -> Any:
     if name in ("datasets", "nn"):
         return importlib.import_module(f"{__name__}.{name}")
+    if name == "notebook":
+        return importlib.import_module(f"{__name__}.reporting.notebook")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)

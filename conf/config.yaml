@@ -1,9 +1,9 @@
 defaults:
   - _self_
-  # The model comes first, so that a user's own data can choose model=auto.
+  # These two come first, so that a user's own data can choose auto for both.
   - model: default
-  - data: demo
   - inference: nuts
+  - data: demo
   - trainer: default
   - logger: wandb
   - experiment: null

@@ -16,9 +16,9 @@ from scipy import stats
 import bgrasp_pyg as bg
 from bgrasp_pyg._internal.machine import available_cores, limited_threads
 from bgrasp_pyg.datasets.graphs import undirected
-from bgrasp_pyg.fitting.correction import correct
+from bgrasp_pyg.fitting.collect.correction import correct
+from bgrasp_pyg.fitting.collect.quantities import named_arrays
 from bgrasp_pyg.fitting.engine import Engine
-from bgrasp_pyg.fitting.quantities import named_arrays
 from bgrasp_pyg.inference.method import Context
 from bgrasp_pyg.likelihood.base import Likelihood
 from bgrasp_pyg.likelihood.selection import make_likelihood

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 import psutil
 
-from bgrasp_pyg.inference.convergence import ess_bulk
+from bgrasp_pyg.inference.running.convergence import ess_bulk
 
 BGRASP = [sys.executable, str(Path(__file__).with_name("run.py"))]
 

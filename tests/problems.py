@@ -31,7 +31,7 @@ def quiet_fit(data, model=PLAIN, *arguments, checks=False, **settings):
         warnings.simplefilter("ignore", ConvergenceWarning)
         for name in () if checks else ("_check", "weigh_coupling"):
             stack.enter_context(
-                mock.patch(f"bgrasp_pyg.fitting.assembly.{name}", return_value=None)
+                mock.patch(f"bgrasp_pyg.fitting.collect.assembly.{name}", return_value=None)
             )
         return bg.fit(data, model, *arguments, progress=False, **settings)
 

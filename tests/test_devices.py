@@ -128,8 +128,8 @@ def test_whole_fits_on_the_second_device(monkeypatch, name):
     make, settings, options = FITS[name]
     data, model = make(), bg.Model(**settings)
     # The emulator is slow, so the search is cut short and the two devices take the same path.
-    monkeypatch.setattr("bgrasp_pyg.inference.peak.Peak.climb", lambda *_, **__: 0.0)
-    monkeypatch.setattr("bgrasp_pyg.inference.peak.Peak.measure", lambda *_: None)
+    monkeypatch.setattr("bgrasp_pyg.inference.optimize.Peak.climb", lambda *_, **__: 0.0)
+    monkeypatch.setattr("bgrasp_pyg.inference.optimize.Peak.measure", lambda *_: None)
     monkeypatch.setattr("bgrasp_pyg.inference.map.ITERATIONS_PER_EPOCH", 2)
     for module in ("peak", "map", "whitening"):
         monkeypatch.setattr(f"bgrasp_pyg.inference.{module}.block_scales", lambda _, x: 0 * x + 0.1)

@@ -33,6 +33,8 @@ class Exponential:
     rate: float = 0.0
     has_modes: bool = False
     """The prior of each x has more than one mode."""
+    precision: float = 1.0
+    """What stands for that prior in the information matrix."""
 
 
 @dataclass(frozen=True)

@@ -5,10 +5,14 @@ DENSE_STEPS_UP_TO = 300
 """Paths are simulated with dense matrices."""
 SPECTRAL_UP_TO = 600
 """Past this, ``solver="auto"`` takes the sparse path for the plain model."""
-GENERAL_UP_TO = 120
+GENERAL_UP_TO = 400
 """Past this, it does so for a model with further parts, and ``auto`` keeps to what it supports."""
-THREADS_FROM = 200
-"""Below this, a second thread slows a gradient down."""
+FILTER_UP_TO = 120
+"""The same where that solver must filter cell by cell."""
+THREADS_FROM = GENERAL_UP_TO + 1
+"""Below this, the thread pools of torch and of BLAS slow each other down."""
+REPLAY_UP_TO = 150
+"""In states. Past this, autograd's own cost is negligible, and a recording only takes memory."""
 GPU_FROM = 200
 """Below this, the compiled CPU kernels beat a GPU's launch overhead."""
 SCREEN_PAIRS_ABOVE = 60
@@ -25,5 +29,19 @@ LOOSE_MAP_ABOVE = 2000
 """Past this, the search for the mode takes a looser tolerance."""
 
 # Rows times nodes cubed.
+QUICK_FILTER = 1e7
+"""Up to this, gaps are filtered, at about 10 ms a gradient. Past it they are imputed."""
 FILTER_BUDGET = 2e9
-"""The plain model's gaps are filtered, at up to about a second a gradient."""
+"""A sampler's gaps are filtered, at up to about a second a gradient."""
+
+# Nominal seconds, which follow from the sizes alone.
+FLOPS = 3e10
+"""Of a typical core."""
+SLOW_GRADIENT = 0.05
+"""Past this, the search for the mode takes a looser tolerance."""
+HESSIAN_SECONDS = 60.0
+"""Past this, a Hessian is not taken by differences."""
+NUTS_SECONDS = 40.0
+"""Up to this for a chain, ``inference=auto`` takes NUTS."""
+SECONDS_PER_ENTRY = 7e-7
+"""Of an information matrix, to make and to factor it."""

@@ -41,8 +41,10 @@ serve(sys.stdin.buffer, answers)
 """
 _FOR_CHAINS = """import bgrasp_pyg.inference.nuts.chain, bgrasp_pyg.likelihood.selection
     from bgrasp_pyg._internal.compiled import load_compiler
-    from bgrasp_pyg.inference.nuts.worker import serve
+    from bgrasp_pyg._internal.pool import serve
     load_compiler()"""
+IDLE_THREAD = "bgrasp-progress"
+"""The name of a thread that holds no lock which a fork could need."""
 _SECONDS_TO_ANSWER = 5
 # A fork keeps every page that its parent goes on to change, which can double the memory.
 _MOST_BYTES_TO_FORK = 1.5e9

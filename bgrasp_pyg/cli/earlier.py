@@ -10,8 +10,8 @@ import yaml
 from bgrasp_pyg._internal.atomic import remove_partial_files, write_text
 from bgrasp_pyg.cli import folders
 from bgrasp_pyg.errors import StorageError
-from bgrasp_pyg.fitting.fingerprint import data_digest
-from bgrasp_pyg.inference.checkpoints import PREFIX, has_checkpoints
+from bgrasp_pyg.fitting.prepare.fingerprint import data_digest
+from bgrasp_pyg.inference.running.checkpoints import PREFIX, has_checkpoints
 from bgrasp_pyg.model.problem import Problem
 from bgrasp_pyg.reporting.page import REPORT_FILES
 from bgrasp_pyg.results.posterior import RESULT_FILES, load

@@ -19,12 +19,14 @@ from bgrasp_pyg.cli.exits import one_line
 from bgrasp_pyg.datasets.convert import as_data
 from bgrasp_pyg.errors import ConvergenceWarning
 from bgrasp_pyg.fitting.fit import fit
+from bgrasp_pyg.inference.running.progress import progress_bar
 from bgrasp_pyg.reporting.page import REPORT_FILES, write_report
 from bgrasp_pyg.reporting.terminal import terminal_summary
 from bgrasp_pyg.reporting.tracking import Tracker
 from bgrasp_pyg.results.posterior import Posterior, load
 
 _FIT_KEYS = ("likelihood", "solver", "probes", "holdout", "progress")
+_TITLES = {"data": "Reading", "save": "Saving", "report": "Writing the report", "wandb": "W&B"}
 
 
 def run(settings: Settings) -> None:
@@ -34,7 +36,10 @@ def run(settings: Settings) -> None:
     model, method = _build(settings["model"]), _build(settings["inference"])
     tracker = Tracker(**settings["logger"]) if settings.get("logger") else None
     seconds = {"start_up": time.time() - psutil.Process().create_time()}
-    with _timed(seconds, "data"), announcing_compilation(settings["progress"]):
+    with (
+        _timed(seconds, "data", settings["progress"]),
+        announcing_compilation(settings["progress"]),
+    ):
         data = as_data(_build(settings["data"]))
 
     folder = earlier.choose_folder(settings)
@@ -84,20 +89,20 @@ def _publish(
     """The posterior is saved first, and whatever fails after that is only a warning."""
     posterior.info["seconds"].update(seconds)
     seconds = posterior.info["seconds"]
-    with _timed(seconds, "save"):
+    with _timed(seconds, "save", settings["progress"]):
         posterior.save(folder, overwrite=True)
         earlier.write_settings(settings, folder / earlier.SETTINGS_FILE)
     for outdated in REPORT_FILES:
         (folder / outdated).unlink(missing_ok=True)
     failures = []
     if settings["report"]:
-        with _timed(seconds, "report"):
+        with _timed(seconds, "report", settings["progress"]):
             try:
                 failures += write_report(posterior, folder, settings["forecast"])
             except Exception as error:
                 failures.append(f"The report could not be written: {one_line(error)}")
     if tracker:
-        with _timed(seconds, "wandb"):
+        with _timed(seconds, "wandb", settings["progress"]):
             tracker.log(posterior, folder)
         failures += tracker.failures
     posterior.info["notices"] += failures
@@ -105,7 +110,8 @@ def _publish(
 
 
 @contextmanager
-def _timed(seconds: dict[str, float], phase: str) -> Iterator[None]:
+def _timed(seconds: dict[str, float], phase: str, shows: bool = False) -> Iterator[None]:
     started = time.perf_counter()
-    yield
+    with progress_bar(_TITLES[phase], "", show=shows, delay=2):
+        yield
     seconds[phase] = seconds.get(phase, 0.0) + time.perf_counter() - started

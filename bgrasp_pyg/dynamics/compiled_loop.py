@@ -58,10 +58,10 @@ class _Loop(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         path = ctx.path
         adjoint = path.adjoint(as_array(grad))
-        by_polynomial = (
+        grad_polynomial = (
             path.polynomial_gradient(adjoint) if ctx.needs_input_grad[1] else np.zeros(3)
         )
-        gradients = (path.matrix_gradients(adjoint), by_polynomial, adjoint)
+        gradients = (path.matrix_gradients(adjoint), grad_polynomial, adjoint)
         return *map(torch.from_numpy, gradients), None, None, None, None
 
 
@@ -94,9 +94,9 @@ class NumpyPath:
         if not solved:
             raise ConvergenceError(STEP_FAILURE)
 
-    def adjoint(self, by_states: np.ndarray) -> np.ndarray:
+    def adjoint(self, grad_states: np.ndarray) -> np.ndarray:
         """From the gradient in the states to that in the inputs."""
-        return backward(*self._shared, self.states, self.unclamped, by_states)
+        return backward(*self._shared, self.states, self.unclamped, grad_states)
 
     def matrix_gradients(self, adjoint: np.ndarray) -> np.ndarray:
         groups = [group.numpy() for group in self.timeline.groups]

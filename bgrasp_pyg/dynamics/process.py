@@ -92,6 +92,19 @@ class Process:
     def state_size(self) -> int:
         return self.num_nodes * (2 if self.memory else 1)
 
+    @property
+    def observation_matrix(self) -> Tensor:
+        """``[N, n]``: from the state to what is read at each node."""
+        like = self.weights
+        return torch.eye(self.num_nodes, self.state_size, dtype=like.dtype, device=like.device)
+
+    def forcing_power(self, frequency: float) -> Tensor | float:
+        """The forcing's spectrum over `intensity`, at ``frequency`` radians per unit of time."""
+        if self.memory is None:
+            return 1.0
+        time, scale, direct = self.memory
+        return direct**2 + scale**2 / (1 + (frequency * time) ** 2)
+
     @cached_property
     def laplacian(self) -> Tensor:
         if self.directed:

@@ -74,9 +74,9 @@ def _forward(drift: np.ndarray, longest: float, least: float) -> tuple:
     return values, rows, (values, rows)
 
 
-def _backward(saved: tuple, by_values: np.ndarray, by_rows: np.ndarray) -> tuple:
+def _backward(saved: tuple, grad_values: np.ndarray, grad_rows: np.ndarray) -> tuple:
     values, rows = saved
-    return (_adjoint(values, rows, by_values, by_rows),)
+    return (_adjoint(values, rows, grad_values, grad_rows),)
 
 
 @compiled
@@ -92,11 +92,11 @@ def _distinct_eigenpairs(
 
 @compiled
 def _adjoint(
-    values: np.ndarray, rows: np.ndarray, by_values: np.ndarray, by_rows: np.ndarray
+    values: np.ndarray, rows: np.ndarray, grad_values: np.ndarray, grad_rows: np.ndarray
 ) -> np.ndarray:
-    turns, middle = np.dot(by_rows, rows.T), np.empty(rows.shape)
+    turns, middle = np.dot(grad_rows, rows.T), np.empty(rows.shape)
     for i in range(len(rows)):
         for j in range(len(rows)):
             middle[i, j] = (turns[i, j] - turns[j, i]) / (2 * (values[i] - values[j]))
-        middle[i, i] = by_values[i]
+        middle[i, i] = grad_values[i]
     return np.dot(rows.T, np.dot(middle, rows))

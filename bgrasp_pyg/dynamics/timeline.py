@@ -57,6 +57,11 @@ class Timeline(Movable):
             result = result.index_copy(0, group, rows[group] @ matrix)
         return result
 
+    @property
+    def commonest(self) -> int:
+        """The place in ``steps`` of the step that leads to the most rows."""
+        return int(np.argmax([len(group) for group in self.groups]))
+
     @cached_property
     def ends(self) -> Tensor:
         """The last row of each series."""

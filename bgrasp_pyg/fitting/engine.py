@@ -1,6 +1,7 @@
 """One pass of inference: find the density's mode, and draw from there."""
 
 import dataclasses
+import math
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -14,16 +15,14 @@ from torch import Tensor
 from bgrasp_pyg._internal.devices import using
 from bgrasp_pyg._internal.limits import check_device_memory
 from bgrasp_pyg._internal.sizes import GPU_FROM
-from bgrasp_pyg.fitting.correction import Corrected, correct
-from bgrasp_pyg.fitting.quantities import named_arrays, watched
-from bgrasp_pyg.fitting.sparse_start import sparse_start
+from bgrasp_pyg.fitting.collect.correction import Corrected, correct
+from bgrasp_pyg.fitting.collect.quantities import named_arrays, watched
+from bgrasp_pyg.fitting.prepare.sparse_start import sparse_start
 from bgrasp_pyg.inference.callback import PosteriorCallback
-from bgrasp_pyg.inference.charts import position_of
-from bgrasp_pyg.inference.density import LogDensity
 from bgrasp_pyg.inference.map import MapModule
 from bgrasp_pyg.inference.method import Context, Draws, Method
-from bgrasp_pyg.inference.peak import find_peak
-from bgrasp_pyg.inference.trainer import make_trainer, run_trainer
+from bgrasp_pyg.inference.running.progress import progress_bar
+from bgrasp_pyg.inference.running.trainer import make_trainer, run_trainer
 from bgrasp_pyg.likelihood.base import Likelihood, MakeDensity
 from bgrasp_pyg.likelihood.collapsed import Collapsed
 from bgrasp_pyg.model.layout import Layout
@@ -31,7 +30,7 @@ from bgrasp_pyg.model.layout import Layout
 
 @dataclass
 class Outcome:
-    """``mode`` and the draws are positions of ``density``."""
+    """``mode`` and the draws are positions of ``density``. Some searches leave ``log_evidence``."""
 
     density: Likelihood
     mode: Tensor
@@ -42,6 +41,7 @@ class Outcome:
     draws: Draws
     corrected: Corrected
     seconds: dict[str, float]
+    log_evidence: float = math.nan
 
 
 @dataclass(frozen=True)
@@ -64,30 +64,28 @@ class Engine:
         density, point, held = density.prepared(self._pilot)
         if start is not None and not held:
             point = torch.cat([start, point[len(start) :]])
-        searched, callback = density, PosteriorCallback(self.method, context)
+        callback = PosteriorCallback(self.method, context)
         with using(device) as device:
             check_device_memory(density.memory_needed(density.problem, density.layout), device)
-            if density.geometry.scaled:
-                searched, point = self._pooled(density, point, device, "peak")  # type: ignore[assignment]
             trainer = make_trainer(self._on(device, self.trainer), self.context.progress)
             trainer.callbacks.append(callback)  # type: ignore[attr-defined]
             checkpoint = self.context.checkpoint.child("map")
-            module = MapModule(searched, point, checkpoint=checkpoint, held=held)
-            run_trainer(trainer, module)
+            module = MapModule(density, point, checkpoint=checkpoint, held=held)
+            with progress_bar("Fitting", "", show=self.context.progress, delay=2):
+                run_trainer(trainer, module)
         assert callback.draws is not None
         seconds = {
             "map": time.perf_counter() - started - callback.seconds,
             "draws": callback.seconds,
         }
         search = (module.losses, module.converged, module.stalled, held)
-        mode = position_of(searched, module.position)
-        return Outcome(density, mode, *search, callback.draws, correct(callback.draws), seconds)
+        found = callback.draws, correct(callback.draws), seconds, module.search.log_evidence
+        return Outcome(density, module.position, *search, *found)
 
     def aside(self, name: str, method: Method, records: bool = True) -> "Engine":
         """For a further fit, with checkpoints of its own and none of the user's logging."""
-        return Engine(
-            method, dataclasses.replace(self.context.child(name), records=records), self._unlogged
-        )
+        context = dataclasses.replace(self.context.child(name), records=records)
+        return Engine(method, context, self._unlogged)
 
     def device_for(self, density: Likelihood) -> str:
         """The accelerator that the user names; otherwise a GPU only where it is the cheaper."""
@@ -112,24 +110,13 @@ class Engine:
 
     def _pilot(self, density: Likelihood) -> Tensor:
         with using(self.device_for(density)) as device:
-            searched, start = density, density.start()
-            if density.geometry.scaled:
-                searched, start = self._pooled(density, start, device, "pilot-peak")  # type: ignore[assignment]
-            module = MapModule(searched, start, checkpoint=self.context.checkpoint.child("pilot"))
+            checkpoint = self.context.checkpoint.child("pilot")
+            module = MapModule(density, density.start(), checkpoint=checkpoint)
             run_trainer(make_trainer(self._on(device, self._unlogged)), module)
-        return position_of(searched, module.position)
-
-    def _pooled(
-        self, density: Likelihood, start: Tensor, device: str, name: str
-    ) -> tuple[LogDensity, Tensor]:
-        """Coordinates in which the spreads of pooled blocks have a useful mode."""
-        checkpoint = self.context.checkpoint.child(name)
-        peak = find_peak(density, start, device, self.context.progress, checkpoint=checkpoint)
-        return peak.density, peak.point
+        return module.position
 
 
-def relinearized(density: Collapsed, position: Tensor) -> Collapsed:
-    return density.relinearized(position)
+relinearized = Collapsed.relinearized
 
 
 def _watch(layout: Layout, draws: Draws) -> np.ndarray:

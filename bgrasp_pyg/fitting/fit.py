@@ -3,8 +3,9 @@
 import dataclasses
 import logging
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import nullcontext
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -19,18 +20,21 @@ from bgrasp_pyg._internal.machine import limited_threads, threads_for
 from bgrasp_pyg._internal.workers import early_workers
 from bgrasp_pyg.datasets.convert import as_data
 from bgrasp_pyg.errors import ConvergenceWarning, NumericalError, SettingError
-from bgrasp_pyg.fitting import fingerprint
-from bgrasp_pyg.fitting.assembly import assemble
-from bgrasp_pyg.fitting.cost import announce_cost
+from bgrasp_pyg.fitting.collect.assembly import assemble
 from bgrasp_pyg.fitting.engine import Engine, Outcome
-from bgrasp_pyg.fitting.preparation import Prepared
-from bgrasp_pyg.inference.checkpoints import PREFIX, Checkpoint
+from bgrasp_pyg.fitting.prepare import fingerprint
+from bgrasp_pyg.fitting.prepare.cost import Estimator
+from bgrasp_pyg.fitting.prepare.preparation import Prepared
+from bgrasp_pyg.inference.auto import Auto
 from bgrasp_pyg.inference.langevin import Langevin
 from bgrasp_pyg.inference.laplace import Laplace
 from bgrasp_pyg.inference.map import MAP
 from bgrasp_pyg.inference.method import Context, Method
 from bgrasp_pyg.inference.nuts import NUTS
+from bgrasp_pyg.inference.running.checkpoints import PREFIX, Checkpoint
+from bgrasp_pyg.inference.running.progress import progress_bar
 from bgrasp_pyg.inference.svi import SVI
+from bgrasp_pyg.likelihood.base import Likelihood
 from bgrasp_pyg.likelihood.selection import make_likelihood
 from bgrasp_pyg.likelihood.sparse import PROBES
 from bgrasp_pyg.model.layout import Layout
@@ -39,7 +43,9 @@ from bgrasp_pyg.model.problem import Problem
 from bgrasp_pyg.results.posterior import Posterior
 from bgrasp_pyg.results.verdict import MAX_PARETO_K
 
-METHODS = {method.name: method for method in (NUTS, MAP, Laplace, SVI, Langevin)}
+METHODS = {method.name: method for method in (Auto, NUTS, MAP, Laplace, SVI, Langevin)}
+# In nominal seconds. A choice of parts on such gradients is over before it needs an estimate.
+_QUICK_GRADIENT = 2e-3
 
 logger = logging.getLogger("bgrasp_pyg")
 
@@ -47,7 +53,7 @@ logger = logging.getLogger("bgrasp_pyg")
 def fit(
     data: Any,
     model: Model | Mapping[str, Any] | None = None,
-    inference: Method | str = "nuts",
+    inference: Method | str = "auto",
     seed: int = 0,
     *,
     likelihood: str = "auto",
@@ -71,7 +77,7 @@ def fit(
         data: Anything that `as_data` accepts, such as the result of `read` or `simulate`.
         model: A `Model`, or its arguments. The default is `Model.auto`.
         inference: ``"nuts"``, ``"map"``, ``"laplace"``, ``"svi"`` or ``"langevin"``, or an
-            object with settings, such as ``NUTS(draws=500)``.
+            object with settings, such as ``NUTS(draws=500)``. ``"auto"`` chooses by the sizes.
         likelihood: ``"collapsed"``, ``"latent"``, or ``"auto"`` for the fastest valid one.
         solver: ``"dense"``, ``"sparse"``, or ``"auto"`` to choose by the graph's size.
         probes: The number of vectors in the sparse solver's log-determinant.
@@ -98,8 +104,10 @@ def fit(
             limited_threads(threads_for(whole.graph.num_nodes)),
             announcing_compilation(progress),
         ):
-            prepared.decide(engine.context)
-            outcome = _run(engine, prepared, may_switch=likelihood == "auto")
+            costs = Estimator(inference, bool(holdout))
+            with progress_bar("Preparing", "", show=progress, delay=2):
+                prepared.decide(engine.context, partial(_announce, costs, prepared))
+            engine, outcome = _run(engine, prepared, costs, may_switch=likelihood == "auto")
             posterior = assemble(outcome, engine, prepared, seed)
     summary = posterior.summary()
     if not summary["converged"]:
@@ -124,20 +132,44 @@ def _context(
     return dataclasses.replace(context, checkpoint=Checkpoint(Path(folder) / PREFIX))
 
 
-def _run(engine: Engine, prepared: Prepared, may_switch: bool) -> Outcome:
+def _announce(costs: Estimator, prepared: Prepared, problem: Problem, *models: Model) -> None:
+    first, last = (prepared.make_density(problem, Layout(problem, model)) for model in models)
+    if last.nominal_seconds > _QUICK_GRADIENT:
+        costs.before_choice(first, last)
+
+
+def _settled(
+    engine: Engine, prepared: Prepared, costs: Estimator, make: Callable[..., Likelihood]
+) -> tuple[Engine, Likelihood]:
+    """The method that ``"auto"`` stands for, and its density, once the cost has been announced."""
+    method, density = engine.method, make()
+    sampled = make(samples=True) if density.problem.gaps.any() else density
+    if isinstance(method, Auto):
+        method, prepared.reason, most = method.choose(density, sampled.sampling_stand_in())
+        context = dataclasses.replace(engine.context, most_gradients=most)
+        engine = dataclasses.replace(engine, method=method, context=context)
+    density = density if method.stays_at_mode else sampled
+    with progress_bar("Timing a gradient", "", show=engine.context.progress, delay=2):
+        costs.before_fit(density, method, prepared.choice.start is not None)
+    return engine, density
+
+
+def _run(
+    engine: Engine, prepared: Prepared, costs: Estimator, may_switch: bool
+) -> tuple[Engine, Outcome]:
     """Runs the engine, and goes over to the latent likelihood if a surrogate proves unreliable."""
     problem = prepared.training
     layout = Layout(problem, prepared.choice.model)
     if layout.dim == 0:
         raise SettingError("spread=0 with every scalar fixed leaves nothing to infer; free one.")
-    density = prepared.make_density(problem, layout)
-    may_switch = may_switch and density.needs_weights
+    make = partial(prepared.make_density, problem, layout)
+    may_switch = may_switch and not layout.model.has_linear_drift and make().needs_weights
     try:
-        announce_cost(density, engine.method)
-        outcome = engine.run(density, prepared.choice.start, prepared.make_density)
+        settled, density = _settled(engine, prepared, costs, make)
+        outcome = settled.run(density, prepared.choice.start, prepared.make_density)
         check = outcome.corrected.check
         if not (may_switch and check and check["pareto_k"] > MAX_PARETO_K):
-            return outcome
+            return settled, outcome
         reason = f"its correction had Pareto k = {check['pareto_k']:.2f}, above {MAX_PARETO_K}"
     except NumericalError:
         if not may_switch:
@@ -145,6 +177,8 @@ def _run(engine: Engine, prepared: Prepared, may_switch: bool) -> Outcome:
         reason = "its linear surrogate failed"
     prepared.notices.append(f"The collapsed likelihood gave way to the latent one, as {reason}.")
     logger.warning(prepared.notices[-1])
-    latent = make_likelihood(problem, layout, "latent")
-    announce_cost(latent, engine.method)
-    return dataclasses.replace(engine, context=engine.context.child("latent")).run(latent)
+    make = partial(make_likelihood, problem, layout, "latent")
+    settled, latent = _settled(engine, prepared, costs, make)
+    return settled, dataclasses.replace(settled, context=settled.context.child("latent")).run(
+        latent
+    )

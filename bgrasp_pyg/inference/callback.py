@@ -4,9 +4,9 @@ import time
 
 import lightning
 
-from bgrasp_pyg.inference.charts import position_of
 from bgrasp_pyg.inference.map import MapModule
 from bgrasp_pyg.inference.method import Context, Draws, Method
+from bgrasp_pyg.inference.transforms.base import position_of
 
 
 class PosteriorCallback(lightning.Callback):
@@ -24,7 +24,9 @@ class PosteriorCallback(lightning.Callback):
         assert isinstance(pl_module, MapModule)
         started = time.perf_counter()
         with self.context.on_device() as context:
-            density, mode = self.method.recharted(pl_module.density, pl_module.position, context)
+            found = pl_module.search.mode
+            searched = found.density if found.density.transforms else pl_module.density
+            density, mode = self.method.recharted(searched, found.point, context)
             self.draws = self.method.run(density, mode, context)
         self.draws.positions = position_of(density, self.draws.positions)
         if self.draws.quantiles is not None:

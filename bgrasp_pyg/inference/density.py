@@ -7,7 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from bgrasp_pyg._internal.geometry import Geometry
 from bgrasp_pyg.errors import NumericalError, UnstableStepError
+from bgrasp_pyg.linalg.arrowhead import Arrowhead
 
 
 class LogDensity(Protocol):
@@ -43,12 +45,71 @@ class LogDensity(Protocol):
     def to(self, device: torch.device | str) -> Self: ...
 
 
+class StructuredDensity(LogDensity, Protocol):
+    """What a density may offer besides. Each member is optional, and has a function below.
+
+    Attributes:
+        nominal_seconds: Of one gradient.
+        information_kind: ``"fisher"`` if `information` is close enough to minus the Hessian for
+            intervals, ``"stand_in"`` if it only suits a search, and ``None`` if there is none.
+    """
+
+    geometry: Geometry
+    nominal_seconds: float
+    information_kind: str | None
+
+    def information(self, position: Tensor, is_precise: bool = True) -> Arrowhead:
+        """The expected curvature, the prior's included."""
+
+    def low_precision(self) -> LogDensity | None:
+        """A cheaper form with fewer digits."""
+
+
+class Imputing(LogDensity, Protocol):
+    """A density given one draw of the data's ``gaps``. Its `record` draws them anew too."""
+
+    gaps: Tensor
+    missing_share: float
+    redraw_seconds: float
+
+    def redraw(self, position: Tensor, rng: np.random.Generator) -> None: ...
+
+
+def imputing(density: Any) -> Imputing | None:
+    """The density itself, or the one that it transforms, if it imputes."""
+    model = getattr(density, "density", density)
+    return model if hasattr(model, "redraw") else None
+
+
+def geometry_of(density: LogDensity) -> Geometry:
+    return getattr(density, "geometry", None) or Geometry()
+
+
+def has_modes(density: LogDensity) -> bool:
+    """Whether the weights have a sparse prior, which gives each of them two modes."""
+    return any(of.has_modes for of in geometry_of(density).exponential)
+
+
+def nominal_seconds(density: LogDensity) -> float:
+    return getattr(density, "nominal_seconds", 1e-4)
+
+
+def information_kind(density: LogDensity) -> str | None:
+    return getattr(density, "information_kind", None)
+
+
+def low_precision_form(density: LogDensity) -> LogDensity | None:
+    """``rough`` is the member's released name."""
+    make = getattr(density, "low_precision", None) or getattr(density, "rough", None)
+    return make() if make else None
+
+
 class Evaluator:
     """Evaluates a density on its device for callers whose own vectors stay on the CPU."""
 
     def __init__(self, density: LogDensity, device: torch.device | str = "cpu") -> None:
         self.device, self.unstable_steps = torch.device(device), 0
-        self._on_cpu = self.device.type == "cpu"
+        self._on_cpu, self.on_host = self.device.type == "cpu", density
         self.density = density if self._on_cpu else density.to(self.device)
 
     def __call__(self, position: Tensor) -> tuple[float, Tensor]:

@@ -2,11 +2,11 @@
 
 With the momentum p, the gradient g and a preconditioner C, all ``[dim]``, a step of size h is::
 
-    p += h/2 C g      v += h/2 C p      p = keep p + sqrt(1 - keep^2) z      v += h/2 C p
-    p += h/2 C g(v)
+    p += h/2 C' g     v += h/2 C p      p = keep p + sqrt(1 - keep^2) z      v += h/2 C p
+    p += h/2 C' g(v)
 
 It takes one gradient, and is exact for a Gaussian, so the number of steps hardly grows with dim.
-It never compares two values, so it takes the density's rough form where that is close enough.
+It never compares two values, so it takes a low-precision form where that is close enough.
 """
 
 import math
@@ -20,19 +20,21 @@ from torch import Tensor
 
 from bgrasp_pyg._internal.checks import check_choice, check_count, check_number
 from bgrasp_pyg.errors import NumericalError
-from bgrasp_pyg.inference.charts import Charted, rough_form
-from bgrasp_pyg.inference.curvature import block_scales
-from bgrasp_pyg.inference.density import Evaluator, LogDensity
+from bgrasp_pyg.inference.curvature import block_scales, curvature_at, difference_rows
+from bgrasp_pyg.inference.density import Evaluator, LogDensity, information_kind, low_precision_form
 from bgrasp_pyg.inference.method import Context, Draws, Method, record_independent_draws
-from bgrasp_pyg.inference.progress import progress_bar
-from bgrasp_pyg.inference.ridge_chart import along_ridge, scalar_places
-from bgrasp_pyg.inference.straightening import straightened
+from bgrasp_pyg.inference.preconditioner import Preconditioner
+from bgrasp_pyg.inference.running.progress import progress_bar
+from bgrasp_pyg.inference.transforms.base import Transformed
+from bgrasp_pyg.inference.transforms.choice import reparameterized
+from bgrasp_pyg.inference.transforms.shear import scalar_places, sheared
+from bgrasp_pyg.linalg.arrowhead import Arrowhead
 
 _FRICTION = 0.4
 _STEPS_BETWEEN_TUNINGS = 40
 _LARGEST_EARLY_PUSH = 8.0
 _BATCHES = 10
-# In sds. A shorter difference would magnify a rough gradient's error.
+# In sds. A shorter difference would magnify a low-precision gradient's error.
 _NUDGE = 0.3
 # The shortest 95% interval is sought among those that leave these shares out below.
 TAILS = (0.001, 0.005, 0.01, 0.015, 0.02, 0.025)
@@ -74,20 +76,20 @@ class Langevin(Method):
     def warmup_steps(self) -> int:
         return self.steps // 3
 
-    def recharted(
+    def reparameterized(
         self, density: LogDensity, mode: Tensor, context: Context
     ) -> tuple[LogDensity, Tensor]:
         """The mode is no typical draw on a large graph, so it is not worth finding again."""
-        straight = straightened(density, mode, context.device, climbs=False)
-        return along_ridge(*straight, context.device)
+        straight = reparameterized(density, mode, context.device, climbs=False)
+        return sheared(*straight, context.device)
 
     def run(self, density: LogDensity, mode: Tensor, context: Context) -> Draws:
         with torch.no_grad():
             density, mode = density.for_sampling(mode)
         exact, checkpoint = Evaluator(density, context.device), context.checkpoint.child("langevin")
         state = checkpoint.load() or self._first_state(exact, mode)
-        rough = rough_form(density) if self.rough else None
-        evaluate = exact if rough is None else Evaluator(rough, context.device)
+        cheaper = low_precision_form(density) if self.rough else None
+        evaluate = exact if cheaper is None else Evaluator(cheaper, context.device)
         if _gradient_error(evaluate, exact, mode, state["first_scale"]) > MAX_GRADIENT_ERROR / 2:
             evaluate = exact
         remaining = range(state["done"], self.steps)
@@ -128,32 +130,36 @@ class Langevin(Method):
             "kept": zeros.repeat(self._count(density), 1),
             **{name: zeros.clone() for name in ("squares", "pushes", "products")},
         }
-        self._precondition(evaluate, state)
+        if information_kind(density) == "fisher":
+            root = Preconditioner.of(curvature_at(evaluate, mode))
+            state |= {"root": root.state_dict(), "scale": state["power"].rsqrt()}
+        else:
+            self._precondition(evaluate, state)
         return state | {"first_scale": state["scale"]}
 
     def _precondition(self, evaluate: Evaluator, state: dict[str, Any]) -> None:
         """A scale for each coordinate, from its mean squared gradient, and a matrix for scalars."""
-        state["scale"], scalars, rows = state["power"].rsqrt(), state["scalars"], []
-        for index in scalars.tolist():
-            nudged, size = state["v"].clone(), _NUDGE * float(state["scale"][index])
-            nudged[index] += size
-            rows.append((state["gradient"] - evaluate(nudged)[1])[scalars] / size)
-        precision = torch.stack(rows) if rows else state["v"].new_zeros(0, 0)
-        values, vectors = torch.linalg.eigh((precision + precision.T) / 2)
-        state["block"] = vectors * values.abs().clamp_min(1).rsqrt() @ vectors.T
+        state["scale"], scalars = state["power"].rsqrt(), state["scalars"].tolist()
+        nudges = _NUDGE * state["scale"]
+        block = difference_rows(evaluate, state["v"], scalars, nudges, state["gradient"])[
+            :, scalars
+        ]
+        curvature = Arrowhead(
+            state["power"].numpy(), state["scalars"].numpy(), (block + block.T) / 2
+        )
+        # With no rejection step, no direction may be wider than the prior.
+        state["root"] = Preconditioner.of(curvature, least=1.0).state_dict()
 
     def _step(
         self, evaluate: Evaluator, state: dict[str, Any], step: int, rng: np.random.Generator
     ) -> None:
-        def scaled(vector: Tensor) -> Tensor:
-            scalars = state["scalars"]
-            return (state["scale"] * vector).index_copy(
-                0, scalars, state["block"] @ vector[scalars]
-            )
+        root = Preconditioner.from_state_dict(state["root"])
 
         def push(gradient: Tensor) -> Tensor:
             limit = _LARGEST_EARLY_PUSH if step < self.warmup_steps else math.inf
-            return size / 2 * scaled(gradient).clamp(-limit, limit)
+            return (
+                size / 2 * torch.from_numpy(root.transposed(gradient.numpy())).clamp(-limit, limit)
+            )
 
         # The first steps leave the mode, which may be many sds from any draw.
         is_early = step < min(_STEPS_BETWEEN_TUNINGS, self.warmup_steps // 2)
@@ -161,7 +167,7 @@ class Langevin(Method):
         keep = math.exp(-size * _FRICTION * (3 if is_early else 1))
         p = state["p"] + push(state["gradient"])
         fresh = keep * p + math.sqrt(1 - keep**2) * torch.from_numpy(rng.standard_normal(len(p)))
-        state["v"] = state["v"] + size / 2 * scaled(p + fresh)
+        state["v"] = state["v"] + size / 2 * torch.from_numpy(root.apply((p + fresh).numpy()))
         try:
             state["gradient"] = evaluate(state["v"])[1]
         except NumericalError as error:
@@ -173,7 +179,9 @@ class Langevin(Method):
     def _tune(self, evaluate: Evaluator, state: dict[str, Any], step: int) -> None:
         rate = max(1 / (step + 20), 0.01)
         state["power"] = (1 - rate) * state["power"] + rate * state["gradient"] ** 2
-        if (step + 1) % _STEPS_BETWEEN_TUNINGS == 0:
+        if (step + 1) % _STEPS_BETWEEN_TUNINGS == 0 and information_kind(
+            evaluate.on_host
+        ) != "fisher":
             self._precondition(evaluate, state)
         state["origin"] = state["v"]
 
@@ -208,12 +216,14 @@ class Langevin(Method):
         sd = (variance + 2 * mean_error).sqrt()[:size]
         scores = ndtri([*TAILS, *(0.95 + tail for tail in TAILS)])
         quantiles = (state["origin"] + mean)[:size] + torch.outer(torch.from_numpy(scores), sd)
-        is_charted = isinstance(evaluate.density, Charted) and evaluate.density.geometry.exponential
+        is_transformed = (
+            isinstance(evaluate.density, Transformed) and evaluate.density.geometry.exponential
+        )
         return Draws(
             state["kept"][None, :, :size],
             record_independent_draws(evaluate, state["kept"], context.stream(1)),
             details={"converged": check["least_ess"] >= MIN_ESS and check["drift"] <= MAX_DRIFT},
-            quantiles=quantiles if is_charted else None,
+            quantiles=quantiles if is_transformed else None,
             check=check,
         )
 

@@ -1,36 +1,49 @@
 """The Gaussian that matches the posterior's curvature at its mode (Laplace's method)."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from bgrasp_pyg._internal.checks import check_count
-from bgrasp_pyg.inference.curvature import block_scales, fits_in_matrix, precision_matrix
-from bgrasp_pyg.inference.density import Evaluator, LogDensity
+from bgrasp_pyg.inference.augmentation import augmented_draws
+from bgrasp_pyg.inference.curvature import (
+    DIFFERENCE_STEP,
+    block_scales,
+    curvature_at,
+    fits_in_matrix,
+    precision_matrix,
+    uses_information,
+)
+from bgrasp_pyg.inference.density import Evaluator, LogDensity, imputing, information_kind
 from bgrasp_pyg.inference.method import (
     Context,
     Draws,
     Method,
     approximate_draws,
+    records_for,
     standard_normal,
 )
-from bgrasp_pyg.inference.progress import progress_bar
+from bgrasp_pyg.inference.preconditioner import Preconditioner
+from bgrasp_pyg.inference.running.progress import progress_bar
 from bgrasp_pyg.linalg import lanczos
+from bgrasp_pyg.linalg.arrowhead import Arrowhead
 
-_DIFFERENCE_STEP = 1e-3
 _TYPICAL_LANCZOS_STEPS = 25
 
 
 @dataclass(frozen=True, kw_only=True)
 class Laplace(Method):
-    """Up to 1,500 unknowns, or 2,500 with sparse weights, it factors the Hessian. Past that it
-    forms no matrix: each pair of opposite draws takes a Lanczos run of Hessian-vector products.
+    """It factors the information matrix, or where there is none a Hessian of up to 1,500 unknowns.
+    Past that it forms no matrix: each pair of opposite draws takes a Lanczos run of its products.
 
     Args:
-        draws: By default 2,000, or 100 with no matrix.
+        draws: By default 2,000; 1,000 past 1,500 unknowns; and 100 with no matrix.
     """
 
     name = "laplace"
@@ -43,56 +56,101 @@ class Laplace(Method):
 
     def run(self, density: LogDensity, mode: Tensor, context: Context) -> Draws:
         evaluate = Evaluator(density, context.device)
-        scales, count = block_scales(evaluate, mode), self._count(density)
+        count, kind = self._count(density), _curvature_kind(density)
         normal = standard_normal(context.stream(0), math.ceil(count / 2), density.dim)
-        if fits_in_matrix(density, density.dim):
-            values, vectors = torch.linalg.eigh(
-                precision_matrix(evaluate, mode, _DIFFERENCE_STEP * scales)
-            )
-            offsets = (normal * values.abs().rsqrt()) @ vectors.T
-            details: dict[str, Any] = {"converged": bool(values[0] > 0)}
+        details: dict[str, Any] = {"converged": True, "curvature": kind or "products"}
+        if kind == "hessian":
+            steps = DIFFERENCE_STEP * block_scales(evaluate, mode)
+            matrix = precision_matrix(evaluate, mode, steps).numpy()
+            root = Preconditioner.of(Arrowhead(matrix.diagonal(), np.arange(len(mode)), matrix))
+        elif kind:
+            root = Preconditioner.of(curvature_at(evaluate, mode))
         else:
-            offsets, details = _matrix_free(evaluate, mode, scales, normal, context)
+            scales = block_scales(evaluate, mode)
+        if kind:
+            details["converged"] = root.is_positive
+        if gaps := imputing(density):
+            spread = partial(_by_root, root) if kind else partial(_by_products, scales, details)
+            return augmented_draws(
+                density, gaps, mode, partial(spread, mode), count, details, context
+            )
+        if kind:
+            offsets = torch.from_numpy(root.apply(normal.numpy()))
+        else:
+            offsets = _matrix_free(evaluate, mode, scales, normal, details, context)
         positions = mode + torch.stack([offsets, -offsets], dim=1).flatten(0, 1)[:count]
         log_q = -normal.square().sum(1).repeat_interleave(2)[:count] / 2
         details["sd_monte_carlo_error"] = (2 * len(normal)) ** -0.5
         return approximate_draws(evaluate, positions, log_q, details, context)
 
     def gradients_needed(self, density: LogDensity) -> float:
-        if fits_in_matrix(density, density.dim):
-            return 2 * density.dim + 1000
+        if kind := _curvature_kind(density):
+            return 2 * density.dim * (kind == "hessian") + 2 * records_for(density)
         return self._count(density) * (_TYPICAL_LANCZOS_STEPS / 2 + 1)
 
     def bytes_needed(self, density: LogDensity) -> float:
-        return 8.0 * (8 * self._count(density) + lanczos.MAX_STEPS) * density.dim
+        steps = 0 if _curvature_kind(density) else lanczos.MAX_STEPS
+        return 8.0 * (8 * self._count(density) + steps) * density.dim
 
     def _count(self, density: LogDensity) -> int:
-        return self.draws or (2000 if fits_in_matrix(density, density.dim) else 100)
+        usual = 2000 if fits_in_matrix(density, density.dim) else 1000
+        return self.draws or (usual if _curvature_kind(density) else 100)
 
 
-def _matrix_free(
-    evaluate: Evaluator, mode: Tensor, scales: Tensor, normal: Tensor, context: Context
-) -> tuple[Tensor, dict[str, Any]]:
+def _curvature_kind(density: LogDensity) -> str | None:
+    if uses_information(density, True):
+        return information_kind(density)
+    return "hessian" if fits_in_matrix(density, density.dim) else None
+
+
+def _by_root(
+    root: Preconditioner, mode: Tensor, evaluate: Evaluator, normal: Tensor
+) -> tuple[Tensor, Tensor]:
+    shift = root.newton_step(evaluate(mode)[1].numpy())
+    return torch.from_numpy(shift), torch.from_numpy(root.apply(normal.numpy()))
+
+
+def _by_products(
+    scales: Tensor, details: dict[str, Any], mode: Tensor, evaluate: Evaluator, normal: Tensor
+) -> tuple[Tensor, Tensor]:
+    times_root, pull = _inverse_root(evaluate, mode, scales, details), scales * evaluate(mode)[1]
+    return times_root(times_root(pull) / scales), torch.stack([times_root(z) for z in normal])
+
+
+def _inverse_root(
+    evaluate: Evaluator, mode: Tensor, scales: Tensor, details: dict[str, Any]
+) -> Callable[[Tensor], Tensor]:
+    """Products with a root of the Hessian's inverse. Each notes its error in ``details``."""
     _, gradient = evaluate(mode)
     # A unit vector is spread over every coordinate, so the step grows with their number.
-    step = _DIFFERENCE_STEP * len(mode) ** 0.25
+    step = DIFFERENCE_STEP * len(mode) ** 0.25
 
     def product(vector: Tensor) -> Tensor:
         return scales * (gradient - evaluate(mode + step * scales * vector)[1]) / step
 
+    def times(vector: Tensor) -> Tensor:
+        found, error, is_positive = lanczos.inverse_root_product(product, vector, scales)
+        details["lanczos_error"] = max(error, details.get("lanczos_error", 0.0))
+        details["converged"] &= is_positive and error <= lanczos.TOLERANCE
+        return found
+
+    return times
+
+
+def _matrix_free(
+    evaluate: Evaluator,
+    mode: Tensor,
+    scales: Tensor,
+    normal: Tensor,
+    details: dict[str, Any],
+    context: Context,
+) -> Tensor:
     checkpoint = context.checkpoint.child("laplace")
-    state = checkpoint.load() or {"offsets": [], "errors": [], "positive": True}
-    remaining = normal[len(state["offsets"]) :]
-    for vector in progress_bar("Laplace", "pairs", remaining, show=context.progress):
-        offset, error, positive = lanczos.inverse_root_product(product, vector, scales)
-        state["offsets"].append(offset)
-        state["errors"].append(error)
-        state["positive"] &= positive
+    state = checkpoint.load() or {"offsets": [], "details": {}}
+    details |= state["details"]
+    times_root, offsets = _inverse_root(evaluate, mode, scales, details), state["offsets"]
+    for vector in progress_bar("Laplace", "pairs", normal[len(offsets) :], show=context.progress):
+        offsets.append(times_root(vector))
         if checkpoint.is_due:
-            checkpoint.save(state)
-    error = max(state["errors"])
-    details = {
-        "converged": state["positive"] and error <= lanczos.TOLERANCE,
-        "lanczos_error": error,
-    }
-    return torch.stack(state["offsets"]), details
+            checkpoint.save({"offsets": offsets, "details": details})
+    return torch.stack(offsets)

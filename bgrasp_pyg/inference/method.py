@@ -13,15 +13,16 @@ from torch import Tensor
 from bgrasp_pyg._internal.devices import using
 from bgrasp_pyg._internal.sizes import FULL_MATRIX_UP_TO
 from bgrasp_pyg.errors import NumericalError
-from bgrasp_pyg.inference.checkpoints import Checkpoint
-from bgrasp_pyg.inference.density import Evaluator, LogDensity
-from bgrasp_pyg.inference.recorder import RECORDS_PER_FIT, Recorder
-from bgrasp_pyg.inference.straightening import straightened
+from bgrasp_pyg.inference.density import Evaluator, LogDensity, imputing, nominal_seconds
+from bgrasp_pyg.inference.running.checkpoints import Checkpoint
+from bgrasp_pyg.inference.running.recorder import RECORDS_PER_FIT, Recorder
+from bgrasp_pyg.inference.transforms.choice import reparameterized
 
 # Past this many recorded cells in all, fewer draws of the path are taken.
 _CELL_BUDGET = 1e7
 _FEWEST_RECORDS = 10
 _FEWEST_RATIOS = 30
+_SECONDS_FOR_RECORDS, _SECONDS_FOR_COMPLETIONS = 1.0, 15.0
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,7 @@ class Context:
         watch: From draws to the ``[chain, draw, variable]`` quantities that must converge.
         records: Whether the paths and the method's checks are wanted, or only the draws.
         replaces_paths: The caller draws its own paths, and keeps the method's only if that fails.
+        most_gradients: For each chain, after which a sampler that could go on stops.
     """
 
     seed: int = 0
@@ -41,6 +43,7 @@ class Context:
     records: bool = True
     replaces_paths: bool = False
     watch: "Callable[[Draws], np.ndarray] | None" = None
+    most_gradients: float | None = None
 
     def watched(self, draws: "Draws") -> np.ndarray:
         return draws.positions.numpy() if self.watch is None else self.watch(draws)
@@ -99,11 +102,17 @@ class Method(ABC):
     def gradients_needed(self, density: LogDensity) -> float:
         """A rough count of gradients, one after another, for an estimate of the time."""
 
-    def recharted(
+    def reparameterized(
         self, density: LogDensity, mode: Tensor, context: Context
     ) -> tuple[LogDensity, Tensor]:
         """The density in the coordinates that the method prefers, and its mode in those."""
-        return straightened(density, mode, context.device)
+        return reparameterized(density, mode, context.device)
+
+    def recharted(
+        self, density: LogDensity, mode: Tensor, context: Context
+    ) -> tuple[LogDensity, Tensor]:
+        """The released name of `reparameterized`, which a subclass may still override."""
+        return self.reparameterized(density, mode, context)
 
     @property
     def workers(self) -> int:
@@ -117,6 +126,14 @@ class Method(ABC):
     def bytes_needed(self, density: LogDensity) -> float:
         """A rough size of the method's own arrays."""
         return 8.0 * 100 * density.dim
+
+
+def records_for(density: LogDensity) -> int:
+    """How many draws get a path, or a check, each of which takes about a gradient."""
+    affordable = int(_SECONDS_FOR_RECORDS / nominal_seconds(density))
+    if gaps := imputing(density):
+        affordable = int(_SECONDS_FOR_COMPLETIONS / gaps.redraw_seconds)
+    return min(max(affordable, _FEWEST_RECORDS), RECORDS_PER_FIT)
 
 
 def record_independent_draws(
@@ -134,7 +151,7 @@ def record_independent_draws(
             record.pop("log_weight", None)
         recorder.add(draw, record)
         cells += record["state"].size if "state" in record else 0
-        enough = draw + 1 >= RECORDS_PER_FIT or (
+        enough = draw + 1 >= records_for(evaluate.on_host) or (
             cells > _CELL_BUDGET and draw + 1 >= _FEWEST_RECORDS
         )
         if enough and "log_weight" not in record:
@@ -154,13 +171,15 @@ def approximate_draws(
         return Draws(
             positions[None, :, : evaluate.density.num_parameters], Recorder(), details=details
         )
-    tested = positions[
-        : RECORDS_PER_FIT if positions.size(1) <= FULL_MATRIX_UP_TO else _FEWEST_RATIOS
-    ]
+    count = records_for(evaluate.on_host) if positions.size(1) <= FULL_MATRIX_UP_TO else 0
+    tested = positions[: max(count, _FEWEST_RATIOS)]
+    is_replaced = context.replaces_paths and not evaluate.density.needs_weights
     log_p = np.array([evaluate.or_impossible(position)[0] for position in tested])
     return Draws(
         positions[None, :, : evaluate.density.num_parameters],
-        record_independent_draws(evaluate, positions, context.stream(1)),
+        record_independent_draws(
+            evaluate, positions[:2] if is_replaced else positions, context.stream(1)
+        ),
         log_ratios=log_p - log_q[: len(tested)].numpy(),
         details=details,
     )

@@ -16,8 +16,8 @@ from bgrasp_pyg._internal.checks import check_count, check_number
 from bgrasp_pyg.inference.curvature import fits_in_matrix
 from bgrasp_pyg.inference.density import Evaluator, LogDensity, WithGradient
 from bgrasp_pyg.inference.method import Context, Draws, Method, approximate_draws
-from bgrasp_pyg.inference.progress import progress_bar
-from bgrasp_pyg.inference.whitening import Whitening
+from bgrasp_pyg.inference.metric import Metric
+from bgrasp_pyg.inference.running.progress import progress_bar
 
 _FINAL_RATE_SHARE = 0.02
 _FIRST_SCALE = 0.7
@@ -25,9 +25,7 @@ _FIRST_SCALE = 0.7
 
 @dataclass(frozen=True, kw_only=True)
 class SVI(Method):
-    """The guide's covariance is diagonal plus low rank, in the coordinates of `Whitening`.
-
-    Up to 1,500 parameters those hold the Laplace factor. Past that no square matrix is formed.
+    """The guide's covariance is diagonal plus low rank, in the coordinates of a `Metric`.
 
     Args:
         steps: By default 4,000, or 1,000 past 1,500 unknowns.
@@ -48,13 +46,13 @@ class SVI(Method):
 
     def run(self, density: LogDensity, mode: Tensor, context: Context) -> Draws:
         evaluate = Evaluator(density, context.device)
-        whitening, peak = Whitening.at_mode(evaluate, mode), evaluate(mode)[0]
+        metric, peak = Metric.at_mode(evaluate, mode), evaluate(mode)[0]
         origin, steps = torch.zeros_like(mode), self._steps(density)
 
         def model() -> None:
             u = pyro.sample("u", distributions.Normal(origin, 1.0).to_event(1).mask(False))
             point = u.detach().numpy()
-            value, gradient = whitening.log_density(evaluate, point)
+            value, gradient = metric.log_density(evaluate, point)
             if not math.isfinite(value):  # Where the model has no path, lead back to the mode.
                 value, gradient = peak - float(point @ point), -2 * point
             pyro.factor(
@@ -76,7 +74,7 @@ class SVI(Method):
                 u = fitted.sample((self._count(density),))
                 log_q = fitted.log_prob(u)
 
-        positions = torch.from_numpy(np.stack([whitening.position(point) for point in u.numpy()]))
+        positions = torch.from_numpy(np.stack([metric.position(point) for point in u.numpy()]))
         details = {"converged": _has_levelled_off(losses, density.dim), "steps": steps}
         return approximate_draws(evaluate, positions, log_q, details, context)
 

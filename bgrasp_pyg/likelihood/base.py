@@ -13,7 +13,9 @@ from torch import Tensor
 from bgrasp_pyg._internal.geometry import Geometry
 from bgrasp_pyg._internal.movable import Movable
 from bgrasp_pyg._internal.replay import by_autograd
+from bgrasp_pyg._internal.sizes import FLOPS
 from bgrasp_pyg.errors import NumericalError, SettingError
+from bgrasp_pyg.linalg.arrowhead import Arrowhead
 from bgrasp_pyg.model.layout import Layout
 from bgrasp_pyg.model.parameters import Parameters
 from bgrasp_pyg.model.part import Part
@@ -74,6 +76,12 @@ class Likelihood(Movable, ABC):
         return 8.0 * ((10 + 12 * len(problem.timeline.steps)) * size**2 + 20 * rows * size)
 
     @property
+    def nominal_seconds(self) -> float:
+        """Of a gradient on a typical core, from the sizes alone, so that a choice by it repeats."""
+        rows, size = len(self.problem.y), self.problem.graph.num_nodes
+        return 3e-4 + (40 * size**3 + 30 * rows * size**2) / FLOPS
+
+    @property
     def loops_over_time(self) -> bool:
         """Whether the torch form takes the rows one by one, which suits no GPU."""
         return False
@@ -127,9 +135,21 @@ class Likelihood(Movable, ABC):
         """A density with the same posterior that is cheaper to sample, and a start in it."""
         return self, position
 
-    def rough(self) -> "Likelihood | None":
+    def low_precision(self) -> "Likelihood | None":
         """Any cheaper form with fewer digits, for steps that an exact one will follow or check."""
         return None
+
+    def rough(self) -> "Likelihood | None":
+        """The released name of `low_precision`."""
+        return self.low_precision()
+
+    @property
+    def information_kind(self) -> str | None:
+        """See `LogDensity`."""
+        return None
+
+    def information(self, position: Tensor, is_precise: bool = True) -> Arrowhead:
+        raise NotImplementedError
 
     def log_prob(self, position: Tensor) -> Tensor:
         head, extra = position[: self.num_parameters], position[self.num_parameters :]
@@ -193,4 +213,5 @@ class Likelihood(Movable, ABC):
 
 
 FindMode = Callable[[Likelihood], Tensor]
-MakeDensity = Callable[[Problem, Layout], Likelihood]
+MakeDensity = Callable[..., Likelihood]
+"""It takes a problem and a layout, and perhaps ``samples`` as `make_likelihood` does."""

@@ -2,23 +2,42 @@
 
 import copy
 from abc import abstractmethod
-from typing import Self
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from bgrasp_pyg._internal.replay import by_autograd
 from bgrasp_pyg.dynamics.process import Process
 from bgrasp_pyg.dynamics.reactions import PolynomialReaction, Scalar
 from bgrasp_pyg.dynamics.stepper import Stepper
 from bgrasp_pyg.errors import SettingError
 from bgrasp_pyg.likelihood.base import FindMode, Likelihood, Record
+from bgrasp_pyg.likelihood.gaps import are_few
+from bgrasp_pyg.likelihood.information import has_closed_form, information, own_places
 from bgrasp_pyg.likelihood.surrogate import linearize, log_importance_weight
+from bgrasp_pyg.linalg.arrowhead import DIFFERENCE_STEP, Arrowhead
 from bgrasp_pyg.model.layout import Layout
+from bgrasp_pyg.model.parameters import Parameters
 from bgrasp_pyg.model.priors import LogNormal
 from bgrasp_pyg.model.problem import Problem
+from bgrasp_pyg.statespace.impute import Slope
+from bgrasp_pyg.statespace.innovations import Innovations
 
 _RELINEARIZATIONS = 3
+# Whittle's information leaves out the ends of each series, so it needs this many rows between.
+_LONG_SERIES = 60
+
+
+class GivenParameters(NamedTuple):
+    """The readings' Gaussian law at one position, for a `GapSolver`."""
+
+    slope: Slope
+    perturbation: Tensor
+    weights: Tensor | None = None
 
 
 class Collapsed(Likelihood):
@@ -73,6 +92,77 @@ class Collapsed(Likelihood):
     def one_step_scores(self, position: Tensor) -> tuple[np.ndarray, np.ndarray | None]:
         """The log density of each row given those before it, and of each cell if it can tell."""
         raise SettingError(f'The {self.solver} solver gives totals only; use solver="dense".')
+
+    @property
+    def information_kind(self) -> str | None:
+        problem, timeline = self.problem, self.problem.timeline
+        if self.needs_weights or not has_closed_form(problem, self.layout):
+            return None
+        is_long = len(timeline) >= _LONG_SERIES * len(timeline.starts)
+        left = (problem.gaps & ~self.has_value)[:, self.has_value.any(0)]
+        is_whole = not left.any() or are_few(left)
+        is_steady = is_long and is_whole and len(timeline.steps) == 1
+        is_gaussian = self.layout.model.readings == "gaussian"
+        return (
+            "fisher" if is_steady and is_gaussian and problem.initial_state is None else "stand_in"
+        )
+
+    def information(self, position: Tensor, is_precise: bool = True) -> Arrowhead:
+        """On the CPU. Gaps that are unknowns get a diagonal."""
+        size, errors = self.num_parameters, self.error_function(position)
+        with torch.no_grad():
+            found, of_one = information(
+                self.problem, self.layout, position[:size], self.has_value, is_precise, errors
+            )
+        gaps = of_one[self.gap_cells % len(of_one)] * self.gap_sd**2
+        found = replace(found, diagonal=np.append(found.diagonal, gaps.clamp_min(1e-6)))
+        if not len(own := own_places(self.layout)):
+            return found
+        gradient, rows = self.value_and_grad(position)[1], []
+        for place in own:
+            nudged = position.clone()
+            nudged[place] += DIFFERENCE_STEP
+            rows.append((gradient - self.value_and_grad(nudged)[1]).numpy() / DIFFERENCE_STEP)
+        return found.with_rows(own, np.stack(rows))
+
+    def whitened_errors(self, position: Tensor) -> Tensor | None:
+        """``[rows, channels that are read]``, under `symmetric_whitener`, if a steady filter gives
+        them. The rows that start a series are left out."""
+        return None
+
+    def given_parameters(
+        self, position: Tensor, rng: np.random.Generator, is_drawn: bool
+    ) -> GivenParameters:
+        """``is_drawn`` says whether the gaps in ``position`` are a draw, or only a guess."""
+        raise NotImplementedError
+
+    def _gaussian_given(
+        self,
+        parameters: Parameters,
+        log_density: Callable[[Tensor], Tensor],
+        rng: np.random.Generator,
+    ) -> GivenParameters:
+        """The slope at a simulated data set is ``N(0, P)``."""
+        problem, layout, slope = self.problem, self.layout, slope_of(log_density)
+        process, count = layout.process(parameters), len(problem.timeline.starts)
+        first = torch.from_numpy(rng.standard_normal((count, process.state_size)))
+        known, size = problem.initial_state, process.num_nodes
+        if process.state_size > size:
+            first = first @ torch.linalg.cholesky(process.first_variance(1.0)).T
+        first[:, :size] = (
+            layout.first_mean + layout.first_sd * first[:, :size] if known is None else known
+        )
+        simulated = self.readings(parameters).simulate(process, problem.timeline, first, rng).y
+        return GivenParameters(slope, slope(simulated))
+
+    @property
+    def seconds_per_pass(self) -> float:
+        """Nominal, for the part of a gradient that goes over the rows."""
+        return self.nominal_seconds / 2
+
+    def error_function(self, position: Tensor) -> Callable[[Innovations], Tensor] | None:
+        """From the steady filter at ``position`` to its one-step errors, if it has them."""
+        return None
 
     def row_log_likelihoods(self, position: Tensor) -> np.ndarray:
         return self.one_step_scores(position)[0]
@@ -136,3 +226,7 @@ class Collapsed(Likelihood):
             weight = log_importance_weight(stepper, self.reference, states, forcing)
             record["log_weight"] = np.array(weight)
         return record
+
+
+def slope_of(log_density: Callable[[Tensor], Tensor]) -> Slope:
+    return lambda y: by_autograd(log_density, y)[1]

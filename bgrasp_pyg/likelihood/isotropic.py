@@ -35,5 +35,8 @@ class Isotropic(Collapsed):
 
     def whole_grid(self, readings: Readings, extra: Tensor) -> Tensor:
         """The readings in the state's units, with any known first state in its row."""
-        grid, first = readings.normalized(self.filled(extra)), self.problem.initial_state
+        return self.with_first_state(readings.normalized(self.filled(extra)))
+
+    def with_first_state(self, grid: Tensor) -> Tensor:
+        first = self.problem.initial_state
         return grid if first is None else grid.index_copy(0, self.problem.timeline.starts, first)

@@ -5,7 +5,8 @@ from bgrasp_pyg._internal.checks import check_choice
 from bgrasp_pyg._internal.limits import check_memory
 from bgrasp_pyg.errors import SettingError
 from bgrasp_pyg.likelihood.base import Likelihood
-from bgrasp_pyg.likelihood.gaps import FEW_GAPS
+from bgrasp_pyg.likelihood.completed import Completed
+from bgrasp_pyg.likelihood.gaps import are_few, choose_treatment, guess_from_neighbours
 from bgrasp_pyg.likelihood.general import General
 from bgrasp_pyg.likelihood.latent import Latent
 from bgrasp_pyg.likelihood.sparse import PROBES, Sparse
@@ -26,8 +27,9 @@ def make_likelihood(
     solver: str = "auto",
     probes: int = PROBES,
     exact_gaps: bool = False,
+    samples: bool = False,
 ) -> Likelihood:
-    """``exact_gaps`` has gaps integrated out wherever the graph's size allows it."""
+    """``exact_gaps`` and ``samples`` are as for `choose_treatment`."""
     kind = choose(problem, layout, form, solver)
     remedy = 'use solver="sparse"'
     if obstacle := Sparse.obstacle(problem, layout):
@@ -36,15 +38,20 @@ def make_likelihood(
         remedy = "fit a shorter period or a subgraph, or lower probes"
     task = f"The {kind.form} likelihood on {problem.graph.num_nodes:,} nodes"
     check_memory(kind.memory_needed(problem, layout), task, remedy)
-    if kind is Sparse:
-        return Sparse(problem, layout, probes)
-    if kind is not General:
+    if kind not in (Sparse, General):
         return kind(problem, layout)
-    general = General(problem, layout)
-    # A few gaps would cost a model with parts its steady filter, which is ten times as fast.
-    are_few = float(problem.gaps[:, general.channels].double().mean()) <= FEW_GAPS
-    may_impute = are_few and not exact_gaps and not Spectral.supports_parts(layout)
-    return general.imputing() if may_impute and general.can_impute() else general
+    if kind is Sparse:
+        sparse = Sparse(problem, layout, probes)
+        imputes = problem.gaps.any() and not (samples or exact_gaps or are_few(problem.gaps))
+        return Completed(sparse) if imputes else sparse
+    treatment = choose_treatment(problem, layout, samples, exact_gaps)
+    if treatment not in ("unknowns", "impute"):
+        return General(problem, layout)
+    guess = guess_from_neighbours(problem, layout.scales)
+    if treatment == "unknowns" and not Spectral.obstacle(problem, layout):
+        return Spectral(problem, layout, gap_guess=guess)
+    joint = General(problem, layout, gap_guess=guess)
+    return Completed(joint) if treatment == "impute" else joint
 
 
 def choose(problem: Problem, layout: Layout, form: str, solver: str) -> type[Likelihood]:
@@ -61,9 +68,13 @@ def choose(problem: Problem, layout: Layout, form: str, solver: str) -> type[Lik
         allowed = [Stationary]
     size, is_plain = problem.graph.num_nodes, not Spectral.obstacle(problem, layout)
     unwanted: set[type[Likelihood]] = set()
-    if solver == "dense" or size <= (sizes.SPECTRAL_UP_TO if is_plain else sizes.GENERAL_UP_TO):
+    if solver == "dense" or size <= (
+        sizes.SPECTRAL_UP_TO if is_plain else dense_up_to(problem, layout)
+    ):
         unwanted.add(Sparse)
-    if problem.gaps.any() and len(problem.y) * size**3 <= sizes.FILTER_BUDGET:
+    # The general solver treats gaps, unless it would have to filter them at a size that it cannot.
+    is_dear = len(problem.y) * size**3 > sizes.FILTER_BUDGET
+    if problem.gaps.any() and not (is_dear and choose_treatment(problem, layout) == "filter"):
         unwanted.add(Spectral)
     for kind in allowed:
         if kind not in unwanted and not (obstacle := kind.obstacle(problem, layout)):
@@ -71,3 +82,9 @@ def choose(problem: Problem, layout: Layout, form: str, solver: str) -> type[Lik
     others = [kind.form for kind in KINDS if not kind.obstacle(problem, layout)]
     remedy = f' Use likelihood="auto" or "{others[0]}".' if others else ""
     raise SettingError(f"The {allowed[-1].form} likelihood cannot be used: {obstacle}.{remedy}")
+
+
+def dense_up_to(problem: Problem, layout: Layout) -> int:
+    """The most nodes for which the general solver pays on these data."""
+    is_filtered = not problem.is_stationary and choose_treatment(problem, layout) == "filter"
+    return min(sizes.GENERAL_UP_TO, sizes.FILTER_UP_TO) if is_filtered else sizes.GENERAL_UP_TO

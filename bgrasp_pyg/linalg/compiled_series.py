@@ -63,18 +63,18 @@ class _Series(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         given, (rowptr, col, values) = as_array(grad), ctx.matrix
-        by_rows, by_series = np.empty_like(given), np.empty_like(ctx.series)
+        grad_rows, grad_series = np.empty_like(given), np.empty_like(ctx.series)
 
         def run(block: slice) -> np.ndarray:
             work = _lines(5, grad.size(1), values)
             work[:2] = ctx.last_terms[block.start // ctx.width]
             inputs = (rowptr, col, values, ctx.series[block], given[block])
-            return _backward(*inputs, by_series[block], by_rows[block], work)
+            return _backward(*inputs, grad_series[block], grad_rows[block], work)
 
-        by_values = np.zeros(len(values))
+        grad_values = np.zeros(len(values))
         for share in _by_block(run, given, ctx.width, ctx.series.shape[1]):
-            by_values += share
-        return *map(torch.from_numpy, (by_values, by_series.T, by_rows)), None
+            grad_values += share
+        return *map(torch.from_numpy, (grad_values, grad_series.T, grad_rows)), None
 
 
 def _by_block(
@@ -159,18 +159,18 @@ def _backward(
     col: np.ndarray,
     values: np.ndarray,
     series: np.ndarray,
-    by_out: np.ndarray,
-    by_series: np.ndarray,
-    by_rows: np.ndarray,
+    grad_out: np.ndarray,
+    grad_series: np.ndarray,
+    grad_rows: np.ndarray,
     work: np.ndarray,
 ) -> np.ndarray:
     """Runs the recurrence in reverse. Fills two gradients, and returns that in ``values``.
 
-    ``work`` holds the forward pass's ``terms``, and room for their adjoints and ``by_out``.
+    ``work`` holds the forward pass's ``terms``, and room for their adjoints and ``grad_out``.
     """
     coefficients = _to_lanes(series, np.empty((series.shape[1], work.shape[2]), values.dtype))
-    grad, last = _to_lanes(by_out, work[4]), len(coefficients) - 1
-    by_values, by_coefficients = np.zeros_like(values), np.zeros_like(coefficients)
+    grad, last = _to_lanes(grad_out, work[4]), len(coefficients) - 1
+    grad_values, grad_coefficients = np.zeros_like(values), np.zeros_like(coefficients)
     for order in range(last, -1, -1):
         # `term` is T_order x, and `adjoint` belongs to T_(order + 1) x.
         term, other = work[order % 2], work[(order + 1) % 2]
@@ -187,15 +187,15 @@ def _backward(
                     j, value = col[entry], values[entry]
                     neighbour = load(term, j)
                     product, pulled = product + value * neighbour, pulled + value * load(adjoint, j)
-                    by_values[entry] += lanes.total(own * neighbour)
+                    grad_values[entry] += lanes.total(own * neighbour)
                 store(other, i, 2.0 * product - load(other, i))
                 direct = direct + factor * pulled
             store(later, i, direct - load(later, i) if order < last - 1 else direct)
             overlap = overlap + load(grad, i) * load(term, i)
             if i % _SUMMED_AT_ONCE == 0:
-                store(by_coefficients, order, load(by_coefficients, order) + overlap)
+                store(grad_coefficients, order, load(grad_coefficients, order) + overlap)
                 overlap = lanes.zeros(values)
-        store(by_coefficients, order, load(by_coefficients, order) + overlap)
-    _from_lanes(by_coefficients, by_series)
-    _from_lanes(work[3], by_rows)
-    return by_values
+        store(grad_coefficients, order, load(grad_coefficients, order) + overlap)
+    _from_lanes(grad_coefficients, grad_series)
+    _from_lanes(work[3], grad_rows)
+    return grad_values

@@ -44,13 +44,13 @@ def steps_forward(drift: np.ndarray, intensity: np.ndarray, steps: list[float]) 
     return decays, variances, saved
 
 
-def steps_backward(saved: list[Any], by_decays: np.ndarray, by_variances: np.ndarray) -> tuple:
-    by_drift = by_intensity = 0.0
-    for (short, m, series, doubled), *given in zip(saved, by_decays, by_variances, strict=True):
-        by_a, by_q = _repeat_adjoint(*doubled, *given)
-        by_m, by_s = _taylor_adjoint(m, series[0], series[1], by_a, by_q)
-        by_drift, by_intensity = by_drift + short * by_m, by_intensity + short * by_s
-    return by_drift, by_intensity
+def steps_backward(saved: list[Any], grad_decays: np.ndarray, grad_variances: np.ndarray) -> tuple:
+    grad_drift = grad_intensity = 0.0
+    for (short, m, series, doubled), *given in zip(saved, grad_decays, grad_variances, strict=True):
+        grad_a, grad_q = _repeat_adjoint(*doubled, *given)
+        grad_m, grad_s = _taylor_adjoint(m, series[0], series[1], grad_a, grad_q)
+        grad_drift, grad_intensity = grad_drift + short * grad_m, grad_intensity + short * grad_s
+    return grad_drift, grad_intensity
 
 
 def sum_forward(decay: np.ndarray, variance: np.ndarray, count: int) -> tuple:
@@ -62,8 +62,8 @@ def sum_forward(decay: np.ndarray, variance: np.ndarray, count: int) -> tuple:
     return stages[1][-1], partial(_repeat_adjoint, *stages, np.zeros_like(decay))
 
 
-def sum_backward(adjoint: Callable[[np.ndarray], tuple], by_total: np.ndarray) -> tuple:
-    return adjoint(by_total)
+def sum_backward(adjoint: Callable[[np.ndarray], tuple], grad_total: np.ndarray) -> tuple:
+    return adjoint(grad_total)
 
 
 @compiled
@@ -97,17 +97,17 @@ def _endless_sum(powers: np.ndarray, variance: np.ndarray) -> np.ndarray:
 
 @compiled
 def endless_sum_adjoint(
-    powers: np.ndarray, total: np.ndarray, by_total: np.ndarray
+    powers: np.ndarray, total: np.ndarray, grad_total: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The gradients in A and Q of the X with ``X = A X A' + Q``. That in Q is such a sum in A'."""
-    by_variance, work = np.empty(total.shape), np.empty((2, *total.shape))
-    store_symmetric(by_variance, by_total, 0.5)
+    grad_variance, work = np.empty(total.shape), np.empty((2, *total.shape))
+    store_symmetric(grad_variance, grad_total, 0.5)
     for k in range(len(powers)):
-        np.dot(powers[k].T, by_variance, work[0])
-        add_scaled(by_variance, np.dot(work[0], powers[k], work[1]), 1.0)
-    by_decay = np.dot(np.dot(by_variance, powers[0], work[0]), total)
-    add_scaled(by_decay, by_decay, 1.0)
-    return by_decay, by_variance
+        np.dot(powers[k].T, grad_variance, work[0])
+        add_scaled(grad_variance, np.dot(work[0], powers[k], work[1]), 1.0)
+    grad_decay = np.dot(np.dot(grad_variance, powers[0], work[0]), total)
+    add_scaled(grad_decay, grad_decay, 1.0)
+    return grad_decay, grad_variance
 
 
 @compiled
@@ -143,18 +143,18 @@ def _taylor(m: np.ndarray, s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 @compiled
 def _taylor_adjoint(
-    m: np.ndarray, decays: np.ndarray, variances: np.ndarray, by_a: np.ndarray, by_q: np.ndarray
+    m: np.ndarray, decays: np.ndarray, variances: np.ndarray, grad_a: np.ndarray, grad_q: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The gradients in M and S. It overwrites ``by_a`` and the symmetric ``by_q``."""
-    by_m, by_s, work, factor = np.zeros(m.shape), by_q.copy(), np.empty(m.shape), 1.0
+    """The gradients in M and S. It overwrites ``grad_a`` and the symmetric ``grad_q``."""
+    grad_m, grad_s, work, factor = np.zeros(m.shape), grad_q.copy(), np.empty(m.shape), 1.0
     for k in range(ORDER):
         factor /= k + 1
-        add_scaled(by_m, np.dot(by_a, decays[k + 1].T, work), factor)
-        by_a, work = np.dot(m.T, by_a, work), by_a
-        add_scaled(by_m, np.dot(by_q, variances[k + 1], work), 2 / (k + 2))
-        store_symmetric(by_q, np.dot(by_q, m, work), 1 / (k + 2))
-        add_scaled(by_s, by_q, 1.0)
-    return by_m, by_s
+        add_scaled(grad_m, np.dot(grad_a, decays[k + 1].T, work), factor)
+        grad_a, work = np.dot(m.T, grad_a, work), grad_a
+        add_scaled(grad_m, np.dot(grad_q, variances[k + 1], work), 2 / (k + 2))
+        store_symmetric(grad_q, np.dot(grad_q, m, work), 1 / (k + 2))
+        add_scaled(grad_s, grad_q, 1.0)
+    return grad_m, grad_s
 
 
 @compiled
@@ -184,19 +184,22 @@ def _repeat_adjoint(
     totals: list[np.ndarray],
     pushed: list[np.ndarray],
     outer: list[int],
-    by_power: np.ndarray,
-    by_total: np.ndarray,
+    grad_power: np.ndarray,
+    grad_total: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    by_first_power: np.ndarray | float = 0.0
-    by_first_total: np.ndarray | float = 0.0
-    by_total = (by_total + by_total.T) / 2
+    grad_first_power: np.ndarray | float = 0.0
+    grad_first_total: np.ndarray | float = 0.0
+    grad_total = (grad_total + grad_total.T) / 2
     for stage in range(len(powers) - 1, 0, -1):
         top = powers[outer[stage]]
-        by_top = by_power.dot(powers[stage - 1].T) + 2 * by_total.dot(pushed[stage])
-        by_power, through = top.T.dot(by_power), top.T.dot(by_total).dot(top)
+        grad_top = grad_power.dot(powers[stage - 1].T) + 2 * grad_total.dot(pushed[stage])
+        grad_power, through = top.T.dot(grad_power), top.T.dot(grad_total).dot(top)
         if outer[stage] == stage - 1:
-            by_power, by_total = by_power + by_top, by_total + through
+            grad_power, grad_total = grad_power + grad_top, grad_total + through
         else:
-            by_first_power, by_first_total = by_first_power + by_top, by_first_total + by_total
-            by_total = through
-    return by_power + by_first_power, by_total + by_first_total
+            grad_first_power, grad_first_total = (
+                grad_first_power + grad_top,
+                grad_first_total + grad_total,
+            )
+            grad_total = through
+    return grad_power + grad_first_power, grad_total + grad_first_total

@@ -23,9 +23,9 @@ def _forward(matrix: np.ndarray) -> tuple:
     return inverse, log_determinant, (inverse,)
 
 
-def _backward(saved: tuple, by_inverse: np.ndarray, by_log_determinant: float) -> tuple:
+def _backward(saved: tuple, grad_inverse: np.ndarray, grad_log_determinant: float) -> tuple:
     transposed = saved[0].T
-    return (by_log_determinant * transposed - transposed.dot(by_inverse).dot(transposed),)
+    return (grad_log_determinant * transposed - transposed.dot(grad_inverse).dot(transposed),)
 
 
 @compiled

@@ -82,9 +82,9 @@ def _recur_forward(matrix: np.ndarray, inputs: np.ndarray) -> tuple:
     return states, (matrix, states)
 
 
-def _recur_backward(saved: tuple, by_states: np.ndarray) -> tuple:
+def _recur_backward(saved: tuple, grad_states: np.ndarray) -> tuple:
     matrix, states = saved
-    adjoint = _loop(matrix.T.copy(), by_states, True)
+    adjoint = _loop(matrix.T.copy(), grad_states, True)
     return _outer_sum(adjoint[:, 1:], states[:, :-1]), adjoint
 
 
@@ -95,13 +95,17 @@ def _discount_forward(matrix: np.ndarray, rows: np.ndarray, weight: np.ndarray) 
     return tails[:, 0], (matrix, tails, rows, weight)
 
 
-def _discount_backward(saved: tuple, by_sum: np.ndarray) -> tuple:
+def _discount_backward(saved: tuple, grad_sum: np.ndarray) -> tuple:
     matrix, tails, rows, weight = saved
-    adjoint, by_rows, length = np.zeros(tails.shape), np.zeros(rows.shape), tails.shape[1]
-    adjoint[:, 0] = by_sum
+    adjoint, grad_rows, length = np.zeros(tails.shape), np.zeros(rows.shape), tails.shape[1]
+    adjoint[:, 0] = grad_sum
     adjoint = _loop(matrix, adjoint, False)
-    by_rows[:, :length] = adjoint @ weight.T
-    return _outer_sum(tails[:, 1:], adjoint[:, :-1]), by_rows, _outer_sum(rows[:, :length], adjoint)
+    grad_rows[:, :length] = adjoint @ weight.T
+    return (
+        _outer_sum(tails[:, 1:], adjoint[:, :-1]),
+        grad_rows,
+        _outer_sum(rows[:, :length], adjoint),
+    )
 
 
 def _quadratic_forward(rows: np.ndarray, matrix: np.ndarray) -> tuple:
@@ -109,8 +113,8 @@ def _quadratic_forward(rows: np.ndarray, matrix: np.ndarray) -> tuple:
     return np.einsum("ij,ij->i", rows, weighted), (rows, weighted)
 
 
-def _quadratic_backward(saved: tuple, by_forms: np.ndarray) -> tuple:
+def _quadratic_backward(saved: tuple, grad_forms: np.ndarray) -> tuple:
     rows, weighted = saved
-    if (by_forms == by_forms[0]).all():  # A symmetric product takes half the work.
-        return 2 * by_forms[0] * weighted, by_forms[0] * rows.T.dot(rows)
-    return 2 * by_forms[:, None] * weighted, rows.T.dot(by_forms[:, None] * rows)
+    if (grad_forms == grad_forms[0]).all():  # A symmetric product takes half the work.
+        return 2 * grad_forms[0] * weighted, grad_forms[0] * rows.T.dot(rows)
+    return 2 * grad_forms[:, None] * weighted, rows.T.dot(grad_forms[:, None] * rows)

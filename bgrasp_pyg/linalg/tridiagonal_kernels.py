@@ -115,11 +115,11 @@ def log_determinant_gradients(
     decay: np.ndarray,
     index: np.ndarray,
     noise: np.ndarray,
-    by_decay: np.ndarray,
-    by_variance: np.ndarray,
+    grad_decay: np.ndarray,
+    grad_variance: np.ndarray,
 ) -> float:
     """Of ``-log det C / 2``, from C^-1's bands. It adds up two, and gives that in log noise."""
-    size, by_log_noise = decay.shape[1], 0.0
+    size, grad_log_noise = decay.shape[1], 0.0
     band, later_band = np.zeros(size), np.zeros(size)
     t, later, steady = len(slots) - 1, len(decay) - 1, False
     while t >= 0:
@@ -134,10 +134,10 @@ def log_determinant_gradients(
         for i in range(size):
             carry = decay[later, i]
             slope = carry * (own_noise * inverse_pivots[slot, i] - 1) * later_band[i]
-            by_decay[later, i] += count * own_noise * slope
+            grad_decay[later, i] += count * own_noise * slope
             spread = band[i] - carry * (2 * slope + carry * later_band[i])
-            by_log_noise -= count * own_noise * spread / 2
+            grad_log_noise -= count * own_noise * spread / 2
         for i in range(size):
-            by_variance[k, i] -= count * band[i] / 2
+            grad_variance[k, i] -= count * band[i] / 2
         t, later, steady = t - count, k, k == later and _is_steady(band, later_band)
-    return by_log_noise
+    return grad_log_noise

@@ -13,6 +13,7 @@ from bgrasp_pyg.model.automatic import first_state_prior, scalar_priors
 from bgrasp_pyg.model.blocks import Block, Values
 from bgrasp_pyg.model.model import Model
 from bgrasp_pyg.model.parameters import Parameters
+from bgrasp_pyg.model.parts.sparse_weights import ABSENT_SD
 from bgrasp_pyg.model.priors import LogNormal
 from bgrasp_pyg.model.problem import Problem
 from bgrasp_pyg.model.scales import Scales
@@ -110,8 +111,9 @@ class Layout(Movable):
             if isinstance(prior := self.priors.get("w_scale"), LogNormal):
                 scale = (self.blocks["w_scale"].start, prior.sigma)
             has_modes = "sparse_weights" in self.structure.names
+            precision = ABSENT_SD**-2 if has_modes else 1.0
             exponential.append(
-                Exponential(self.blocks["x"], self.fixed["spread"], *scale, has_modes)
+                Exponential(self.blocks["x"], self.fixed["spread"], *scale, has_modes, precision)
             )
         sizes = tuple(self._saturating(b) for b in self.part_blocks.values() if b.linear_in)
         return Geometry(

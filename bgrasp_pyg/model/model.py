@@ -80,7 +80,8 @@ class Model(Movable):
         drivers: The number of shocks that reach many nodes at once.
         local_forcing: Nearby nodes get alike shocks, whatever the weights.
         memory: Part of the forcing lingers.
-        bursts: Calm and stormy times: each row's one-step errors are Student-t.
+        bursts: Calm and stormy times: each row's one-step errors are Student-t. With
+            ``"per_node"``, each cell's is so on its own.
         outliers: Single wild readings are set aside.
         periods: Of cycles in the readings, in the data's unit of time.
         harmonics: The sinusoids per period. By default 2, or with ``periods="auto"`` as many as
@@ -192,8 +193,9 @@ class Model(Movable):
 
 def _checked_parts(model: Model) -> dict[str, Any]:
     """Checks the fields that switch parts on, and gives their lists as tuples."""
-    for name in ("local_forcing", "memory", "bursts", "outliers"):
+    for name in ("local_forcing", "memory", "outliers"):
         check_choice(name, getattr(model, name), (True, False, "auto"))
+    check_choice("bursts", model.bursts, (True, False, "per_node", "auto"))
     check_choice("directed", model.directed, (True, False, "listed"))
     check_choice("weights", model.weights, ("auto", "lognormal", "sparse"))
     check_choice("readings", model.readings, ("gaussian", "counts"))

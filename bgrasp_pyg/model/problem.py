@@ -155,6 +155,23 @@ class Problem(Movable):
             changes["covariates"] = self.covariates.with_rows(keep)
         return dataclasses.replace(self, **changes)
 
+    def with_blank_rows(self, counts: np.ndarray) -> "Problem":
+        """With ``counts[row]`` rows before each row, evenly spaced after the one before it."""
+        later = np.arange(len(counts)).repeat(counts + 1)
+        ahead = np.cumsum(counts + 1)[later] - 1 - np.arange(len(later))
+        is_new, share = ahead > 0, ahead / (counts + 1)[later]
+        problem = self.with_rows(later)
+        changes: dict[str, Any] = {"true_state": None, "true_forcing": None}
+        changes["times"] = problem.times - share * (problem.times - self.times[later - 1])
+        changes["columns"] = np.where(
+            is_new, self.columns.max() + np.cumsum(is_new), problem.columns
+        )
+        if self.dates is not None:
+            spans = (self.dates[later] - self.dates[later - 1]).astype(float)
+            changes["dates"] = self.dates[later] - np.round(share * spans).astype("timedelta64[ms]")
+        blank = problem.y.masked_fill(torch.from_numpy(is_new)[:, None], torch.nan)
+        return dataclasses.replace(problem, y=blank, **changes)
+
     def without_cells(self, cells: Tensor | None) -> "Problem":
         """The problem with the readings of the mask ``cells [rows, channels]`` taken as gaps."""
         return self if cells is None else self.with_readings(self.y.masked_fill(cells, torch.nan))

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from bgrasp_pyg.datasets.convert import as_data
-from bgrasp_pyg.fitting.trouble import find_trouble
+from bgrasp_pyg.fitting.prepare.faults import find_faults
 from bgrasp_pyg.model.problem import Problem
 from bgrasp_pyg.reporting.sentences import printable
 from bgrasp_pyg.results.wording import first_few
@@ -33,9 +33,9 @@ def describe_data(data: Any, directed: bool | str = False, readings: str = "gaus
     lines["Gaps"] = f"{int(np.isnan(y).sum()):,} of {y.size:,} cells"
     if problem.covariates:
         lines["Covariates"] = first_few(problem.covariates.names)
-    trouble = find_trouble(problem, readings == "counts").sentences.values()
+    faults = find_faults(problem, readings == "counts").sentences.values()
     text = [f"{name + ':':<12}{value}" for name, value in lines.items()]
-    text += [f"Note: {note}" for note in problem.notes] + [f"Warning: {s}." for s in trouble]
+    text += [f"Note: {note}" for note in problem.notes] + [f"Warning: {s}." for s in faults]
     return printable("\n".join(text))
 
 

@@ -10,11 +10,12 @@ from typing import Self
 import cloudpickle
 from matplotlib.figure import Figure
 
-from bgrasp_pyg._internal.machine import available_cores, limited_threads
-from bgrasp_pyg._internal.workers import Pipe, forked_worker, fresh_worker
+from bgrasp_pyg._internal.machine import available_cores
+from bgrasp_pyg._internal.pool import Message, Remote, Task
+from bgrasp_pyg._internal.workers import fresh_worker
 from bgrasp_pyg.reporting.style import figure_style, save
 
-_HELPER = "from bgrasp_pyg.reporting.rendering import serve"
+_HELPER = "import bgrasp_pyg.reporting.rendering; from bgrasp_pyg._internal.pool import serve"
 
 
 class Renderer:
@@ -25,11 +26,13 @@ class Renderer:
         self.figures: dict[Path, Figure] = {}
         self.waiting: queue.Queue[tuple[Path, bytes] | None] = queue.Queue()
         self.done: set[Path] = set()
+        self.is_idle = threading.Event()
+        self.is_idle.set()
         self.helper = None
         if available_cores() > 1:
-            self.helper = forked_worker(serve) or fresh_worker(_HELPER)
-        self.feeder = threading.Thread(target=self._feed, daemon=True)
-        self.feeder.start()
+            tasks: dict[int, Task] = {0: _render}
+            self.helper = Remote.forked(tasks) or Remote.fresh(tasks, lambda: fresh_worker(_HELPER))
+            self.helper.listen(self._feed)
 
     def __enter__(self) -> Self:
         return self
@@ -60,29 +63,25 @@ class Renderer:
             while job := self.waiting.get_nowait():
                 render(job[0])
         self.waiting.put(None)
-        self.feeder.join()
+        self.is_idle.wait()
         for path in [path for path in self.figures if path not in self.done]:
             render(path)
         return failures
 
-    def _feed(self) -> None:
-        if self.helper is None:
-            return
-        orders, answers = self.helper.orders, self.helper.answers
-        with suppress(OSError, ValueError):
-            is_ready = answers.read(1)
-            while is_ready and (job := self.waiting.get()):
-                pickle.dump(job, orders)
-                orders.flush()
-                if is_ready := answers.read(1):
-                    self.done.add(job[0])
+    def _feed(self, message: Message) -> None:
+        """Each time that the helper is free, it gets the next figure."""
+        assert self.helper is not None
+        kind, _, path = message
+        if kind == "result":
+            self.done.add(path)
+        self.is_idle.clear()
+        if kind in ("ready", "result") and (job := self.waiting.get()):
+            self.helper.orders.put(job)
+        else:
+            self.is_idle.set()
 
 
-def serve(orders: Pipe, answers: Pipe) -> None:
-    """Writes one byte each time that it is ready for a figure."""
-    while True:
-        answers.write(b".")
-        answers.flush()
-        path, figure = pickle.load(orders)
-        with figure_style(), limited_threads(1):
-            save(pickle.loads(figure), path)
+def _render(job: tuple[Path, bytes], _: object) -> Path:
+    with figure_style():
+        save(pickle.loads(job[1]), job[0])
+    return job[0]

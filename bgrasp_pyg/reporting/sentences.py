@@ -21,6 +21,8 @@ def describe_method(posterior: Posterior) -> str:
         f"{method.get(name, name)}, {likelihood['form']} likelihood ({likelihood['solver']}), "
         f"{info['map']['kind']} MAP."
     )
+    if reason := info["inference"].get("reason"):
+        text += f" inference=auto chose {name}, as {reason}."
     for entry in info["approximations"]:
         if entry["name"] == "linearized_reaction":
             use = "corrected by importance weights" if entry["corrected"] else "not corrected"
@@ -44,6 +46,7 @@ def describe_parts(posterior: Posterior) -> list[str]:
     details = {
         "drivers": f"{model.drivers} driver{'s' * (model.drivers != 1)}",
         "periods": f"cycles of period {', '.join(f'{float(p):.5g}' for p in model.periods)}",
+        "bursts": "bursts" + " per node" * (model.bursts == "per_node"),
         **{name: f"{name} per node" for name in model.per_node},
     }
     parts = [

@@ -7,7 +7,7 @@ import pandas as pd
 import torch
 
 from bgrasp_pyg._internal.checks import check_count
-from bgrasp_pyg._internal.sharing import map_on_two_cores
+from bgrasp_pyg._internal.pool import map_on_two_cores
 from bgrasp_pyg.dynamics.stationary import stationary_state
 from bgrasp_pyg.errors import NumericalError
 from bgrasp_pyg.model.problem import Problem

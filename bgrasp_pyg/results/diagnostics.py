@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bgrasp_pyg.inference.convergence import ess_bulk, r_hat
+from bgrasp_pyg.inference.running.convergence import ess_bulk, r_hat
 
 __all__ = ["arviz", "ess_bulk", "hdi", "is_legacy_arviz", "pareto_smooth", "r_hat"]
 HDI_PROBABILITY = 0.95

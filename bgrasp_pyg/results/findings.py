@@ -35,7 +35,10 @@ def coupled(estimate: Estimate) -> tuple[bool | None, str]:
     evidence, score = found["log_evidence"], found["lag_score"]
     facts = []
     if evidence is not None:
-        facts.append(f"the log evidence against the same model without edges is {evidence:+,.1f}")
+        bound = "at least " if found.get("is_lower_bound") else ""
+        facts.append(
+            f"the log evidence against the same model without edges is {bound}{evidence:+,.1f}"
+        )
     if score is not None:
         facts.append(f"neighbours foretell each other with z = {score:.1f}")
     figures = ", and ".join(facts)

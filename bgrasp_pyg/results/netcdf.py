@@ -48,8 +48,7 @@ _PATH_DIMS = {
     "weight_low": ("edge",),
     "weight_high": ("edge",),
     "final_draw": ("sample",),
-    "fitted_mean": ("time", "channel"),
-    "fitted_sd": ("time", "channel"),
+    **{f"{a}_{b}": ("time", "channel") for a in ("fitted", "filled") for b in ("mean", "sd")},
 }
 
 

@@ -1,7 +1,6 @@
 """The result of a fit."""
 
 import copy
-import importlib
 import json
 import math
 from functools import cached_property
@@ -16,6 +15,7 @@ import torch
 from torch import Tensor
 from torch_geometric.data import Data
 
+import bgrasp_pyg
 from bgrasp_pyg._internal.atomic import write_text
 from bgrasp_pyg._internal.checks import check_choice, check_count
 from bgrasp_pyg._internal.limits import check_memory
@@ -116,10 +116,10 @@ class Posterior(Estimate):
 
     def plot(self) -> Any:
         """A Matplotlib figure of the weights on the graph, and the strongest edges."""
-        return _reporting().plot(self)
+        return _drawing().plot(self)
 
     def _repr_html_(self) -> str:
-        return _reporting().as_html(self)
+        return _drawing().as_html(self)
 
     def check(self, replicates: int = 200, seed: int = 0) -> pd.DataFrame:
         """Posterior predictive checks. A ``p_value`` near 0 or 1 marks what the model misses."""
@@ -226,9 +226,9 @@ def load(path: str | PathLike[str], reaction: ReactionFunction | None = None) ->
     return Posterior(**vars(netcdf.read(file, reaction)))
 
 
-def _reporting() -> Any:
-    """Loaded by name and on demand: the figures import this module, and Matplotlib is slow."""
-    return importlib.import_module("bgrasp_pyg.reporting.notebook")
+def _drawing() -> Any:
+    """The package's root lends the figures, which lie above this folder and are slow to load."""
+    return bgrasp_pyg.notebook
 
 
 def _plain(value: Any) -> Any:

@@ -20,6 +20,7 @@ class Coupling(TypedDict):
     lag_score: float | None
     rival: list[str]
     directed_gain: NotRequired[float | None]
+    is_lower_bound: NotRequired[bool]
     chance_in_doubt: NotRequired[float]
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from bgrasp_pyg.inference.convergence import diagnose
+from bgrasp_pyg.inference.running.convergence import diagnose
 from bgrasp_pyg.model.parts.sparse_weights import presence, prior_variance
 from bgrasp_pyg.results.diagnostics import hdi
 from bgrasp_pyg.results.estimate import Estimate

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bgrasp_pyg.inference import langevin
-from bgrasp_pyg.inference.convergence import MAX_R_HAT
+from bgrasp_pyg.inference.running.convergence import MAX_R_HAT
 from bgrasp_pyg.likelihood.gaps import FEW_GAPS
 from bgrasp_pyg.results import findings
 from bgrasp_pyg.results.checks import STATISTICS
@@ -20,6 +20,7 @@ _BARELY_INFORMED = 0.15
 MAX_COUNT_FILTER_ERROR = 0.01
 MAX_ERROR_PER_UNKNOWN = 0.3
 MAX_SPARSE_ERROR = 0.2
+MAX_FILLING_ERROR = 0.05
 _SCALARS_TRUSTED_UP_TO = 100_000
 _CLEARLY_DIRECTED = 5.0
 # With this many draws, such an R-hat is no chance.
@@ -95,6 +96,11 @@ def _convergence_failures(estimate: Estimate, numbers: dict[str, Any]) -> list[s
                 f"R-hat is up to {numbers['max_r_hat']:.3f} (limit {MAX_R_HAT}) and bulk ESS down "
                 f"to {numbers['min_ess_bulk']:.0f} (limit {MIN_ESS}), so raise inference.draws "
                 "and inference.warmup"
+            )
+        if failures and info["inference"].get("out_of_budget"):
+            failures.append(
+                "the chains mixed slowly, and inference=auto stopped them at its limit on "
+                "gradients; inference=nuts goes on, and inference=laplace is quick"
             )
         if numbers["divergences"]:
             failures.append(
@@ -299,8 +305,8 @@ def _caveats(estimate: Estimate) -> list[str]:
             and entry.get("gradient_error", 0) > langevin.MAX_GRADIENT_ERROR
         ):
             caveats.append(
-                f"Langevin's rough gradients may shift estimates by {entry['gradient_error']:.1f} "
-                "posterior sds; set inference.rough=false."
+                "Langevin's low-precision gradients may shift estimates by "
+                f"{entry['gradient_error']:.1f} posterior sds; set inference.rough=false."
             )
         if (
             entry["name"] == "langevin"
@@ -316,6 +322,20 @@ def _caveats(estimate: Estimate) -> list[str]:
             caveats.append(
                 f"The filter for counts is off by {entry['error_per_count']:.3f} nats a count; "
                 "likelihood=latent is exact."
+            )
+        if (
+            entry["name"] == "data_augmentation"
+            and entry["monte_carlo_error"] > MAX_ERROR_PER_UNKNOWN
+        ):
+            caveats.append(
+                f"The gaps hold {entry['missing_information']:.0%} of the information about a "
+                f"typical weight, so {entry['completions']} draws of them leave an error of "
+                f"{entry['monte_carlo_error']:.1f} posterior sds; fit a period with fewer gaps."
+            )
+        if entry["name"] == "imputation" and entry["solver_error"] > MAX_FILLING_ERROR:
+            caveats.append(
+                "The solver for the gaps did not converge, so the longest may be filled badly; "
+                "leave out the nodes that have hardly any readings."
             )
         if entry["name"] == "gaps_optimized" and entry["missing_share"] > FEW_GAPS:
             caveats.append(

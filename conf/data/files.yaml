@@ -1,6 +1,7 @@
 defaults:
   - _self_
   - override /model@_global_.model: auto
+  - override /inference@_global_.inference: auto
 
 _target_: bgrasp_pyg.read
 # With no edge list, every pair of nodes is a candidate.

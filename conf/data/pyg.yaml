@@ -3,5 +3,6 @@
 defaults:
   - _self_
   - override /model@_global_.model: auto
+  - override /inference@_global_.inference: auto
 
 _target_: ???

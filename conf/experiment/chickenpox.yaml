@@ -3,6 +3,7 @@
 defaults:
   - override /data: chickenpox
   - override /model: auto
+  - override /inference: auto
 
 name: chickenpox
 holdout: 0.25

@@ -3,6 +3,7 @@
 defaults:
   - override /data: covid
   - override /model: auto
+  - override /inference: auto
 
 name: covid_calibrated
 data:

@@ -25,6 +25,7 @@ per_node: []
 drivers: 0
 local_forcing: false
 memory: false
+# true for whole rows, or per_node
 bursts: false
 outliers: false
 periods: []

@@ -11,7 +11,7 @@ from torch_geometric.data import Data
 import bgrasp_pyg as bg
 from bgrasp_pyg._internal.machine import limited_threads
 from bgrasp_pyg.likelihood.latent import Latent
-from bgrasp_pyg.likelihood.latent.steering import Steering
+from bgrasp_pyg.likelihood.latent.guided import GuidedProposal
 from bgrasp_pyg.model.layout import Layout
 from bgrasp_pyg.model.problem import Problem
 from bgrasp_pyg.results.diagnostics import ess_bulk, r_hat
@@ -67,7 +67,7 @@ def main(seeds: int, warmup: int, draws: int, only: list[str] | None = None) -> 
 def check_densities(data: Data) -> torch.Tensor:
     """Stops unless all three compute one (x, z) density. Returns a point in it."""
     problem, plain = Problem.of(data), problems.plain(data)
-    latent = Latent(problem, Layout(problem, problems.paper_model()), Steering.none(problem))
+    latent = Latent(problem, Layout(problem, problems.paper_model()), GuidedProposal.none(problem))
     point = torch.from_numpy(np.random.default_rng(0).standard_normal(latent.dim))
     constant = plain.y.size * np.log(2 * np.pi * plain.noise_std**2) / 2
     peers = (

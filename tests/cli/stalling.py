@@ -10,8 +10,8 @@ from pathlib import Path
 import xarray
 
 from bgrasp_pyg.cli.main import main
-from bgrasp_pyg.inference.checkpoints import Checkpoint
 from bgrasp_pyg.inference.nuts.kernel import WhitenedNUTS
+from bgrasp_pyg.inference.running.checkpoints import Checkpoint
 
 
 def stall_after(owner, name, seconds=600):

@@ -6,7 +6,7 @@ import torch
 
 import bgrasp_pyg as bg
 from bgrasp_pyg.errors import DataError, LimitError, SettingError
-from bgrasp_pyg.fitting.quantities import carried_over
+from bgrasp_pyg.fitting.collect.quantities import carried_over
 from bgrasp_pyg.model.layout import Layout
 from bgrasp_pyg.model.problem import Problem
 from bgrasp_pyg.results.tables import fastest_weight
@@ -82,7 +82,7 @@ def test_a_resumed_search_repeats_no_trial(monkeypatch, tmp_path):
     data, model = world("common", nodes=4, steps=100), bg.Model(drivers="auto")
     first = quiet_fit(data, model, "map", checkpoint_dir=tmp_path)
     (tmp_path / "fit-choice.pt").unlink()
-    monkeypatch.delattr("bgrasp_pyg.inference.peak.Peak.climb")
+    monkeypatch.delattr("bgrasp_pyg.inference.optimize.Peak.climb")
     second = quiet_fit(data, model, "map", checkpoint_dir=tmp_path, resume=True)
     assert second.info["selection"] == first.info["selection"]
 
@@ -94,7 +94,7 @@ def test_a_model_that_does_not_fit_informs_no_edge_and_names_the_setting():
 
 
 def test_the_choice_sees_no_held_out_row_and_can_be_repeated(monkeypatch):
-    monkeypatch.setattr("bgrasp_pyg.fitting.holdout.Holdout.scores", lambda *_: None)
+    monkeypatch.setattr("bgrasp_pyg.fitting.evaluate.holdout.Holdout.scores", lambda *_: None)
     data, altered = world("daily", nodes=3, steps=240), world("daily", nodes=3, steps=240)
     altered.y[:, 180:] *= 50 * torch.rand(3, 60)
     first, second = (auto(d, "map", checks=False, holdout=0.25) for d in (data, altered))
@@ -239,7 +239,7 @@ def test_counts_chosen_on_their_logarithms_have_rivals_without_gains(monkeypatch
 def test_no_edge_is_called_informed_while_coupling_is_in_doubt(monkeypatch):
     data = world("plain")
     assert auto(data).summary()["edges_informed"] > 0
-    monkeypatch.setattr("bgrasp_pyg.fitting.coupling.lag_score", lambda *_: 1.0)
+    monkeypatch.setattr("bgrasp_pyg.fitting.evaluate.coupling.lag_score", lambda *_: 1.0)
     summary = auto(data).summary()
     assert summary["coupled"] is None and summary["edges_informed"] is None
     assert "coupling is not established" in summary["verdict"]["information"]
@@ -257,7 +257,7 @@ def test_a_resumed_sparse_fit_keeps_its_start(monkeypatch, tmp_path):
     data = world("plain", nodes=4, steps=100, edges=False)
     first = quiet_fit(data, inference="map", checkpoint_dir=tmp_path)
     (tmp_path / "fit-map.pt").unlink()
-    monkeypatch.delattr("bgrasp_pyg.fitting.sparse_start.first_peak")
+    monkeypatch.delattr("bgrasp_pyg.fitting.prepare.sparse_start.first_peak")
     second = quiet_fit(data, inference="map", checkpoint_dir=tmp_path, resume=True)
     assert second.edges().equals(first.edges())
 

@@ -9,10 +9,10 @@ import bgrasp_pyg as bg
 from bgrasp_pyg.datasets import path_graph
 from bgrasp_pyg.errors import ConvergenceWarning, StorageError
 from bgrasp_pyg.fitting import cost
-from bgrasp_pyg.fitting.correction import correct
+from bgrasp_pyg.fitting.collect.correction import correct
 from bgrasp_pyg.inference import checkpoints
 from bgrasp_pyg.inference.method import Draws
-from bgrasp_pyg.inference.recorder import Recorder
+from bgrasp_pyg.inference.running.recorder import Recorder
 from tests.problems import TRUTH, assert_same_posterior, diffusion, quiet_fit, short_nuts
 
 
@@ -241,7 +241,7 @@ def test_coupling_is_tested_against_a_rival_with_no_unknowns():
 
 
 def test_a_fault_after_the_draws_does_not_cost_them(monkeypatch):
-    monkeypatch.setattr("bgrasp_pyg.fitting.assembly.weigh_coupling", lambda *_: 1 / 0)
+    monkeypatch.setattr("bgrasp_pyg.fitting.collect.assembly.weigh_coupling", lambda *_: 1 / 0)
     with pytest.warns(RuntimeWarning, match="ZeroDivisionError"):
         posterior = bg.fit(diffusion(), bg.Model(), "map", progress=False)
     assert any("coupling failed" in warning for warning in posterior.summary()["warnings"])

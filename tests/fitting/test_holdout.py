@@ -67,7 +67,7 @@ def test_a_failure_in_scoring_does_not_cost_the_posterior(monkeypatch):
     def fail(*_):
         raise NumericalError("No luck.")
 
-    monkeypatch.setattr("bgrasp_pyg.fitting.holdout.Holdout.scores", fail)
+    monkeypatch.setattr("bgrasp_pyg.fitting.evaluate.holdout.Holdout.scores", fail)
     summary = quiet_fit(diffusion(), inference="map", holdout=0.25).summary()
     assert "The held-out part could not be scored: No luck." in summary["warnings"]
 

@@ -8,7 +8,7 @@ from torch.testing import assert_close
 import bgrasp_pyg as bg
 from bgrasp_pyg.datasets.graphs import undirected
 from bgrasp_pyg.inference.map import MapModule
-from bgrasp_pyg.inference.trainer import make_trainer, run_trainer
+from bgrasp_pyg.inference.running.trainer import make_trainer, run_trainer
 from bgrasp_pyg.results import diagnostics
 from tests.inference.gaussian import Gaussian
 from tests.problems import TRUTH, diffusion, quiet_fit
@@ -61,7 +61,7 @@ def test_optimised_gaps_are_warned_of(method):
 
 
 def test_a_large_graph_is_checked_too(monkeypatch):
-    monkeypatch.setattr("bgrasp_pyg.fitting.assembly.DENSE_STEPS_UP_TO", 5)
+    monkeypatch.setattr("bgrasp_pyg.fitting.collect.assembly.DENSE_STEPS_UP_TO", 5)
     data = diffusion(nodes=20, steps=40)
     data.y[3, 20] += 30
     assert quiet_fit(data, inference="map", checks=True).summary()["model_fits"] is False

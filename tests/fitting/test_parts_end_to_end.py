@@ -6,7 +6,7 @@ import torch
 
 import bgrasp_pyg as bg
 from bgrasp_pyg.datasets import planar_graph
-from bgrasp_pyg.inference.checkpoints import Checkpoint
+from bgrasp_pyg.inference.running.checkpoints import Checkpoint
 from bgrasp_pyg.model.parts import PARTS
 from tests.problems import TRUTH, quiet_fit, short_nuts
 from tests.results.test_storage import assert_equal

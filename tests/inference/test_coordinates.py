@@ -7,11 +7,11 @@ from torch.testing import assert_close
 
 import bgrasp_pyg as bg
 from bgrasp_pyg._internal.geometry import Geometry
-from bgrasp_pyg.fitting.quantities import named_arrays
+from bgrasp_pyg.fitting.collect.quantities import named_arrays
 from bgrasp_pyg.inference.method import Context
-from bgrasp_pyg.inference.peak import find_peak
-from bgrasp_pyg.inference.ridge_chart import along_ridge
-from bgrasp_pyg.inference.straightening import straightened
+from bgrasp_pyg.inference.optimize import find_peak
+from bgrasp_pyg.inference.transforms.choice import reparameterized
+from bgrasp_pyg.inference.transforms.shear import sheared
 from bgrasp_pyg.likelihood.selection import make_likelihood
 from bgrasp_pyg.model.layout import Layout
 from bgrasp_pyg.model.problem import Problem
@@ -20,11 +20,11 @@ from tests.inference.test_methods import scores_of
 from tests.problems import TRUTH, assert_same_posterior, diffusion, quiet_fit, short_nuts
 
 
-def charted(**settings):
+def transformed(**settings):
     problem = Problem.of(diffusion(nodes=4, steps=60))
     density = make_likelihood(problem, Layout(problem, bg.Model(**settings)))
     peak = find_peak(density, density.start())
-    return density, *straightened(peak.density, peak.point)
+    return density, *reparameterized(peak.density, peak.point)
 
 
 @pytest.mark.parametrize(
@@ -38,7 +38,7 @@ def charted(**settings):
     ],
 )
 def test_a_chart_has_the_right_jacobian_gradient_and_inverse(settings):
-    density, chart, mode = charted(**settings)
+    density, transform, mode = transformed(**settings)
 
     def slopes(function, v):
         steps = 1e-6 * torch.eye(len(v)).double()
@@ -47,15 +47,15 @@ def test_a_chart_has_the_right_jacobian_gradient_and_inverse(settings):
         )
 
     def leftover(v):
-        plain = density.value_and_grad(chart.position(v))[0]
-        return chart.value_and_grad(v)[0] - plain - slopes(chart.position, v).slogdet()[1]
+        plain = density.value_and_grad(transform.position(v))[0]
+        return transform.value_and_grad(v)[0] - plain - slopes(transform.position, v).slogdet()[1]
 
     first, second = mode + 0.3 * torch.randn(2, len(mode)).double()
-    numeric = slopes(lambda v: np.float64(chart.value_and_grad(v)[0]), first)
-    assert_close(chart.value_and_grad(first)[1], numeric, rtol=1e-5, atol=1e-5)
+    numeric = slopes(lambda v: np.float64(transform.value_and_grad(v)[0]), first)
+    assert_close(transform.value_and_grad(first)[1], numeric, rtol=1e-5, atol=1e-5)
     if "drivers" not in settings:  # That chart drops a rotation, so it has no inverse.
         assert float(leftover(first)) == pytest.approx(float(leftover(second)), abs=1e-5)
-        assert_close(chart.coordinates(chart.position(first)), first)
+        assert_close(transform.coordinates(transform.position(first)), first)
 
 
 def test_dropping_the_drivers_rotation_leaves_the_posterior_as_it_is(monkeypatch):
@@ -158,13 +158,15 @@ def test_the_ridge_chart_inverts_and_bounds_the_noises_curvature():
     problem = Problem.of(diffusion(nodes=12, steps=300, noise_std=0.02))
     density = make_likelihood(problem, Layout(problem, bg.Model()))
     mode = find_peak(density, density.start()).position
-    charted, point = along_ridge(density, mode, "cpu")
-    assert_close(charted.position(point), mode)
+    transformed, point = sheared(density, mode, "cpu")
+    assert_close(transformed.position(point), mode)
     place = density.blocks["noise_std"].start
     for shift in (0.0, 3.0, 6.0):
         far, nudge = point.clone(), torch.zeros_like(point)
         far[place], nudge[place] = far[place] + shift, 1e-4
-        assert_close(charted.coordinates(charted.position(far)), far)
-        (low, before), (high, after) = (charted.value_and_grad(far + s * nudge) for s in (-1, 1))
+        assert_close(transformed.coordinates(transformed.position(far)), far)
+        (low, before), (high, after) = (
+            transformed.value_and_grad(far + s * nudge) for s in (-1, 1)
+        )
         assert (high - low) / 2e-4 == pytest.approx(float((before + after)[place] / 2), abs=1e-4)
         assert abs(before - after)[place] / 2e-4 < 4

@@ -8,7 +8,7 @@ from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.utilities import rank_zero_only
 
 from bgrasp_pyg.errors import SettingError
-from bgrasp_pyg.inference.trainer import make_trainer
+from bgrasp_pyg.inference.running.trainer import make_trainer
 from tests.problems import diffusion, quiet_fit
 
 

@@ -7,14 +7,14 @@ from torch.testing import assert_close
 
 import bgrasp_pyg as bg
 from bgrasp_pyg.errors import SettingError
-from bgrasp_pyg.inference import checkpoints, curvature, whitening
+from bgrasp_pyg.inference import checkpoints, curvature, metric
 from bgrasp_pyg.inference.callback import PosteriorCallback
 from bgrasp_pyg.inference.density import Evaluator
 from bgrasp_pyg.inference.map import MapModule
 from bgrasp_pyg.inference.method import Context
 from bgrasp_pyg.inference.nuts.kernel import SITE, WhitenedNUTS
-from bgrasp_pyg.inference.recorder import Recorder
-from bgrasp_pyg.inference.trainer import make_trainer, run_trainer
+from bgrasp_pyg.inference.running.recorder import Recorder
+from bgrasp_pyg.inference.running.trainer import make_trainer, run_trainer
 from bgrasp_pyg.likelihood.spectral import Spectral
 from bgrasp_pyg.model.layout import Layout
 from bgrasp_pyg.model.problem import Problem
@@ -106,7 +106,7 @@ def test_refining_mends_a_wrong_axis_and_leaves_noise_alone():
     rng, sds = np.random.default_rng(0), np.r_[3.0, np.ones(99)]
     draws = sds * rng.standard_normal((100, 100))
     gradients = draws / sds**2 + 0.2 * rng.standard_normal(draws.shape)
-    unit = whitening.Whitening(np.zeros(100), np.eye(100), np.zeros(0))
+    unit = metric.Metric(np.zeros(100), np.eye(100), np.zeros(0))
     sizes = np.linalg.svd(unit.refined(draws, gradients).factor)[1]
     assert sizes[0] > 1.5 and np.sqrt(np.mean((sizes[1:] - 1) ** 2)) < 0.06
 
@@ -124,7 +124,7 @@ def test_nuts_has_the_right_moments(monkeypatch, dense_up_to):
 def test_the_sheared_whitening_keeps_volume_and_inverts(far):
     density = Gaussian()
     density.exponential_coordinate, density.num_parameters = (3, 2.0), 4
-    sheared = whitening.Whitening.at_mode(Evaluator(density), density.mean)
+    sheared = metric.Metric.at_mode(Evaluator(density), density.mean)
     u, gradient = torch.randn(2, 6).double().numpy()
     u[3] += far
     steps = 1e-6 * np.eye(6)

@@ -2,7 +2,7 @@ import io
 
 import pytest
 
-from bgrasp_pyg.inference.progress import progress_bar, skip
+from bgrasp_pyg.inference.running.progress import progress_bar, skip
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ from torch.testing import assert_close
 
 from bgrasp_pyg.dynamics.stepper import Stepper
 from bgrasp_pyg.likelihood.latent import Latent
-from bgrasp_pyg.likelihood.latent.steering import Steering
+from bgrasp_pyg.likelihood.latent.guided import GuidedProposal
 from bgrasp_pyg.likelihood.spectral import Spectral
 from bgrasp_pyg.likelihood.surrogate import log_determinant_ratio
 from bgrasp_pyg.model.layout import Layout
@@ -51,7 +51,7 @@ def test_the_density_is_the_papers_in_guided_coordinates(name):
         if seen.any():
             expected += stats.multivariate_normal(cov=covariance[seen][:, seen]).logpdf(error[seen])
     assert latent.value_and_grad(position)[0] == pytest.approx(expected, rel=1e-10)
-    plain = Latent(problem, layout, Steering.none(problem))
+    plain = Latent(problem, layout, GuidedProposal.none(problem))
     at_z = torch.cat([head, z[latent.random_rows].flatten()])
     assert plain.value_and_grad(at_z)[0] == pytest.approx(expected, rel=1e-8)
 

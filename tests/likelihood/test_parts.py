@@ -11,7 +11,7 @@ import bgrasp_pyg as bg
 from bgrasp_pyg.errors import SettingError
 from bgrasp_pyg.likelihood.general import General
 from bgrasp_pyg.likelihood.latent import Latent
-from bgrasp_pyg.likelihood.latent.steering import Steering
+from bgrasp_pyg.likelihood.latent.guided import GuidedProposal
 from bgrasp_pyg.likelihood.selection import KINDS
 from bgrasp_pyg.likelihood.sparse import Sparse
 from bgrasp_pyg.likelihood.stationary import Stationary
@@ -102,7 +102,7 @@ def assert_refused_or_right(part, kind):
     try:
         problem, layout = build(part.example, kind is Stationary, part.name == "covariates")
         assert part.name in layout.structure.names
-        extra = [Steering.none(problem)] if kind is Latent else []
+        extra = [GuidedProposal.none(problem)] if kind is Latent else []
         solver = kind(problem, layout, *extra)
     except SettingError as error:
         assert kind is not General and part.name in str(error) and part.without in str(error)

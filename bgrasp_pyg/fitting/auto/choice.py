@@ -1,22 +1,23 @@
 """From a model with parts left to ``"auto"`` to one with every part decided."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
 
-from bgrasp_pyg._internal.sizes import GENERAL_UP_TO
 from bgrasp_pyg.errors import SettingError
 from bgrasp_pyg.fitting.auto import screening
-from bgrasp_pyg.fitting.auto.elimination import Choice, Elimination, cycle_settings
+from bgrasp_pyg.fitting.auto.elimination import Choice, Elimination, cycle_settings, first_parts
 from bgrasp_pyg.fitting.auto.periods import Period, candidate_periods
 from bgrasp_pyg.fitting.auto.search import Search
-from bgrasp_pyg.fitting.candidates import with_likeliest_pairs
-from bgrasp_pyg.fitting.quantities import carried_over
-from bgrasp_pyg.fitting.trouble import CLEAR_SPIKE, Trouble
+from bgrasp_pyg.fitting.collect.quantities import carried_over
+from bgrasp_pyg.fitting.prepare.candidates import with_likeliest_pairs
+from bgrasp_pyg.fitting.prepare.faults import CLEAR_SPIKE, DataFaults
 from bgrasp_pyg.inference.method import Context
-from bgrasp_pyg.inference.progress import progress_bar
+from bgrasp_pyg.inference.running.progress import progress_bar
 from bgrasp_pyg.likelihood.base import MakeDensity
+from bgrasp_pyg.likelihood.selection import dense_up_to
 from bgrasp_pyg.model.layout import Layout
 from bgrasp_pyg.model.model import OPTIONAL, PER_NODE, Model
 from bgrasp_pyg.model.problem import Problem
@@ -28,32 +29,43 @@ _FEWEST_TIMES = 20
 _MOST_CANDIDATES, _PARTNERS = 300, 6
 # The filter for counts is never steady, so past this many a search on it takes minutes.
 _MOST_COUNTS = 4000
+Announce = Callable[[Problem, Model, Model], None]
+"""It takes the data, the first trial model, and a guess at the last."""
 
 
 def choose_model(
-    problem: Problem, model: Model, trouble: Trouble, make_density: MakeDensity, context: Context
+    problem: Problem,
+    model: Model,
+    faults: DataFaults,
+    make_density: MakeDensity,
+    context: Context,
+    announce: Announce = lambda *_: None,
 ) -> Choice:
-    """``problem`` holds the training rows only."""
+    """``problem`` holds the training rows only. ``announce`` is called before any search."""
     if not model.undecided:
         return Choice(model, with_spikes=bool(model.outliers))
     base = replace(model, **{name: OPTIONAL[name] for name in model.undecided})
     make_density(problem, Layout(problem, base))  # The user's own settings must stand alone.
-    is_large = problem.graph.num_nodes > GENERAL_UP_TO
+    most_nodes = dense_up_to(problem, Layout(problem, base))
+    is_large = problem.graph.num_nodes > most_nodes
     choice = Choice(base, with_spikes=bool(base.outliers))
-    open_parts = _open_parts(problem, model, choice, make_density)
+    open_parts = _open_parts(problem, model, choice, make_density, most_nodes)
     if "outliers" in open_parts:
-        choice.with_spikes = bool((trouble.spikes.sizes[trouble.spikes.cells] > CLEAR_SPIKE).any())
+        choice.with_spikes = bool((faults.spikes.sizes[faults.spikes.cells] > CLEAR_SPIKE).any())
     cleans = "outliers" in open_parts or bool(base.outliers)
     whole = problem
     if problem.graph.is_unknown and problem.graph.num_edges > _MOST_CANDIDATES and not is_large:
         problem = with_likeliest_pairs(problem, _PARTNERS) if open_parts else problem
-    clean = problem.without_cells(trouble.cells(choice.with_spikes) if cleans else None)
+    clean = problem.without_cells(faults.cells(choice.with_spikes) if cleans else None)
     if open_parts:
         signal = Structure(clean, base).signal()
         periods = candidate_periods(clean, signal) if "periods" in open_parts else []
         if is_large:
             _screen(choice, clean, signal, open_parts, periods)
         else:
+            first = replace(base, **first_parts(base, open_parts, clean, signal, periods))
+            lingers = "memory" in open_parts and screening.may_linger(clean, signal)
+            announce(clean, first, replace(first, memory=lingers or base.memory))
             with progress_bar("Choosing the model", "fits", show=context.progress, delay=1) as bar:
 
                 def on_trial(label: str) -> None:
@@ -62,20 +74,22 @@ def choose_model(
 
                 search = Search(make_density, on_trial, context.checkpoint)
                 if base.readings == "counts" and clean.y.numel() > _MOST_COUNTS:
-                    _search_logarithms(choice, clean, trouble, signal, search, open_parts, periods)
+                    _search_logarithms(choice, clean, faults, signal, search, open_parts, periods)
                 else:
                     Elimination(choice, search, open_parts, periods).run(
-                        problem, clean, trouble, signal
+                        problem, clean, faults, signal
                     )
     if choice.start is not None and problem is not whole:
         searched, layout = (Layout(each, choice.model) for each in (problem, whole))
         choice.start = carried_over(searched, choice.start, layout)
-    if "outliers" in open_parts and trouble.cells(choice.with_spikes).any():
+    if "outliers" in open_parts and faults.cells(choice.with_spikes).any():
         choice.model = replace(choice.model, outliers=True)
     return choice
 
 
-def _open_parts(problem: Problem, model: Model, choice: Choice, make: MakeDensity) -> list[str]:
+def _open_parts(
+    problem: Problem, model: Model, choice: Choice, make: MakeDensity, most_nodes: int
+) -> list[str]:
     """The undecided parts that this model, these data and the solver allow."""
     base = choice.model
     wanted: dict[str, dict[str, Any]] = {}
@@ -95,8 +109,8 @@ def _open_parts(problem: Problem, model: Model, choice: Choice, make: MakeDensit
                 raise SettingError("parts are chosen only for a series with a linear drift")
             if int((~problem.y.isnan()).any(1).sum()) < _FEWEST_TIMES:
                 raise SettingError(f"it takes {_FEWEST_TIMES} times to choose parts")
-            if problem.graph.num_nodes > GENERAL_UP_TO and name not in _ON_LARGE_GRAPHS:
-                raise SettingError(f"the sparse path, for over {GENERAL_UP_TO} nodes, lacks it")
+            if problem.graph.num_nodes > most_nodes and name not in _ON_LARGE_GRAPHS:
+                raise SettingError(f"the sparse path, for over {most_nodes} nodes, lacks it")
             if name == "noise" and (problem.noise_std is not None or problem.noise_cov is not None):
                 raise SettingError("the data state their noise")
             if make(problem, Layout(problem, replace(base, **setting))).form != "collapsed":
@@ -127,7 +141,7 @@ def _screen(
 def _search_logarithms(
     choice: Choice,
     problem: Problem,
-    trouble: Trouble,
+    faults: DataFaults,
     signal: Tensor,
     search: Search,
     parts: list[str],
@@ -141,7 +155,7 @@ def _search_logarithms(
     per_node = ["gain", *(name for name in given.per_node if name != "noise")]
     choice.model = replace(given, readings="gaussian", per_node=per_node, noise_per_node=True)
     others = [name for name in parts if name != "noise"]
-    Elimination(choice, search, others, periods).run(logs, logs, trouble, signal)
+    Elimination(choice, search, others, periods).run(logs, logs, faults, signal)
     kept = {name: getattr(choice.model, name) for name in (*OPTIONAL, "harmonics")}
     for settings in (kept, choice.rival_parts):
         wanted = {*settings.get("per_node", ()), *given.per_node} - {"gain"}

@@ -5,24 +5,28 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from bgrasp_pyg.errors import NumericalError
-from bgrasp_pyg.fitting.auto import screening
+from bgrasp_pyg.fitting.auto import hypotheses, screening
 from bgrasp_pyg.fitting.auto.periods import Period
 from bgrasp_pyg.fitting.auto.search import CLEAR_GAIN, MARGIN, Search, Trial
-from bgrasp_pyg.fitting.quantities import carried_over
-from bgrasp_pyg.fitting.sparse_start import WIDE_PRIOR
-from bgrasp_pyg.fitting.trouble import Trouble
+from bgrasp_pyg.fitting.collect.quantities import carried_over
+from bgrasp_pyg.fitting.prepare.faults import DataFaults
+from bgrasp_pyg.fitting.prepare.sparse_start import WIDE_PRIOR
+from bgrasp_pyg.likelihood.collapsed import Collapsed
+from bgrasp_pyg.likelihood.completed import Completed
+from bgrasp_pyg.likelihood.general import General
+from bgrasp_pyg.likelihood.spectral import Spectral
 from bgrasp_pyg.model.layout import Layout
 from bgrasp_pyg.model.model import OPTIONAL, PER_NODE, Model
 from bgrasp_pyg.model.parts.sparse_weights import SparseWeights
 from bgrasp_pyg.model.problem import Problem
 
-_FLAGS = ("bursts", "local_forcing")
-_STAND_INS = (("decay", "gain"), ("local_forcing", "drivers"))
-# A further harmonic is worth a fit only if its power is this many times that nearby.
-_FAINT_HARMONIC = 1.5
+# A standard score past which an absent part is worth a fit.
+_PROMISING = 2.0
+_MANY_GAPS = 0.1
 
 
 @dataclass
@@ -30,7 +34,7 @@ class Choice:
     """The decided ``model``, and how it came about.
 
     Attributes:
-        with_spikes: Whether the spikes of `Trouble` are set aside.
+        with_spikes: Whether the spikes of `DataFaults` are set aside.
         gains: For each part that was kept, the nats of evidence that it gained.
         left_out: For each part that could not be tried, why.
         start: The search's mode in ``model``'s layout.
@@ -61,52 +65,40 @@ def _gains_mimic_direction(trial: Trial) -> bool:
 
 @dataclass
 class Elimination:
-    """Drops the parts one by one, and tries more drivers and harmonics."""
+    """Fits every part but memory, as they mask each other. Tests from that fit then say which
+    further models are worth one."""
 
     choice: Choice
     search: Search
     parts: list[str]
     periods: list[Period]
+    cycle_gains: dict[float, float] = field(default_factory=dict)
 
-    def run(self, problem: Problem, clean: Problem, trouble: Trouble, signal: Tensor) -> None:
+    def run(self, problem: Problem, clean: Problem, faults: DataFaults, signal: Tensor) -> None:
         choice, parts = self.choice, self.parts
         self.cycles = {p.length: max(screening.clear_harmonics(p), 1) for p in self.periods}
-        full: dict[str, Any] = {name: True for name in _FLAGS if name in parts}
-        if per_node := [name for name in PER_NODE if name in parts]:
-            full["per_node"] = [*choice.model.per_node, *per_node]
-        if "drivers" in parts:
-            full["drivers"] = min(max(len(screening.driver_evidence(clean, signal)), 1), 3)
-        if self.cycles:
-            full |= cycle_settings(choice.model, self.cycles)
+        full = first_parts(choice.model, parts, clean, signal, self.periods)
         stand_in = WIDE_PRIOR if SparseWeights.is_in(clean, choice.model) else {}
         extra = 0.0
-        if choice.with_spikes and trouble.spikes.cells.any():
-            cells = trouble.spikes.log_densities(trouble.spikes.cells.mean())
-            extra = float(cells[~problem.y.isnan().numpy() & ~trouble.cells(False).numpy()].sum())
+        if choice.with_spikes and faults.spikes.cells.any():
+            cells = faults.spikes.log_densities(faults.spikes.cells.mean())
+            extra = float(cells[~problem.y.isnan().numpy() & ~faults.cells(False).numpy()].sum())
         try:
             self.best = self.search.first(clean, replace(choice.model, **full, **stand_in), extra)
-            if "gain" in parts and _gains_mimic_direction(self.best):
-                full |= self._without("gain")
-                self._leave_gain_out()
-                self.best = self.search.first(clean, replace(self.best.model, **full), extra)
         except NumericalError:
             choice.left_out |= dict.fromkeys(parts, "the model with every part could not be fitted")
             return
 
-        if "memory" in parts:  # It doubles the state, so the first fit goes without it.
-            self._add("memory", memory=True)
+        changes = self._gain_changes() | self._tail_changes() | self._harmonic_changes()
+        self.best = self.search.beside(self.best, "tested", redraws=True, **changes) or self.best
         if "outliers" in parts and choice.with_spikes:
-            raw = problem.without_cells(trouble.cells(False))
-            choice.with_spikes = not self._drop("outliers", problem=raw, extra=0.0)
-        self._drop_flag("bursts")
-        self._settle_cycles()
-        if "gain" in parts and _gains_mimic_direction(self.best):
-            self._leave_gain_out()
-            self.best = self.search.beside(self.best, "gain", **self._without("gain")) or self.best
-        self._settle_per_node()
-        self._settle_shared_forcing()
-        for pair in _STAND_INS:
-            self._prefer_one(pair)
+            choice.with_spikes = not self._keeps_spikes(problem.without_cells(faults.cells(False)))
+        self._add_drivers()
+        self._drop_weak()
+        if "memory" in parts and self._add_memory():  # It doubles the state, so it comes last.
+            self._refit(self._harmonic_changes())
+            self._drop_weak()
+        self._refit(self._gain_changes())
 
         kept = {name: getattr(self.best.model, name) for name in (*OPTIONAL, "harmonics")}
         choice.model, choice.chosen_by = replace(choice.model, **kept), "Laplace evidence"
@@ -115,109 +107,193 @@ class Elimination:
         for name in ("x", "w_scale") if stand_in else ():  # They mean something else there.
             if name in layout.blocks:
                 choice.start[layout.blocks[name]] = layout.start()[layout.blocks[name]]
+        if "gain" in choice.left_out and "per_node" in full:
+            full["per_node"] = [name for name in full["per_node"] if name != "gain"]
         choice.rival_parts = {
             name: max(full[name], kept[name]) if name == "drivers" else full[name]
             for name in ("per_node", "drivers", "local_forcing")
             if name in full
         }
+        present = {*layout.structure.names, *["outliers"] * choice.with_spikes}
+        choice.gains = {name: gain for name, gain in choice.gains.items() if name in present}
 
-    def _drop(self, name: str, penalty: float = 0.0, **changes: Any) -> bool:
-        trial = self.search.beside(self.best, name, **changes)
+    def _errors(self) -> Tensor | None:
+        density = self.best.density
+        if isinstance(density, Spectral):
+            return General(self.best.problem, self.best.layout).whitened_errors(self.best.position)
+        return density.whitened_errors(self.best.point) if isinstance(density, Collapsed) else None
+
+    def _keeps_spikes(self, raw: Problem) -> bool:
+        """Whether the model explains them as readings, with heavy tails if it may have those."""
+        best, tried = self.best, raw
+        has_tails = "bursts" in self.parts and self._errors() is not None
+        tails = best.model.bursts or (has_tails and "per_node")
+        if isinstance(best.density, Completed):  # Both get the same draw of the other gaps.
+            is_drawn = raw.gaps & best.density.has_value
+            tried = raw.with_readings(torch.where(is_drawn, best.density.readings_drawn, raw.y))
+        penalty = -self._entropy(raw)
+        if not self._drop("outliers", penalty, problem=tried, extra=0.0, bursts=tails):
+            return False
+        if tried is not raw:
+            self.best = self.search.beside(self.best, "gaps", raw, redraws=True) or self.best
+        return True
+
+    def _redraw(self, problem: Problem) -> None:
+        """Many gaps that an earlier model drew would favour it in the next comparison."""
+        if isinstance(self.best.density, Completed) and self.best.density.missing_share > _MANY_GAPS:
+            self.best = self.search.beside(self.best, "gaps", problem, redraws=True) or self.best
+
+    def _entropy(self, raw: Problem) -> float:
+        """Of the imputed cells that ``raw`` has readings for. Adding it integrates them out."""
+        density = self.best.density
+        if not isinstance(density, Completed) or density.information_kind is None:
+            return 0.0
+        joint, point = density.joint, density.whole(self.best.point)
+        precisions = (
+            joint.information(point, False).diagonal[density.dim :] / joint.gap_sd.numpy() ** 2
+        )
+        is_read = ~raw.y.isnan().flatten()[joint.gap_cells].numpy()
+        return float(np.log(2 * math.pi * math.e / precisions[is_read]).sum()) / 2
+
+    def _refit(self, changes: dict[str, Any]) -> None:
+        model = self.best.model
+        if replace(model, **changes) != model:
+            trial = self.search.beside(self.best, ", ".join(changes), redraws=True, **changes)
+            self.best = trial or self.best
+
+    def _gain_changes(self) -> dict[str, Any]:
+        if "gain" not in self._present() or not _gains_mimic_direction(self.best):
+            return {}
+        self.choice.left_out["gain"] = "gains would stand in for a direction of flow, not for units"
+        return self._without("gain")
+
+    def _tail_changes(self) -> dict[str, Any]:
+        if "bursts" not in self.parts or (errors := self._errors()) is None:
+            return {}
+        gains = hypotheses.tail_gains(errors)
+        # An inferred number of degrees of freedom costs about one margin more.
+        law = max(gains, key=lambda law: gains[law] - 2 * MARGIN * bool(law))
+        self.choice.gains["bursts"] = gains[law]
+        return {"bursts": law}
+
+    def _harmonic_changes(self) -> dict[str, Any]:
+        """Of the harmonics that it has, each period keeps those that add most to the evidence."""
+        model, best = self.choice.model, self.best
+        if not self.cycles or best.density.information_kind is None:
+            return {}
+        gains = hypotheses.harmonic_gains(best.density, best.point)
+        totals = {length: np.cumsum(each) for length, each in gains.items()}
+        counts = {length: int(total.argmax()) + 1 for length, total in totals.items()}
+        self.cycle_gains = {length: total.max() for length, total in totals.items()}
+        self.cycles = {p: n for p, n in counts.items() if self.cycle_gains[p] > self._penalty(p)}
+        return cycle_settings(model, self.cycles)
+
+    def _penalty(self, length: float) -> float:
+        """A period from the spectrum had about as many chances as there are rows."""
+        is_calendar = next(period for period in self.periods if period.length == length).is_calendar
+        return 0.0 if is_calendar else math.log(len(self.best.problem.y)) + 2
+
+    def _add_drivers(self) -> None:
+        most = min(screening.MOST_DRIVERS, self.best.problem.graph.num_nodes // 3)
+        while "drivers" in self.parts and (count := int(self.best.model.drivers)) < most:
+            errors, is_clear = self._errors(), self.best.gains.get("drivers", math.inf) > CLEAR_GAIN
+            # The other parts hide some of a driver, so a clear one is reason to try one more.
+            wanted = max(0 if errors is None else hypotheses.further_drivers(errors), int(is_clear))
+            if not wanted or not self._add("drivers", drivers=min(count + wanted, most)):
+                return
+
+    def _add_memory(self) -> bool:
+        density = self.search.variant(self.best, memory=True)
+        if density.information_kind is not None:
+            score = hypotheses.memory_score(density, self.best.start_in(density), _PROMISING)
+            if score < _PROMISING:
+                return False
+        return self._add("memory", memory=True)
+
+    def _drop_weak(self) -> None:
+        """The weakest goes first, or a part could stay only to stand in for a better one."""
+        gains, kept, is_first = self.choice.gains, set[Any](), True
+        while True:
+            tested = {name: self._expected_gain(name) for name in self._present()}
+            weak = {name: gain for name, gain in tested.items() if gain < CLEAR_GAIN}
+            weak = {name: gain for name, gain in weak.items() if name not in kept}
+            hopeless = [
+                n for n, gain in weak.items() if -math.inf < gain < 0 and n in self.best.gains
+            ]
+            if is_first and len(hopeless) > 1:
+                is_first, trial = (
+                    False,
+                    self.search.beside(self.best, "fewer parts", **self._without(*hopeless)),
+                )
+                self.best = trial if trial and trial.evidence > self.best.evidence else self.best
+            elif weak:
+                name = min(weak, key=weak.__getitem__)
+                penalty = self._penalty(name) if name in self.cycles else 0.0
+                if not self._drop(name, penalty, **self._without(name)):
+                    kept.add(name)
+                elif name in self.cycles:
+                    del self.cycles[name]
+            else:
+                gains |= {name: gain for name, gain in tested.items() if name not in kept}
+                self.cycle_gains = {length: gains.pop(length) for length in self.cycles}
+                gains["periods"] = float(sum(self.cycle_gains.values()))
+                return
+
+    def _present(self) -> list[Any]:
+        """The open parts that the best model has, with each period by its length."""
+        names = self.best.layout.structure.names
+        return [*(n for n in self.parts if n in names and n != "periods"), *self.cycles]
+
+    def _expected_gain(self, name: Any) -> float:
+        """What a test says, or an earlier fit if that is clear and the test does not deny it."""
+        if name in self.cycles:
+            return self.cycle_gains.get(name, -math.inf) - self._penalty(name)
+        tested, earlier = self.best.gains.get(name), self.choice.gains.get(name, -math.inf)
+        if tested is None:
+            return earlier
+        is_confirmed = name != "drivers" and earlier > CLEAR_GAIN and tested > MARGIN
+        return earlier if is_confirmed and (name == "memory" or tested < CLEAR_GAIN) else tested
+
+    def _drop(self, name: Any, penalty: float = 0.0, **changes: Any) -> bool:
+        trial = self.search.beside(self.best, f"without {name}", **changes)
         gain = math.inf if trial is None else self.best.evidence - trial.evidence - penalty
         if trial is not None and gain < MARGIN:
             self.best = trial
             return True
-        self.choice.gains[name] = self.choice.gains.get(name, 0.0) + gain
+        self.choice.gains[name] = gain
         return False
 
     def _add(self, name: str, **changes: Any) -> bool:
         trial = self.search.beside(self.best, name, **changes)
         if trial is None or trial.evidence - self.best.evidence < MARGIN:
             return False
-        self.choice.gains[name] = (
-            self.choice.gains.get(name, 0.0) + trial.evidence - self.best.evidence
-        )
-        self.best = trial
+        self.choice.gains[name], self.best = trial.evidence - self.best.evidence, trial
+        self._redraw(trial.problem)
         return True
 
-    def _leave_gain_out(self) -> None:
-        self.parts.remove("gain")
-        self.choice.left_out["gain"] = "gains would stand in for a direction of flow, not for units"
-
-    def _drop_flag(self, name: str) -> None:
-        if name in self.parts:
-            self._drop(name, **self._without(name))
-
-    def _settle_per_node(self) -> None:
-        """The weakest goes first, or a part could stay only to stand in for a better one."""
-        gains = {}
-        for name in (name for name in PER_NODE if name in self.parts):
-            trial = self.search.beside(self.best, name, is_rough=True, **self._without(name))
-            gains[name] = math.inf if trial is None else self.best.evidence - trial.evidence
-        for name in sorted(gains, key=gains.__getitem__):
-            if gains[name] > 2 * CLEAR_GAIN:
-                self.choice.gains[name] = gains[name]
+    def _without(self, *names: Any) -> dict[str, Any]:
+        model, changes = self.best.model, dict[str, Any]()
+        for name in names:
+            if name in PER_NODE:
+                changes["per_node"] = [other for other in model.per_node if other not in names]
+            elif name in self.cycles:
+                others = {length: n for length, n in self.cycles.items() if length not in names}
+                changes |= cycle_settings(self.choice.model, others)
             else:
-                self._drop(name, **self._without(name))
+                changes[name] = int(model.drivers) - 1 if name == "drivers" else OPTIONAL[name]
+        return changes
 
-    def _settle_cycles(self) -> None:
-        model, may_change = self.choice.model, self.choice.model.harmonics is None
-        for period in self.periods:
-            others = {length: n for length, n in self.cycles.items() if length != period.length}
-            # A period from the spectrum had about as many chances as there are rows.
-            penalty = 0.0 if period.is_calendar else float(np.log(len(self.best.problem.y))) + 2
-            if self._drop("periods", penalty, **cycle_settings(model, others)):
-                self.cycles = others
-                continue
-            while may_change and self.cycles[period.length] < len(period.strengths):
-                if period.strengths[self.cycles[period.length]] < _FAINT_HARMONIC:
-                    break
-                more = {**self.cycles, period.length: self.cycles[period.length] + 1}
-                if not self._add("periods", **cycle_settings(model, more)):
-                    break
-                self.cycles = more
 
-    def _settle_shared_forcing(self) -> None:
-        """Drivers and local forcing can stand in for each other, so drivers get a second turn."""
-        has_drivers, dropped = "drivers" in self.parts, False
-        while has_drivers and (count := int(self.best.model.drivers)):
-            if not (self._drop("drivers", drivers=count - 1) or self._trade_driver_for_forcing()):
-                break
-            dropped = True
-        had_local = self.best.model.local_forcing
-        self._drop_flag("local_forcing")
-        most = min(screening.MOST_DRIVERS, self.best.problem.graph.num_nodes // 3)
-        may_add = has_drivers and (not dropped or had_local != self.best.model.local_forcing)
-        while may_add and (count := int(self.best.model.drivers)) < most:
-            may_add = self._add("drivers", drivers=count + 1)
-
-    def _trade_driver_for_forcing(self) -> bool:
-        """A driver that reaches one node does the work of that node's own forcing, which may have
-        been dropped for that reason."""
-        model, gains, before = self.best.model, self.choice.gains, self.best.evidence
-        if "forcing" not in self.parts or "forcing" in model.per_node:
-            return False
-        gain, per_node = gains.pop("drivers"), [*model.per_node, "forcing"]
-        if self._drop("drivers", drivers=int(model.drivers) - 1, per_node=per_node):
-            gains["forcing"] = gain + self.best.evidence - before
-            return True
-        gains["drivers"] = gain
-        return False
-
-    def _prefer_one(self, pair: tuple[str, str]) -> None:
-        """The data hardly say how such a pair splits one effect. Together they put the posterior on
-        a thin, bent ridge, where Laplace's evidence is poor, so each must make a clear gain."""
-        gains, kept = self.choice.gains, self.best.layout.structure.names
-        if not all(name in kept and name in self.parts for name in pair):
-            return
-        for name in sorted(pair, key=gains.__getitem__):
-            if gains[name] < CLEAR_GAIN:
-                del gains[name]
-                if self._drop(name, CLEAR_GAIN - MARGIN, **self._without(name)):
-                    return
-                gains[name] += CLEAR_GAIN - MARGIN
-
-    def _without(self, name: str) -> dict[str, Any]:
-        if name in PER_NODE:
-            return {"per_node": [other for other in self.best.model.per_node if other != name]}
-        return {name: OPTIONAL[name]}
+def first_parts(
+    model: Model, parts: list[str], problem: Problem, signal: Tensor, periods: list[Period]
+) -> dict[str, Any]:
+    """The settings of the first trial model."""
+    full: dict[str, Any] = {name: True for name in ("bursts", "local_forcing") if name in parts}
+    if per_node := [name for name in PER_NODE if name in parts]:
+        full["per_node"] = [*model.per_node, *per_node]
+    if "drivers" in parts:
+        full["drivers"] = min(max(len(screening.driver_evidence(problem, signal)), 1), 3)
+    if periods:
+        counts = {period.length: max(screening.clear_harmonics(period), 1) for period in periods}
+        full |= cycle_settings(model, counts)
+    return full

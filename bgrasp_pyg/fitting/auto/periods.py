@@ -12,18 +12,22 @@ from bgrasp_pyg.model.scales import changes_of
 
 _CALENDAR_DAYS = (1.0, 7.0, 365.25)
 _DAYS_IN = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 365.25 / 12}
-_PADDING, _MOST_PEAKS, _MOST_HARMONICS = 8, 3, 6
+_PADDING, _MOST_PEAKS = 8, 3
+# The first few harmonics of a period may be strong enough to leak into the frequencies nearby.
+_MOST_HARMONICS, _STRONG_HARMONICS = 48, 6
 _LONGEST_GRID = 2_000_000
 _MOST_CHANNELS = 500
 
 
 @dataclass(frozen=True)
 class Period:
-    """``strength`` is the mean power there over that nearby, of the first few harmonics."""
+    """``strengths`` holds each harmonic's power over the median nearby. The power is a mean over
+    the channels, which count as ``channels`` independent ones."""
 
     length: float
     strengths: tuple[float, ...]
     is_calendar: bool
+    channels: float = 1.0
 
 
 def candidate_periods(problem: Problem, signal: Tensor) -> list[Period]:
@@ -38,7 +42,7 @@ def candidate_periods(problem: Problem, signal: Tensor) -> list[Period]:
     def period(length: float, is_calendar: bool) -> Period:
         orders = np.arange(1, _MOST_HARMONICS + 1) / length
         strengths = np.interp(orders[orders <= frequencies[-1]], frequencies, power)
-        return Period(length, tuple(strengths.tolist()), is_calendar)
+        return Period(length, tuple(strengths.tolist()), is_calendar, channels)
 
     calendar = [p for p in _calendar(problem) if 3 * step <= p * (1 + 1e-9) and 1.5 * p <= span]
     found = [period(length, True) for length in calendar]
@@ -47,8 +51,12 @@ def candidate_periods(problem: Problem, signal: Tensor) -> list[Period]:
     is_free = (frequencies >= 2.5 / span) & (frequencies <= 1 / (2.5 * step))
     for _ in range(_MOST_PEAKS):
         for known in found:
-            for order in range(1, _MOST_HARMONICS + 1):
-                is_free &= np.abs(frequencies - order / known.length) > 3 / span
+            # A sharp cycle has many harmonics. They are all its own, unless they lie so close
+            # together that any peak would pass for one.
+            orders = (frequencies * known.length).round().clip(1)
+            most = np.inf if span > 4 * known.length else _STRONG_HARMONICS
+            width = np.where(orders <= _STRONG_HARMONICS, 3, 0.5) / span
+            is_free &= (np.abs(frequencies - orders / known.length) > width) | (orders > most)
         best = int(np.argmax(power * is_free))
         if not is_free[best] or power[best] < min(least, 3 + 12 / channels**0.5):
             break

@@ -3,6 +3,8 @@
 They give the search its first guess, and on a large graph they take its place.
 """
 
+import math
+
 import numpy as np
 from scipy.sparse.linalg import svds
 from torch import Tensor
@@ -16,7 +18,8 @@ MOST_DRIVERS = 6
 _USUAL_SPREAD = 0.2
 # And its changes' covariance has eigenvalues up to about this many times their mean.
 _USUAL_EIGENVALUE = 1.6
-_CLEAR_CYCLE = 3.0
+# In nats.
+_PER_HARMONIC = 3.0
 
 
 def gain_evidence(problem: Problem, signal: Tensor) -> float:
@@ -48,9 +51,28 @@ def driver_evidence(problem: Problem, signal: Tensor) -> list[float]:
 
 
 def clear_harmonics(period: Period) -> int:
-    """Up to the last that stands out of the spectrum."""
-    return max((h + 1 for h, s in enumerate(period.strengths) if s > _CLEAR_CYCLE), default=0)
+    """As many as stand out of the spectrum together.
+
+    The spectrum nearby is the yardstick, as under a model that misses some of its shape, any
+    harmonics would earn their place by filling it in.
+    """
+    return int(np.cumsum([0.0, *(_harmonic_evidence(period) - _PER_HARMONIC)]).argmax())
 
 
 def cycle_evidence(period: Period, channels: int) -> float:
-    return channels * sum(s - 1 - np.log(s) for s in period.strengths if s > _CLEAR_CYCLE)
+    return float(_harmonic_evidence(period)[: clear_harmonics(period)].sum())
+
+
+def _harmonic_evidence(period: Period) -> np.ndarray:
+    """The mean of k exponential powers has a median of about ``1 - 0.3 / k``."""
+    ratios = (np.array(period.strengths) * (1 - 0.3 / period.channels)).clip(1)
+    return period.channels * (ratios - 1 - np.log(ratios))
+
+
+def may_linger(problem: Problem, signal: Tensor) -> bool:
+    """Whether the readings are no autoregression plus noise, whose changes' autocovariances are
+    all negative and fall evenly from the second lag on. It serves the estimate of the cost."""
+    changes = changes_of(problem, signal)
+    changes = (changes / changes.square().nanmean(0).sqrt()).nan_to_num(0, 0, 0)
+    lags = [float((changes[lag:] * changes[:-lag]).mean()) for lag in (1, 2, 3)]
+    return max(lags) > 0 or lags[1] < 2 * lags[2] - 4 / math.sqrt(changes.numel())

@@ -11,16 +11,16 @@ import pyro
 import torch
 from pyro.ops.dual_averaging import DualAveraging
 
-from bgrasp_pyg.inference.checkpoints import Checkpoint
 from bgrasp_pyg.inference.density import Evaluator, LogDensity
+from bgrasp_pyg.inference.metric import Metric
 from bgrasp_pyg.inference.nuts.kernel import WhitenedNUTS
-from bgrasp_pyg.inference.recorder import Recorder
-from bgrasp_pyg.inference.whitening import Whitening
+from bgrasp_pyg.inference.running.checkpoints import Checkpoint
+from bgrasp_pyg.inference.running.recorder import Recorder
 
 STATS = ("lp", "diverging", "unstable_step", "n_steps", "step_size")
 CAREFUL_TARGETS = (0.9, 0.96, 0.99)
 """The least ``target_accept`` after each retuning."""
-# The whitening is refined after each stage but the last, which settles the step size.
+# The metric is refined after each stage but the last, which settles the step size.
 _STAGE_ENDS = (0.2, 0.6, 1.0)
 _FEWEST_TO_REFINE = 60
 # Angles. On a standard normal, three of the first give the most ESS a second. Seven of the second
@@ -28,7 +28,7 @@ _FEWEST_TO_REFINE = 60
 _LONGEST_STEP, _LONGEST_FOR_SET_DRAWS = 0.8, 0.58
 # Pyro's 0.05 swings the step so widely that its average accepts more than was asked.
 _STEADINESS = 0.1
-_RETUNING_ITERATIONS = 80
+RETUNING_ITERATIONS = 80
 # A retuning learns from the latest draws, up to this many and this many numbers.
 _MOST_REMEMBERED, _MOST_NUMBERS = 2000, 2_000_000
 Report = Callable[[int], None]
@@ -58,7 +58,7 @@ class Chain:
     """
 
     density: LogDensity
-    whitening: Whitening
+    metric: Metric
     seed: int
     warmup: int
     target_accept: float
@@ -75,8 +75,8 @@ class Chain:
         self.evaluate = Evaluator(self.density, self.device)
         with torch.random.fork_rng(devices=[]), pyro.validation_enabled(False):
             state = self.state = self.state or self.checkpoint.load() or self._first_state()
-            self.whitening = Whitening.from_state_dict(state["whitening"])
-            # Draws in u, each with its gradient, since the whitening last changed.
+            self.metric = Metric.from_state_dict(state["metric"])
+            # Draws in u, each with its gradient, since the metric last changed.
             self.seen: list[np.ndarray] = list(state["seen"].numpy())
             torch.set_rng_state(state["rng"])
             ends = [round(share * self.warmup) for share in _STAGE_ENDS]
@@ -85,7 +85,7 @@ class Chain:
                     self._warm_up(state, end, report)
             if state["retunings"] < order.retunings:
                 self._refine(state, self.seen, stretches=True)
-                state |= self._no_draws() | {"done": self.warmup - _RETUNING_ITERATIONS}
+                state |= self._no_draws() | {"done": self.warmup - RETUNING_ITERATIONS}
                 state["retunings"] = order.retunings
             if state["done"] < self.warmup:
                 self._warm_up(state, self.warmup, report)
@@ -95,9 +95,9 @@ class Chain:
     def _first_state(self) -> dict[str, Any]:
         torch.default_generator.manual_seed(self.seed)
         # Chains start a posterior sd apart in every direction, so that R-hat can tell them apart.
-        u = torch.randn(len(self.whitening.centre), dtype=torch.float64)
+        u = torch.randn(len(self.metric.centre), dtype=torch.float64)
         for _ in range(30):
-            if math.isfinite(self.whitening.log_density(self.evaluate, u.numpy())[0]):
+            if math.isfinite(self.metric.log_density(self.evaluate, u.numpy())[0]):
                 break
             u = u / 2
         return {
@@ -108,7 +108,7 @@ class Chain:
             "tuner": {},
             "seen": u.new_zeros(0),
             "rng": torch.get_rng_state(),
-            "whitening": self.whitening.state_dict(),
+            "metric": self.metric.state_dict(),
             **self._no_draws(),
         }
 
@@ -121,7 +121,7 @@ class Chain:
 
     def _kernel(self, state: dict[str, Any]) -> WhitenedNUTS:
         kernel = WhitenedNUTS(
-            partial(self.whitening.log_density, self.evaluate),
+            partial(self.metric.log_density, self.evaluate),
             (lambda _: 0.0) if state["retunings"] else _turn_margin,
             step_size=state["step_size"],
             adapt_step_size=False,
@@ -162,11 +162,11 @@ class Chain:
     def _refine(
         self, state: dict[str, Any], seen: list[np.ndarray], stretches: bool = False
     ) -> None:
-        position = self.whitening.position(state["u"].numpy())
+        position = self.metric.position(state["u"].numpy())
         draws, gradients = np.stack(seen, axis=1)
-        self.whitening, self.seen = self.whitening.refined(draws, gradients, stretches), []
-        state["u"] = torch.from_numpy(self.whitening.coordinates(position))
-        state["whitening"] = self.whitening.state_dict()
+        self.metric, self.seen = self.metric.refined(draws, gradients, stretches), []
+        state["u"] = torch.from_numpy(self.metric.coordinates(position))
+        state["metric"] = self.metric.state_dict()
 
     def _sample(self, state: dict[str, Any], draws: int, report: Report) -> None:
         for name in ("positions", "stats"):
@@ -181,7 +181,7 @@ class Chain:
             unstable_before = self.evaluate.unstable_steps
             u, potential = self._advance(state, kernel)
             del self.seen[: max(len(self.seen) - remembered, 0)]
-            position = self.whitening.position(u)
+            position = self.metric.position(u)
             positions[draw] = position[: self.density.num_parameters]
             # An explicit scheme's stability limit bounds the model; meeting it is no divergence.
             at_limit = self.evaluate.unstable_steps > unstable_before

@@ -1,4 +1,4 @@
-"""Pyro's NUTS (Hoffman and Gelman 2014), whitened at the mode, with chains in parallel."""
+"""NUTS (Hoffman and Gelman 2014) on Pyro's trees, with our own metric, step and warm-up."""
 
 import math
 from dataclasses import dataclass
@@ -11,16 +11,22 @@ from torch import Tensor
 from bgrasp_pyg._internal.checks import check_count, check_number
 from bgrasp_pyg._internal.machine import available_cores
 from bgrasp_pyg._internal.sizes import CHAIN_THREADS_FROM
-from bgrasp_pyg.inference.charts import has_modes, position_of
-from bgrasp_pyg.inference.convergence import MAX_R_HAT, diagnose
-from bgrasp_pyg.inference.curvature import fits_in_matrix
-from bgrasp_pyg.inference.density import Evaluator, LogDensity
+from bgrasp_pyg.inference.curvature import fits_in_matrix, has_hessian, uses_information
+from bgrasp_pyg.inference.density import Evaluator, LogDensity, has_modes
 from bgrasp_pyg.inference.method import Context, Draws, Method
-from bgrasp_pyg.inference.nuts.chain import CAREFUL_TARGETS, STATS, Chain, Order
+from bgrasp_pyg.inference.metric import Metric
+from bgrasp_pyg.inference.nuts.chain import (
+    CAREFUL_TARGETS,
+    RETUNING_ITERATIONS,
+    STATS,
+    Chain,
+    Order,
+)
 from bgrasp_pyg.inference.nuts.pool import Pool
-from bgrasp_pyg.inference.progress import progress_bar, skip
-from bgrasp_pyg.inference.recorder import RECORDS_PER_FIT, Recorder
-from bgrasp_pyg.inference.whitening import Whitening
+from bgrasp_pyg.inference.running.convergence import MAX_R_HAT, diagnose
+from bgrasp_pyg.inference.running.progress import progress_bar, skip
+from bgrasp_pyg.inference.running.recorder import RECORDS_PER_FIT, Recorder
+from bgrasp_pyg.inference.transforms.base import position_of
 
 TARGET_ESS = 1000
 MOST_DRAWS = 8000
@@ -78,11 +84,13 @@ class NUTS(Method):
         if density.num_parameters < CHAIN_THREADS_FROM:
             threads = 1
         checkpoint = context.checkpoint.child("retunings")
-        order: Order | None = Order(self._first_draws, (checkpoint.load() or {}).get("count", 0))
+        saved, set_aside = checkpoint.load() or {}, 0
+        order: Order | None = Order(self._first_draws, saved.get("count", 0))
+        spent = saved.get("spent", 0.0)
 
         def report(chain: int, steps: int) -> None:
             if done[chain]:
-                bar.update(steps - done[chain])
+                bar.update(max(steps - done[chain], 0))
             else:  # A resumed chain starts far ahead.
                 skip(bar, steps)
             done[chain] = steps
@@ -92,20 +100,30 @@ class NUTS(Method):
             Pool(chains, self.workers + 1, threads, report, context.device) as pool,
         ):
             while order is not None:
-                bar.total = self.chains * (self.warmup + order.draws)
+                bar.total = set_aside + self.chains * (self.warmup + order.draws)
                 draws = self._joined(pool.run(order), order)
                 # A resumed chain may be ahead. Judging its first draws alone repeats each choice.
                 last = order
                 order = self._next(order, density, draws, context) if self.draws == "auto" else None
+                if order and context.most_gradients:
+                    order = _affordable(order, last, draws, context.most_gradients - spent)
                 if order and order.retunings > last.retunings:
-                    checkpoint.save({"count": order.retunings})
+                    spent += _spent(draws, self.warmup if not last.retunings else 0)
+                    checkpoint.save({"count": order.retunings, "spent": spent})
+                    set_aside += self.chains * (last.draws + RETUNING_ITERATIONS)
+                    done[:] = [self.warmup - RETUNING_ITERATIONS] * self.chains
+                    cause = "some diverged" if draws.stats["diverging"].any() else "slow mixing"
+                    bar.set_postfix_str(f"retuned, and earlier draws set aside: {cause}")
+                elif order:
+                    bar.set_postfix_str("more draws are needed", refresh=False)
         return draws
 
     def gradients_needed(self, density: LogDensity) -> float:
         per_draw = (2 if fits_in_matrix(density, density.dim) else 8) * density.dim**0.25
         rounds = math.ceil(self.chains / (self.workers + 1))
-        whitening = 3 * density.num_parameters * fits_in_matrix(density, density.num_parameters)
-        total = whitening + rounds * (self.warmup + self._expected_draws) * per_draw
+        by_differences = has_hessian(density) and not uses_information(density, True)
+        metric = 3 * density.num_parameters * by_differences
+        total = metric + rounds * (self.warmup + self._expected_draws) * per_draw
         return total * (_COST_OF_MODES[self.draws == "auto"] if has_modes(density) else 1)
 
     def bytes_needed(self, density: LogDensity) -> float:
@@ -165,7 +183,7 @@ class NUTS(Method):
         return Draws(positions, recorder, stats, details=details)
 
     def _chains(self, density: LogDensity, mode: Tensor, context: Context) -> list[Chain]:
-        whitening = Whitening.at_mode(Evaluator(density, context.device), mode)
+        metric = Metric.at_mode(Evaluator(density, context.device), mode)
         with torch.no_grad():
             density, start = density.for_sampling(mode)
         # Compiles the kernels once, here, instead of in every worker.
@@ -174,11 +192,15 @@ class NUTS(Method):
         evaluate.record(start, np.random.default_rng(0))
         # A run past the usual number of draws adds some more.
         records = _RECORDS_IF_REPLACED if context.replaces_paths else RECORDS_PER_FIT // 2
-        settings = (self.warmup, self.target_accept, self.max_tree_depth)
+        depth = self.max_tree_depth
+        if context.most_gradients:  # Even the first draws must stay within twice the limit.
+            per_draw = 2 * context.most_gradients / (self.warmup + self._first_draws)
+            depth = min(depth, max(int(math.log2(per_draw)), 4))
+        settings = (self.warmup, self.target_accept, depth)
         return [
             Chain(
                 density,
-                whitening.extended(start.numpy()),
+                metric.extended(start.numpy()),
                 context.stream(number),
                 *settings,
                 max(self.chains * self._expected_draws // records, 1),
@@ -189,3 +211,23 @@ class NUTS(Method):
             )
             for number in range(self.chains)
         ]
+
+
+def _spent(draws: Draws, warmup: int) -> float:
+    """About the gradients of one chain."""
+    return float(draws.stats["n_steps"].mean()) * (draws.positions.size(1) + warmup)
+
+
+def _affordable(order: Order, last: Order, draws: Draws, left: float) -> Order | None:
+    """As much of ``order`` as a chain can fill with ``left`` gradients, these draws' included."""
+    per_draw = float(draws.stats["n_steps"].mean())
+    if order.retunings > last.retunings:
+        # Shorter steps take about twice as many.
+        if _spent(draws, 0) + 2 * per_draw * (order.draws + RETUNING_ITERATIONS) <= left:
+            return order
+        order = Order(MOST_DRAWS, last.retunings)
+    count = min(order.draws, int(left / per_draw))
+    if count > 1.1 * last.draws and not draws.stats["diverging"].any():
+        return order._replace(draws=count)
+    draws.details["out_of_budget"] = True
+    return None

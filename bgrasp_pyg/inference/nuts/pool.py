@@ -1,24 +1,15 @@
-"""Running tasks in this process and in workers beside it.
-
-``multiprocessing`` does not serve: spawning re-runs a script that has no ``__main__`` guard, and a
-parent can hang on a worker that has died.
-"""
+"""Running chains in this process and in workers beside it."""
 
 import pickle
 import queue
-import sys
-import threading
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from functools import partial
 from typing import Any, Self
 
-import cloudpickle
-
 from bgrasp_pyg._internal.machine import limited_threads
-from bgrasp_pyg._internal.workers import Worker, forked_worker, worker_for_chains
+from bgrasp_pyg._internal.pool import Message, Remote, Task
+from bgrasp_pyg._internal.workers import worker_for_chains
 from bgrasp_pyg.errors import WorkerError
-from bgrasp_pyg.inference.nuts.worker import Task, serve
 
 
 class Pool:
@@ -37,35 +28,31 @@ class Pool:
     ) -> None:
         self.tasks, self.threads, self.report = tasks, threads, report
         self.own, *self.shares = (range(first, len(tasks), processes) for first in range(processes))
-        self.messages: queue.Queue[tuple[str, int, Any]] = queue.Queue()
-        self.workers: list[Worker] = []
-        self.orders: list[queue.Queue[Any]] = [queue.Queue() for _ in self.shares]
+        self.messages: queue.Queue[Message] = queue.Queue()
+        self.remotes: list[Remote] = []
         self.results: dict[int, Any] = {}
         self.may_fork = device == "cpu" and threads == 1
 
     def __enter__(self) -> Self:
         try:
             for share in self.shares:
-                self._start({number: self.tasks[number] for number in share})
+                self.remotes.append(self._start({number: self.tasks[number] for number in share}))
         except BaseException:
             self.__exit__()
             raise
-        # Only now, as a fork should meet no thread at work.
-        for number in range(len(self.workers)):
-            for relay in (self._send, self._receive):
-                threading.Thread(target=relay, args=(number,), daemon=True).start()
+        for number, remote in enumerate(self.remotes):
+            remote.listen(self.messages.put, number)
         return self
 
     def __exit__(self, *_: object) -> None:
-        for worker, orders in zip(self.workers, self.orders, strict=False):
-            orders.put(None)
-            worker.stop()
+        for remote in self.remotes:
+            remote.stop()
 
     def run(self, argument: Any) -> list[Any]:
         """Each task's result for ``argument``."""
         self.results = {}
-        for orders in self.orders:
-            orders.put(argument)
+        for remote in self.remotes:
+            remote.orders.put(argument)
         with limited_threads(self.threads):
             for number in self.own:
                 self.results[number] = self.tasks[number](argument, partial(self._progress, number))
@@ -73,18 +60,15 @@ class Pool:
             self._handle(*self.messages.get())
         return [self.results[number] for number in range(len(self.tasks))]
 
-    def _start(self, tasks: dict[int, Task]) -> None:
-        if self.may_fork and (worker := forked_worker(partial(serve, tasks=tasks))):
-            self.workers.append(worker)
-            return
+    def _start(self, tasks: dict[int, Task]) -> Remote:
+        if self.may_fork and (remote := Remote.forked(tasks)):
+            return remote
         try:
-            payload = cloudpickle.dumps(tasks)
+            return Remote.fresh(tasks, worker_for_chains, self.threads)
         except (pickle.PicklingError, TypeError) as error:
             raise WorkerError(
                 f"The model cannot be sent to another process ({error}); use inference.processes=1."
             ) from error
-        self.orders[len(self.workers)].put((sys.path, self.threads, payload))
-        self.workers.append(worker_for_chains())
 
     def _progress(self, number: int, count: int) -> None:
         self.report(number, count)
@@ -98,23 +82,9 @@ class Pool:
             self.results[number] = content
         elif kind == "error":
             raise content
-        else:
+        elif kind == "closed":
+            cause = self.remotes[number].worker.cause_of_death()
             raise WorkerError(
-                f"A chain's worker process died ({self.workers[number].cause_of_death()}); go on "
-                "with resume=true, or run the chains in this process with inference.processes=1."
+                f"A chain's worker process died ({cause}); go on with resume=true, "
+                "or run the chains in this process with inference.processes=1."
             )
-
-    def _send(self, number: int) -> None:
-        """In a thread, as a worker that is still importing would block the pipe."""
-        pipe = self.workers[number].orders
-        with suppress(OSError, ValueError):
-            while (order := self.orders[number].get()) is not None:
-                pickle.dump(order, pipe)
-                pipe.flush()
-
-    def _receive(self, number: int) -> None:
-        pipe = self.workers[number].answers
-        with suppress(EOFError, OSError, ValueError, pickle.UnpicklingError):
-            while True:
-                self.messages.put(pickle.load(pipe))
-        self.messages.put(("closed", number, None))

@@ -8,11 +8,11 @@ import numpy as np
 import torch
 
 from bgrasp_pyg.dynamics.timeline import Timeline
-from bgrasp_pyg.likelihood.general.cells import filter_cells, one_step
-from bgrasp_pyg.likelihood.general.smoother import smooth
-from bgrasp_pyg.likelihood.general.system import StateSpace
-from bgrasp_pyg.model.readings import LOG_TWO_PI
-from bgrasp_pyg.model.readings.poisson import tilted_moments
+from bgrasp_pyg.statespace.filter import filter_cells, one_step
+from bgrasp_pyg.statespace.poisson import tilted_moments
+from bgrasp_pyg.statespace.smoother import smooth
+from bgrasp_pyg.statespace.system import StateSpace
+from bgrasp_pyg.statespace.update import gaussian_log_density
 
 _CELLS, _PATHS = 150, 200
 
@@ -36,10 +36,11 @@ def count_filter_error(system: StateSpace) -> dict[str, Any]:
     for _ in range(_PATHS):
         read = smooth(gaussian, lambda s: filter_cells(s, True), rng) @ system.operator.T
         exact = tilted_moments(system.counts, read - system.y, system.noise)[0]
-        stand_in = (gaussian.y - read) ** 2 / gaussian.noise + gaussian.noise.log() + LOG_TWO_PI
-        log_weights.append((exact + stand_in / 2)[seen].sum())
+        squares = (gaussian.y - read) ** 2 / gaussian.noise
+        stand_in = gaussian_log_density(squares, gaussian.noise.log(), 1)
+        log_weights.append((exact - stand_in)[seen].sum())
     logs, cells = torch.stack(log_weights), int(seen.sum())
-    constant = -(normal.squares.sum() + normal.log_determinants.sum() + LOG_TWO_PI * cells) / 2
+    constant = gaussian_log_density(normal.squares.sum(), normal.log_determinants.sum(), cells)
     exact = constant + logs.logsumexp(0) - math.log(_PATHS)
     error = exact + filter_cells(system, True).squares.sum() / 2
     return {

@@ -1,5 +1,7 @@
 """The general solver: a model and its data as a `StateSpace`, filtered."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -7,24 +9,26 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bgrasp_pyg._internal.sizes import GENERAL_UP_TO
+from bgrasp_pyg._internal.sizes import FLOPS, REPLAY_UP_TO
 from bgrasp_pyg.dynamics.stepper import Stepper
 from bgrasp_pyg.likelihood.base import Likelihood, NumpyForm, Record
-from bgrasp_pyg.likelihood.collapsed import Collapsed
-from bgrasp_pyg.likelihood.gaps import are_scattered, guess_from_neighbours
-from bgrasp_pyg.likelihood.general.cells import filter_cells, one_step
+from bgrasp_pyg.likelihood.collapsed import Collapsed, GivenParameters, slope_of
+from bgrasp_pyg.likelihood.compiled.replayed import replayed
+from bgrasp_pyg.likelihood.gaps import are_scattered, choose_treatment, guess_from_neighbours
 from bgrasp_pyg.likelihood.general.count_check import as_gaussian, count_filter_error
-from bgrasp_pyg.likelihood.general.smoother import smooth
-from bgrasp_pyg.likelihood.general.steady import Steady
-from bgrasp_pyg.likelihood.general.system import Filtered, StateSpace
-from bgrasp_pyg.likelihood.replayed import replayed
+from bgrasp_pyg.likelihood.general.lagged import by_lags
 from bgrasp_pyg.likelihood.spectral import Spectral
 from bgrasp_pyg.model.layout import Layout
 from bgrasp_pyg.model.parameters import Parameters
 from bgrasp_pyg.model.part import SEAMS
 from bgrasp_pyg.model.problem import Problem
 from bgrasp_pyg.model.readings import Readings
-from bgrasp_pyg.model.readings.student import filtered_covariance
+from bgrasp_pyg.model.readings.student import Student, filtered_covariance
+from bgrasp_pyg.statespace.filter import OneStep, filter_cells, one_step
+from bgrasp_pyg.statespace.innovations import Innovations
+from bgrasp_pyg.statespace.smoother import smooth
+from bgrasp_pyg.statespace.steady import Steady
+from bgrasp_pyg.statespace.system import Filtered, StateSpace
 
 _DRAWS_FOR_GAP_GUESS = 40
 
@@ -57,6 +61,7 @@ class General(Collapsed):
         self.seen, starts = self.has_value.clone(), problem.timeline.starts
         if self.law.starts_steady:
             self.seen[starts] = False
+        self.state_size = layout.process(layout.unpack(problem.y.new_zeros(layout.dim))).state_size
         self.counts = self.seen.sum(1).to(problem.y)
         self.channels = self.has_value.any(0).nonzero()[:, 0]
         # Without decay, a part of the graph that nothing reads has no steady covariance.
@@ -69,7 +74,11 @@ class General(Collapsed):
     def memory_needed(cls, problem: Problem, layout: Layout) -> float:
         rows, size = len(problem.y), max(problem.graph.num_nodes, problem.y.size(1))
         size *= 2 if layout.model.memory else 1
-        matrices = 100 + 50 * len(problem.timeline.steps) + 2 * rows
+        matrices = (
+            100
+            + 50 * len(problem.timeline.steps)
+            + 2 * rows * (choose_treatment(problem, layout) == "filter")
+        )
         return 8.0 * (matrices * size**2 + 30 * rows * size)
 
     @property
@@ -77,27 +86,100 @@ class General(Collapsed):
         return self.steady is None
 
     @property
-    def is_slow(self) -> bool:
-        return self.loops_over_time and self.problem.graph.num_nodes > GENERAL_UP_TO
+    def nominal_seconds(self) -> float:
+        problem, size = self.problem, self.state_size
+        rows, products = len(problem.y), 330 if problem.graph.directed else 170
+        flops = products * len(problem.timeline.steps) * size**3 + 20 * rows * size**2
+        if self.steady is None:
+            flops += 25 * rows * size**3
+        return 4e-4 + flops / FLOPS + 5e-8 * problem.y.numel()
 
     def log_likelihood(self, parameters: Parameters, extra: Tensor) -> Tensor:
         readings = self.readings(parameters)
-        system = self._state_space(parameters, readings, extra, for_steady=self.steady is not None)
+        system = self._state_space(parameters, readings, extra)
         filtered = self._filter(system)
-        total = self._rows(readings, system, filtered).sum() + filtered.rest
+        total = self._rows(readings, system.y, filtered).sum() + filtered.rest
         return total + readings.log_jacobian(self.has_value.sum(0).to(total))
 
     @cached_property
     def numpy_form(self) -> NumpyForm | None:
-        return replayed(self) if self.compiled else None
+        if not self.compiled:
+            return None
+        return by_lags(self) or (replayed(self) if self.state_size <= REPLAY_UP_TO else None)
+
+    def one_step(self, position: Tensor) -> OneStep:
+        """Each cell given the rows before it, in the state's units."""
+        system = self._at(position)[1]
+        if self.steady is None or not self.law.starts_steady:
+            return one_step(system)
+        form = self.steady.innovations(system, self.compiled)
+        centre = system.y.index_add(1, self.channels, -self.steady.errors(system, form))
+        variances = form.update.covariance.diagonal()
+        variance = torch.ones_like(centre[0]).index_copy(0, self.channels, variances)
+        filtered = self.steady.filter(system, True, self.compiled, form)
+        return OneStep(filtered, centre, variance.expand_as(centre), system.y, system.noise)
 
     def one_step_scores(self, position: Tensor) -> tuple[np.ndarray, np.ndarray | None]:
-        readings, system = self._at(position)
-        step = one_step(system)
-        rows = self._rows(readings, system, step.filtered)
+        readings, step = self.readings(self.layout.unpack(position)), self.one_step(position)
+        y = readings.normalized(self.filled(position[self.num_parameters :]))
+        rows = self._rows(readings, y, step.filtered)
         rows = rows + readings.log_jacobian(self.has_value.to(rows))
         cells = readings.log_prob(self.grid, step.centre, step.variance)
         return rows.cpu().numpy(), cells.masked_fill(~self.seen, torch.nan).cpu().numpy()
+
+    def error_function(self, position: Tensor) -> Callable[[Innovations], Tensor] | None:
+        if (steady := self.steady) is None:
+            return None
+        return lambda form: steady.errors(self._at(position)[1], form)
+
+    def whitened_errors(self, position: Tensor) -> Tensor | None:
+        if self.steady is None:
+            return None
+        system = self._at(position)[1]
+        form = self.steady.innovations(system, self.compiled)
+        white = self.steady.errors(system, form) @ form.whitener.T
+        return white[self.problem.timeline.dt[:, 0] > 0]
+
+    def given_parameters(
+        self, position: Tensor, rng: np.random.Generator, is_drawn: bool
+    ) -> GivenParameters:
+        """Student-t errors are Gaussian given their scales, which are drawn first."""
+        assert self.steady is not None
+        (readings, system), steady = self._at(position), self.steady
+        form = steady.innovations(system, self.compiled)
+
+        def gaussian(y: Tensor) -> Tensor:
+            filtered = self._filter(replace(system, y=readings.normalized(y)), form)
+            return filtered.rest - filtered.squares.sum() / 2
+
+        if not isinstance(readings, Student):
+            return self._gaussian_given(self.layout.unpack(position), gaussian, rng)
+        starts, first_sd = (
+            self.problem.timeline.starts,
+            (self.layout.first_sd**2 + system.noise).sqrt(),
+        )
+
+        def whitened(y: Tensor) -> Tensor:
+            y = readings.normalized(y)
+            own = replace(system, y=y, first_mean=self._first_mean(y))
+            first = (y[starts] - self.layout.first_mean) / first_sd * self.has_value[starts]
+            white = steady.errors(own, form) @ form.whitener.T
+            return white.index_copy(0, starts, first[:, self.channels])
+
+        y = self.filled(position[self.num_parameters :])
+        weights = torch.ones_like(y[:, :1])
+        if is_drawn:
+            weights = readings.draw_precisions(whitened(y), rng).index_fill(0, starts, 1.0)
+        normal = y.new_tensor(rng.standard_normal((len(y), len(self.channels)))) * weights.sqrt()
+        perturbation = slope_of(lambda y: (whitened(y) * normal).sum())(y)
+        slope = slope_of(lambda y: -(weights * whitened(y) ** 2).sum() / 2)
+        by_channel = torch.ones_like(y).index_copy(1, self.channels, weights.expand_as(normal))
+        return GivenParameters(slope, perturbation, by_channel)
+
+    @property
+    def seconds_per_pass(self) -> float:
+        rows, size = len(self.problem.y), self.state_size
+        return 5e-4 + 12 * rows * size**2 / FLOPS + 3e-8 * self.problem.y.numel()
 
     def states(self, position: Tensor, rng: np.random.Generator | None = None) -> Tensor:
         return self._smooth(position, rng)[:, : self.problem.graph.num_nodes]
@@ -111,6 +193,8 @@ class General(Collapsed):
         record = self._record(parameters, states[:, :size], forcing[:, :size])
         # A model in innovations form goes on from its filter's mean.
         final = (self._smooth(position) if self.law.starts_steady else states)[timeline.ends]
+        if self.dim > self.num_parameters:
+            record["filled"] = self.filled(position[self.num_parameters :]).cpu().numpy()
         record["final_state"] = final[:, :size].cpu().numpy()
         if final.size(1) > size:
             record["final_memory"] = final[:, size:].cpu().numpy()
@@ -154,68 +238,70 @@ class General(Collapsed):
 
     def _at(self, position: Tensor) -> tuple[Readings, StateSpace]:
         parameters = self.layout.unpack(position)
-        readings = self.readings(parameters)
-        return readings, self._state_space(parameters, readings, position[self.num_parameters :])
+        readings, extra = self.readings(parameters), position[self.num_parameters :]
+        return readings, self._state_space(parameters, readings, extra)
 
     def _smooth(self, position: Tensor, rng: np.random.Generator | None = None) -> Tensor:
-        system = self._at(position)[1]
+        system = replace(self._at(position)[1], by_cell=False)
         if system.counts is not None:
             return smooth(as_gaussian(system), partial(filter_cells, compiled=self.compiled), rng)
-        return smooth(system, self._filter, rng)
+        form = None if self.steady is None else self.steady.innovations(system, self.compiled)
+        return smooth(system, partial(self._filter, form=form), rng)
 
-    def _filter(self, system: StateSpace) -> Filtered:
+    def _filter(self, system: StateSpace, form: Innovations | None = None) -> Filtered:
         if self.steady is None:
             return filter_cells(system, self.compiled)
-        return self.steady.filter(system, self.law.starts_steady, self.compiled)
+        return self.steady.filter(system, self.law.starts_steady, self.compiled, form)
 
-    def _rows(self, readings: Readings, system: StateSpace, filtered: Filtered) -> Tensor:
+    def _rows(self, readings: Readings, y: Tensor, filtered: Filtered) -> Tensor:
         rows = readings.row_log_probs(filtered.squares, filtered.log_determinants, self.counts)
         if not self.law.starts_steady or self.problem.initial_state is not None:
             return rows
         # The filter takes its first row as given, so that row is scored under the prior.
-        starts, variance = self.problem.timeline.starts, self.layout.first_sd**2 + system.noise
-        errors = system.y.index_select(0, starts) - self.layout.first_mean
+        starts, variance = self.problem.timeline.starts, self.layout.first_sd**2 + readings.noise**2
+        errors = y.index_select(0, starts) - self.layout.first_mean
         cells = Readings.row_log_probs(
             readings, errors**2 / variance, variance.log(), torch.ones_like(errors)
         )
         return rows.index_add(0, starts, (cells * self.has_value[starts].to(cells)).sum(1))
 
-    def _state_space(
-        self, parameters: Parameters, readings: Readings, extra: Tensor, for_steady: bool = False
-    ) -> StateSpace:
-        problem, timeline = self.problem, self.problem.timeline
-        process = self.layout.process(parameters)
-        slope, offsets = self.linear_reaction(process)
-        process.check_stable(max(timeline.steps), slope)
-        transition = process.transition(timeline.steps, slope, self.compiled)
-        size, state_size, starts = process.num_nodes, process.state_size, timeline.starts
-        if offsets is not None:
-            gains = process.step_gains(timeline.steps, slope).mT
-            offsets = timeline.multiply(gains, offsets.expand(len(timeline), -1))
-        operator = torch.eye(size, state_size, dtype=self.grid.dtype, device=self.grid.device)
-        if readings.operator is not None:
-            operator = readings.operator @ operator
-
-        counts = None if self.law.is_gaussian_given_state else self.grid
-        y = readings.normalized(self.filled(extra) if counts is None else torch.zeros_like(counts))
-        first = problem.initial_state
-        first_variance = process.first_variance(self.layout.first_sd**2 if first is None else 0.0)
+    def _first_mean(self, y: Tensor) -> Tensor:
+        """``[series, n]``. A filter that starts steady starts at the first reading."""
+        first, starts = self.problem.initial_state, self.problem.timeline.starts
         if first is None:
             first = self.layout.first_mean.expand(len(starts), -1)
             if self.law.starts_steady:
                 is_read = self.has_value[starts].to(y)
                 first = first + is_read * (y.index_select(0, starts) - first)
-        if self.law.starts_steady and not for_steady:  # `Steady` finds this covariance itself.
+        spare = self.state_size - first.size(1)
+        return torch.cat([first, first.new_zeros(len(first), spare)], dim=1) if spare else first
+
+    def _state_space(self, parameters: Parameters, readings: Readings, extra: Tensor) -> StateSpace:
+        problem, timeline = self.problem, self.problem.timeline
+        process = self.layout.process(parameters)
+        slope, offsets = self.linear_reaction(process)
+        process.check_stable(max(timeline.steps), slope)
+        transition = process.transition(timeline.steps, slope, self.compiled)
+        if offsets is not None:
+            gains = process.step_gains(timeline.steps, slope).mT
+            offsets = timeline.multiply(gains, offsets.expand(len(timeline), -1))
+        operator = process.observation_matrix
+        if readings.operator is not None:
+            operator = readings.operator @ operator
+
+        counts = None if self.law.is_gaussian_given_state else self.grid
+        y = readings.normalized(self.filled(extra) if counts is None else torch.zeros_like(counts))
+        is_known = problem.initial_state is not None
+        first_variance = process.first_variance(0.0 if is_known else self.layout.first_sd**2)
+        if self.law.starts_steady and self.steady is None:  # `Steady` finds this one itself.
             noise = readings.noise_covariance.index_select(0, self.channels)
             read = (operator[self.channels], noise.index_select(1, self.channels))
             first_variance = filtered_covariance(transition, timeline, *read, self.compiled)
-        if state_size > size:
-            first = torch.cat([first, torch.zeros_like(first)], dim=1)
         return StateSpace(
             timeline,
             *transition,
             offsets,
-            first,
+            self._first_mean(y),
             first_variance,
             operator,
             readings.noise[None] ** 2,
@@ -224,4 +310,5 @@ class General(Collapsed):
             self.seen,
             counts,
             is_direct=readings.operator is None,
+            by_cell=self.law.by_cell,
         )

@@ -8,8 +8,8 @@ import numpy as np
 from bgrasp_pyg._internal.compiled import as_array, compiled
 from bgrasp_pyg.dynamics.compiled_loop import NumpyPath
 from bgrasp_pyg.dynamics.schemes import IMPLICIT
-from bgrasp_pyg.likelihood.latent.steering import Steering
-from bgrasp_pyg.likelihood.model_numpy import NumpyModel
+from bgrasp_pyg.likelihood.compiled.model_numpy import NumpyModel
+from bgrasp_pyg.likelihood.latent.guided import GuidedProposal
 from bgrasp_pyg.model.layout import Layout
 from bgrasp_pyg.model.problem import Problem
 
@@ -27,7 +27,7 @@ class NumpyLatent(NumpyModel):
             and len(problem.initial_state) == 1
         )
 
-    def __init__(self, problem: Problem, layout: Layout, guide: Steering) -> None:
+    def __init__(self, problem: Problem, layout: Layout, guide: GuidedProposal) -> None:
         super().__init__(problem, layout)
         assert problem.initial_state is not None
         process, self.timeline = self.process, problem.timeline
@@ -56,12 +56,14 @@ class NumpyLatent(NumpyModel):
         path = NumpyPath(
             IMPLICIT, self.timeline, self.bounds, matrices, self.terms, inputs, self.keep
         )
-        squares, forcing, by_states = _squares(u, aim, path.states, self.y, self.precision, *guide)
+        squares, forcing, grad_states = _squares(
+            u, aim, path.states, self.y, self.precision, *guide
+        )
 
-        adjoint, gradient = path.adjoint(by_states), np.empty_like(position)
-        by_aim = _input_gradients(adjoint, forcing, *guide, gradient[count:].reshape(u.shape))
+        adjoint, gradient = path.adjoint(grad_states), np.empty_like(position)
+        grad_aim = _input_gradients(adjoint, forcing, *guide, gradient[count:].reshape(u.shape))
         adjoint *= self.dt
-        gradient[:count] = pull_back(self.aim_slope.T @ by_aim - path.unclamped.T @ adjoint) - x
+        gradient[:count] = pull_back(self.aim_slope.T @ grad_aim - path.unclamped.T @ adjoint) - x
         return self.constant - float(squares + x @ x) / 2, gradient
 
 
@@ -88,19 +90,19 @@ def _squares(
     kick_sd: np.ndarray,
 ) -> tuple[float, np.ndarray, np.ndarray]:
     """The squared sizes of z and of the errors; z; and the direct gradient in the states."""
-    forcing, by_states, total = np.empty(aim.shape), np.zeros(aim.shape), 0.0
+    forcing, grad_states, total = np.empty(aim.shape), np.zeros(aim.shape), 0.0
     for t in range(1, len(aim)):
         inverse_sd = 1 / kick_sd[t]
         for i in range(aim.shape[1]):
             pull = gain[t, i] * inverse_sd
             forcing[t, i] = z = spread[t, i] * u[t - 1, i] + pull * (aim[t, i] - states[t - 1, i])
-            by_states[t - 1, i] += pull * z
+            grad_states[t - 1, i] += pull * z
             total += z * z
         for i in range(aim.shape[1]):
             error = y[t, i] - states[t, i]
-            by_states[t, i] = precision[t, i] * error
+            grad_states[t, i] = precision[t, i] * error
             total += precision[t, i] * error * error
-    return total, forcing, by_states
+    return total, forcing, grad_states
 
 
 @compiled
@@ -110,13 +112,16 @@ def _input_gradients(
     gain: np.ndarray,
     spread: np.ndarray,
     kick_sd: np.ndarray,
-    by_u: np.ndarray,
+    grad_u: np.ndarray,
 ) -> np.ndarray:
-    """Fills ``by_u``, and returns the gradient in the aim."""
-    by_aim = np.zeros(adjoint.shape)
+    """Fills ``grad_u``, and returns the gradient in the aim."""
+    grad_aim = np.zeros(adjoint.shape)
     for t in range(1, len(adjoint)):
         sd, inverse_sd = kick_sd[t], 1 / kick_sd[t]
         for i in range(adjoint.shape[1]):
-            by_z = sd * adjoint[t, i] - forcing[t, i]
-            by_u[t - 1, i], by_aim[t, i] = spread[t, i] * by_z, gain[t, i] * by_z * inverse_sd
-    return by_aim
+            grad_z = sd * adjoint[t, i] - forcing[t, i]
+            grad_u[t - 1, i], grad_aim[t, i] = (
+                spread[t, i] * grad_z,
+                gain[t, i] * grad_z * inverse_sd,
+            )
+    return grad_aim

@@ -20,7 +20,7 @@ from bgrasp_pyg.errors import NumericalError
 from bgrasp_pyg.likelihood.base import FindMode, Likelihood, Record
 from bgrasp_pyg.likelihood.general import General
 from bgrasp_pyg.likelihood.latent.cpu import NumpyLatent
-from bgrasp_pyg.likelihood.latent.steering import Steering
+from bgrasp_pyg.likelihood.latent.guided import GuidedProposal
 from bgrasp_pyg.likelihood.misfit import Misfit
 from bgrasp_pyg.likelihood.spectral import Spectral
 from bgrasp_pyg.model.layout import Layout
@@ -50,12 +50,12 @@ class Latent(Likelihood):
         self,
         problem: Problem,
         layout: Layout,
-        guide: Steering | None = None,
+        guide: GuidedProposal | None = None,
         compiled: bool | None = None,
     ) -> None:
         super().__init__(problem, layout)
         centre = layout.unpack(problem.y.new_zeros(layout.dim))
-        self.guide = guide or Steering.of(problem, layout, centre)
+        self.guide = guide or GuidedProposal.of(problem, layout, centre)
         self.keep = 1 - self.guide.gain
         self.misfit, self.compiled = Misfit(problem, layout.structure.correlation), compiled
         self.random_rows = torch.from_numpy(np.flatnonzero(problem.columns >= 0)).to(
@@ -95,7 +95,7 @@ class Latent(Likelihood):
             n for n in dict.fromkeys(first) if n in layout.blocks and n.startswith(_VARIANCE_WORDS)
         ]
         return (
-            Latent(problem, layout, Steering.of(problem, layout, layout.unpack(start))),
+            Latent(problem, layout, GuidedProposal.of(problem, layout, layout.unpack(start))),
             start,
             held,
         )

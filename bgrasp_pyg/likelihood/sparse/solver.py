@@ -20,9 +20,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from bgrasp_pyg._internal.sizes import FLOPS
 from bgrasp_pyg.dynamics.sparse_stepper import SparseStepper, undirected_pattern
 from bgrasp_pyg.dynamics.timeline import lagged
 from bgrasp_pyg.likelihood.base import Record
+from bgrasp_pyg.likelihood.collapsed import GivenParameters
 from bgrasp_pyg.likelihood.isotropic import Isotropic
 from bgrasp_pyg.likelihood.sparse.drivers import DriverShocks
 from bgrasp_pyg.linalg.probes import trace_probes
@@ -30,11 +32,11 @@ from bgrasp_pyg.linalg.sine_transform import angles, first_column, sine_transfor
 from bgrasp_pyg.model.layout import Layout
 from bgrasp_pyg.model.parameters import Parameters
 from bgrasp_pyg.model.problem import Problem
-from bgrasp_pyg.model.readings import LOG_TWO_PI
 from bgrasp_pyg.nn.power import as_float
+from bgrasp_pyg.statespace.update import gaussian_log_density
 
 PROBES = 64
-TOLERANCE, ROUGH_TOLERANCE = 1e-8, 1e-5
+TOLERANCE, LOW_PRECISION_TOLERANCE = 1e-8, 1e-5
 
 
 class _Frequencies(NamedTuple):
@@ -88,27 +90,30 @@ class Sparse(Isotropic):
         graph = problem.graph
         return 8.0 * (graph.num_nodes * (30 * len(problem.y) + 12 * PROBES) + 60 * graph.num_edges)
 
+    @property
+    def nominal_seconds(self) -> float:
+        columns = len(self.problem.y) + len(self.probes)
+        return 0.02 + 1500 * columns * self.problem.graph.num_edges / FLOPS
+
     def on(self, problem: Problem) -> Self:
         return type(self)(problem, self.layout, len(self.probes))
 
-    def rough(self) -> Self:
+    @property
+    def information_kind(self) -> None:
+        """Its matrices are dense."""
+        return None
+
+    def low_precision(self) -> Self:
         other = copy.copy(self)
-        other.tolerance, other.single = ROUGH_TOLERANCE, True
+        other.tolerance, other.single = LOW_PRECISION_TOLERANCE, True
         return other
 
     def log_likelihood(self, parameters: Parameters, extra: Tensor) -> Tensor:
         stepper, noise = self._stepper(parameters), parameters.scalars["noise_std"] ** 2
         readings, rows = self.readings(parameters), self.is_noisy.sum()
         residual = self._residual(stepper, self.whole_grid(readings, extra))
-        total = LOG_TWO_PI * rows * residual.size(1)
+        total = self._squares(stepper, noise, residual)
         total = total - 2 * readings.log_jacobian(rows.expand(residual.size(1)))
-        for _, shocks in self._driver_shocks(stepper, noise, residual):
-            total = total - 2 * shocks.log_ratio()
-        for span in self.spans:
-            is_whole = span.stop - span.start == len(residual)  # A slice's gradient is a copy.
-            transformed = sine_transform(residual if is_whole else residual[span])
-            solved, first, corrected = self._solve_parts(stepper, noise, transformed)
-            total = total + transformed.flatten().dot(solved.flatten()) - (first * corrected).sum()
         lengths = Counter(span.stop - span.start for span in self.spans)
 
         def log_determinant(values: Tensor) -> Tensor:
@@ -123,9 +128,32 @@ class Sparse(Isotropic):
         # Taking a constant out, whose trace is known, keeps the tolerance free of the data's units.
         offset = log_determinant(residual.new_zeros(1, 1)).detach().sum()
         probed = stepper.apply(lambda values: log_determinant(values) - offset, self.probes)
-        return (
-            -(total + self.probes.flatten().dot(probed.flatten()) + offset * residual.size(1)) / 2
-        )
+        volume = self.probes.flatten().dot(probed.flatten()) + offset * residual.size(1)
+        return gaussian_log_density(total, volume, rows * residual.size(1))
+
+    def given_parameters(
+        self, position: Tensor, rng: np.random.Generator, is_drawn: bool
+    ) -> GivenParameters:
+        parameters = self.layout.unpack(position)
+        stepper, readings = self._stepper(parameters), self.readings(parameters)
+
+        def log_density(y: Tensor) -> Tensor:
+            residual = self._residual(stepper, self.with_first_state(readings.normalized(y)))
+            return -self._squares(stepper, parameters.scalars["noise_std"] ** 2, residual) / 2
+
+        return self._gaussian_given(parameters, log_density, rng)
+
+    def _squares(self, stepper: SparseStepper, noise: Tensor | float, residual: Tensor) -> Tensor:
+        """``r' C^-1 r``, with what any drivers add to the log-determinant."""
+        total = residual.new_zeros(())
+        for _, shocks in self._driver_shocks(stepper, noise, residual):
+            total = total - 2 * shocks.log_ratio()
+        for span in self.spans:
+            is_whole = span.stop - span.start == len(residual)  # A slice's gradient is a copy.
+            transformed = sine_transform(residual if is_whole else residual[span])
+            solved, first, corrected = self._solve_parts(stepper, noise, transformed)
+            total = total + transformed.flatten().dot(solved.flatten()) - (first * corrected).sum()
+        return total
 
     def states(self, position: Tensor, rng: np.random.Generator | None = None) -> Tensor:
         """Draws by correcting a draw from the prior with the smoother of its residuals."""

@@ -15,11 +15,11 @@ from bgrasp_pyg._internal.replay import ValueAndGrad
 from bgrasp_pyg.dynamics.process import SCHEMES, Process, check_step
 from bgrasp_pyg.dynamics.schemes import EXACT, IMPLICIT
 from bgrasp_pyg.errors import NumericalError
+from bgrasp_pyg.likelihood.compiled.laplacian_kernels import weight_gradient
+from bgrasp_pyg.likelihood.compiled.replayed import value_and_grad_of
 from bgrasp_pyg.likelihood.isotropic import Isotropic
-from bgrasp_pyg.likelihood.laplacian_kernels import weight_gradient
-from bgrasp_pyg.likelihood.replayed import value_and_grad_of
 from bgrasp_pyg.likelihood.spectral import kernels
-from bgrasp_pyg.likelihood.spectral.middle import END_ROWS, Middle, middle_terms
+from bgrasp_pyg.likelihood.spectral.lagged import END_ROWS, LaggedStatistics, middle_terms
 from bgrasp_pyg.linalg import tridiagonal_kernels as tridiagonal
 from bgrasp_pyg.model.readings import LOG_TWO_PI
 from bgrasp_pyg.nn.power import as_float
@@ -84,11 +84,11 @@ class NumpySpectral:
             )
         self.graph = kernels.Edges(self.edges, self.edge_factor, self.normalized)
         self.whole = self._series(np.arange(len(self.index)))
-        self.middle: Middle | None = None
+        self.middle: LaggedStatistics | None = None
         has_gaps, is_exact = "missing" in self.blocks, self.scheme == EXACT
         is_plain = is_exact and self.white and not (self.slope or self.offsets.any() or has_gaps)
         if is_plain and len(self.steps) == len(self.ends) == 1:
-            self.middle = Middle.of(self.stacked[: len(self.index)])
+            self.middle = LaggedStatistics.of(self.stacked[: len(self.index)])
         if self.middle:
             self.both_ends = self._series(np.r_[:END_ROWS, -END_ROWS:0] % len(self.index))
         self.first_variance = 1.0 if problem.initial_state is not None else layout.first_sd**2
@@ -99,7 +99,7 @@ class NumpySpectral:
         noise_std, lags = scalars["noise_std"], self._lags_needed(scalars)
         series = self.both_ends if lags else self.whole
         modes = self._modes(position, scalars, prior_slopes, series)
-        twice_loss, misfit, by_weight, by_rate, by_log_intensity, by_log_noise = (
+        twice_loss, misfit, grad_weight, grad_rate, grad_log_intensity, grad_log_noise = (
             kernels.loss_and_gradients(
                 kernels.Decomposed(*modes[4:]),
                 self.graph,
@@ -112,33 +112,33 @@ class NumpySpectral:
                 ),
             )
         )
-        by_level = series.rows.is_noisy @ misfit if "baseline" in blocks else 0.0
+        grad_level = series.rows.is_noisy @ misfit if "baseline" in blocks else 0.0
         if lags:
             more_loss, more_by_weight, more = self._middle_terms(modes, lags)
-            twice_loss, by_weight = twice_loss + more_loss, by_weight + more_by_weight
-            by_rate, by_log_intensity = by_rate + more[0], by_log_intensity + more[1]
-            by_log_noise, by_level = by_log_noise + more[2].sum(), by_level + more[3]
+            twice_loss, grad_weight = twice_loss + more_loss, grad_weight + more_by_weight
+            grad_rate, grad_log_intensity = grad_rate + more[0], grad_log_intensity + more[1]
+            grad_log_noise, grad_level = grad_log_noise + more[2].sum(), grad_level + more[3]
         x_scale = scalars["w_scale"] * scalars["spread"] if "x" in blocks else 0.0
         distance, gradient = kernels.with_prior(
-            position, self.layout.dim, by_weight, modes.unit_weights, x_scale
+            position, self.layout.dim, grad_weight, modes.unit_weights, x_scale
         )
         if "baseline" in blocks:
-            gradient[blocks["baseline"]] += self.baseline_sd * modes.vectors.dot(by_level)
+            gradient[blocks["baseline"]] += self.baseline_sd * modes.vectors.dot(grad_level)
         if "missing" in blocks:
             cells = kernels.rotate_cells(misfit, modes.vectors, self.gap_rows, self.gap_nodes)
             gradient[blocks["missing"]] = -self.gap_sd * cells
         if modes.prior_slopes:
-            by_scalar = self._operator_gradients(modes, by_rate, by_log_intensity)
-            by_unit = by_weight * modes.unit_weights
-            by_scalar["w_mean"], by_scalar["w_scale"] = by_weight.sum(), by_unit.sum()
+            grad_scalar = self._operator_gradients(modes, grad_rate, grad_log_intensity)
+            grad_unit = grad_weight * modes.unit_weights
+            grad_scalar["w_mean"], grad_scalar["w_scale"] = grad_weight.sum(), grad_unit.sum()
             if "x" in blocks:
-                by_scalar["spread"] = scalars["w_scale"] * by_unit.dot(position[blocks["x"]])
-            by_scalar["noise_std"] = 2 * by_log_noise / noise_std
+                grad_scalar["spread"] = scalars["w_scale"] * grad_unit.dot(position[blocks["x"]])
+            grad_scalar["noise_std"] = 2 * grad_log_noise / noise_std
             for name, power in self.layout.time_powers.items():
                 exponent_slope = power * math.log(self.layout.scales.time) / scalars["alpha"] ** 2
-                by_scalar["alpha"] += by_scalar[name] * scalars[name] * exponent_slope
+                grad_scalar["alpha"] += grad_scalar[name] * scalars[name] * exponent_slope
             for name, slope in modes.prior_slopes.items():
-                gradient[blocks[name].start] += by_scalar.get(name, 0.0) * slope
+                gradient[blocks[name].start] += grad_scalar.get(name, 0.0) * slope
         value = -(twice_loss + self.constant + distance) / 2
         if self.further_prior is not None:
             log_prior, slopes = self.further_prior(position[: self.layout.dim])
@@ -191,11 +191,11 @@ class NumpySpectral:
         (sums, centre, rows, _), vectors = self.middle, np.ascontiguousarray(modes.vectors)
         shift = (centre - modes.baseline if len(modes.baseline) else centre).dot(vectors)
         given = sums[: lags + 1].reshape(-1, self.size), shift, rows, modes.values, vectors
-        twice_loss, by_laplacian, by_mode = middle_terms(
+        twice_loss, grad_laplacian, grad_mode = middle_terms(
             *given, modes.table, modes.scalars["noise_std"] ** 2
         )
         graph = self.edges, modes.weights, self.normalized
-        return twice_loss, weight_gradient(vectors.dot(by_laplacian), vectors, *graph), by_mode
+        return twice_loss, weight_gradient(vectors.dot(grad_laplacian), vectors, *graph), grad_mode
 
     def _scalars(self, position: np.ndarray) -> tuple[dict[str, float], dict[str, float]]:
         """Their values, and the slopes of those that are inferred."""
@@ -243,20 +243,20 @@ class NumpySpectral:
         return modes
 
     def _operator_gradients(
-        self, modes: Modes, by_rate: np.ndarray, by_log_intensity: np.ndarray
+        self, modes: Modes, grad_rate: np.ndarray, grad_log_intensity: np.ndarray
     ) -> dict[str, float]:
         """From gradients per mode to those of the scalars in K and Gamma."""
         scalars, wanted = modes.scalars, modes.prior_slopes
         kappa, alpha = scalars["kappa"], scalars["alpha"]
-        gradients = {"forcing_scale": 2 * by_log_intensity.sum() / scalars["forcing_scale"]}
+        gradients = {"forcing_scale": 2 * grad_log_intensity.sum() / scalars["forcing_scale"]}
         base = kappa**2 + modes.values
         if "kappa" in wanted:
-            gradients["kappa"] = alpha * kappa * (by_rate @ base ** (alpha / 2 - 1))
+            gradients["kappa"] = alpha * kappa * (grad_rate @ base ** (alpha / 2 - 1))
         if "alpha" in wanted:
-            gradients["alpha"] = by_rate @ (base ** (alpha / 2) * np.log(base)) / 2
+            gradients["alpha"] = grad_rate @ (base ** (alpha / 2) * np.log(base)) / 2
         if not self.white:
             kappa, alpha = scalars["forcing_kappa"], scalars["forcing_alpha"]
             base = kappa**2 + modes.values
-            gradients["forcing_kappa"] = -2 * alpha * kappa * (by_log_intensity @ (1 / base))
-            gradients["forcing_alpha"] = -(by_log_intensity @ np.log(base))
+            gradients["forcing_kappa"] = -2 * alpha * kappa * (grad_log_intensity @ (1 / base))
+            gradients["forcing_alpha"] = -(grad_log_intensity @ np.log(base))
         return gradients

@@ -11,7 +11,7 @@ import numpy as np
 
 from bgrasp_pyg._internal.compiled import compiled
 from bgrasp_pyg.dynamics.schemes import EXACT, EXPLICIT, IMPLICIT
-from bgrasp_pyg.likelihood.laplacian_kernels import assemble, weight_gradient
+from bgrasp_pyg.likelihood.compiled.laplacian_kernels import assemble, weight_gradient
 from bgrasp_pyg.linalg import tridiagonal_kernels as tridiagonal
 from bgrasp_pyg.linalg.eigen_kernels import eigh
 
@@ -148,8 +148,8 @@ def decompose(
     units, weights, laplacian = assemble(
         x, graph.factor, *weight_map, graph.ends, size, graph.normalized
     )
-    values, by_mode = eigh(laplacian)
-    vectors = by_mode.T
+    values, grad_mode = eigh(laplacian)
+    vectors = grad_mode.T
     table = step_table(
         values, layout.steps, step.scheme, *step.operator, *step.forcing, step.first_variance
     )
@@ -256,17 +256,17 @@ def loss_and_gradients(
                 y[t - 1, i] += pulled - last_noise * dual[t - 1, i] + dt * offsets[o, i]
 
     by_step = np.zeros((3, len(steps) + 1, size))
-    by_log_noise = tridiagonal.log_determinant_gradients(
+    grad_log_noise = tridiagonal.log_determinant_gradients(
         slots, inverse_pivots, table[DECAY], index, row_noise, by_step[DECAY], by_step[VARIANCE]
     )
-    rotated, by_log_intensity = np.zeros((size, size)), np.zeros(size)
+    rotated, grad_log_intensity = np.zeros((size, size)), np.zeros(size)
     has_offsets = len(offsets) > 1 or offsets[0].any()
     zero = rows - rows  # numba would compile a function once for each literal that it is given.
     for k in range(len(steps)):
         group = by_group[group_starts[k] : group_starts[k + 1]]
         own = _take(dual, group, zero)
         for i in range(size):
-            by_log_intensity[i] += by_step[VARIANCE, k, i] * table[VARIANCE, k, i]
+            grad_log_intensity[i] += by_step[VARIANCE, k, i] * table[VARIANCE, k, i]
         _add_weighted(
             rotated,
             by_step,
@@ -283,26 +283,26 @@ def loss_and_gradients(
             _add_weighted(rotated, by_step, values, table, zero + GAIN, k, np.dot(own.T, pushes))
         for r in range(len(own) if with_scalars else 0):
             for i in range(size):
-                by_log_intensity[i] += table[VARIANCE, k, i] * own[r, i] ** 2 / 2
+                grad_log_intensity[i] += table[VARIANCE, k, i] * own[r, i] ** 2 / 2
     for t in range(rows if with_scalars else 0):
         for i in range(size):
-            by_log_noise += row_noise[t] * misfit[t, i] ** 2 / 2
+            grad_log_noise += row_noise[t] * misfit[t, i] ** 2 / 2
 
-    by_rate = np.zeros(size)
+    grad_rate = np.zeros(size)
     for i in range(size):
         rotated[i, i] = 0.0
         for k in range(len(steps)):
             for part in range(3):
-                by_rate[i] += by_step[part, k, i] * table[part + BY_RATE, k, i]
+                grad_rate[i] += by_step[part, k, i] * table[part + BY_RATE, k, i]
                 rotated[i, i] += by_step[part, k, i] * table[part + BY_EIGENVALUE, k, i]
     half_way = np.dot(vectors, rotated)
-    by_weight = weight_gradient(half_way, vectors.copy(), graph.ends, weights, graph.normalized)
-    return twice_loss, misfit, by_weight, by_rate, by_log_intensity, by_log_noise
+    grad_weight = weight_gradient(half_way, vectors.copy(), graph.ends, weights, graph.normalized)
+    return twice_loss, misfit, grad_weight, grad_rate, grad_log_intensity, grad_log_noise
 
 
 @compiled
 def with_prior(
-    position: np.ndarray, dim: int, by_weight: np.ndarray, units: np.ndarray, scale: float
+    position: np.ndarray, dim: int, grad_weight: np.ndarray, units: np.ndarray, scale: float
 ) -> tuple[float, np.ndarray]:
     """The prior's squared distance, and the gradient from it and from the weights.
 
@@ -312,7 +312,7 @@ def with_prior(
     for i in range(dim):
         distance += position[i] ** 2
     for e in range(len(units) if scale else 0):
-        gradient[e] += scale * by_weight[e] * units[e]
+        gradient[e] += scale * grad_weight[e] * units[e]
     return distance, gradient
 
 
@@ -321,9 +321,9 @@ def rotate_cells(
     rotated: np.ndarray, vectors: np.ndarray, rows: np.ndarray, nodes: np.ndarray
 ) -> np.ndarray:
     """The entries ``(rows, nodes)`` of ``rotated @ vectors.T``."""
-    by_node, cells = vectors.copy(), np.empty(len(rows))
+    grad_node, cells = vectors.copy(), np.empty(len(rows))
     for cell in range(len(rows)):
-        left, right, total = rotated[rows[cell]], by_node[nodes[cell]], 0.0
+        left, right, total = rotated[rows[cell]], grad_node[nodes[cell]], 0.0
         for i in range(len(left)):
             total += left[i] * right[i]
         cells[cell] = total

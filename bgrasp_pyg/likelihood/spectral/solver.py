@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from bgrasp_pyg._internal.sizes import FLOPS
 from bgrasp_pyg.dynamics.timeline import lagged
 from bgrasp_pyg.likelihood.base import Record
 from bgrasp_pyg.likelihood.isotropic import Isotropic
@@ -23,7 +24,7 @@ from bgrasp_pyg.linalg.tridiagonal import cyclic_reduction
 from bgrasp_pyg.model.layout import Layout
 from bgrasp_pyg.model.parameters import Parameters
 from bgrasp_pyg.model.problem import Problem
-from bgrasp_pyg.model.readings import LOG_TWO_PI
+from bgrasp_pyg.statespace.update import gaussian_log_density
 
 _REACTION_SCALARS = {"beta", "psi", "gamma"}
 
@@ -39,6 +40,11 @@ class Spectral(Isotropic):
     def memory_needed(cls, problem: Problem, layout: Layout) -> float:
         rows, size = len(problem.y), problem.graph.num_nodes
         return 8.0 * ((10 + 4 * len(problem.timeline.steps)) * size**2 + 20 * rows * size)
+
+    @property
+    def nominal_seconds(self) -> float:
+        rows, size = len(self.problem.y), self.problem.graph.num_nodes
+        return 1e-4 + (30 * size**3 + 8 * rows * size**2) / FLOPS
 
     def log_likelihood(self, parameters: Parameters, extra: Tensor) -> Tensor:
         problem, timeline = self.problem, self.problem.timeline
@@ -81,8 +87,8 @@ class Spectral(Isotropic):
         misfit = dual - by_step("decay", dual).roll(-1, 0)
         energy = (dual * by_step("variance", dual)).sum() + (noise * misfit**2).sum()
         energy = energy + first_variance * dual[timeline.starts].square().sum()
-        constant = LOG_TWO_PI * self.is_noisy.sum() * y.size(1)
-        return (energy - log_determinant - constant) / 2 - (dual * residual).sum()
+        squares = 2 * (dual * residual).sum() - energy
+        return gaussian_log_density(squares, log_determinant, self.is_noisy.sum() * y.size(1))
 
     def states(self, position: Tensor, rng: np.random.Generator | None = None) -> Tensor:
         states = draw_states(self._on_cpu(position), position.cpu().numpy(), rng)

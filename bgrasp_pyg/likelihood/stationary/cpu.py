@@ -7,7 +7,7 @@ from bgrasp_pyg._internal.compiled import as_array
 from bgrasp_pyg.dynamics.loop_kernels import newton, solve_jacobian
 from bgrasp_pyg.dynamics.stationary import NO_STEADY_STATE, endemic_level
 from bgrasp_pyg.errors import ConvergenceError
-from bgrasp_pyg.likelihood.model_numpy import NumpyModel
+from bgrasp_pyg.likelihood.compiled.model_numpy import NumpyModel
 from bgrasp_pyg.model.layout import Layout
 from bgrasp_pyg.model.problem import Problem
 
@@ -34,11 +34,11 @@ class NumpyStationary(NumpyModel):
                     raise ConvergenceError(NO_STEADY_STATE)
 
         errors = self.y - states
-        by_states = self.precision * errors
+        grad_states = self.precision * errors
         if curvature:
-            pairs = zip(states, by_states, strict=True)
+            pairs = zip(states, grad_states, strict=True)
             adjoint = np.array([solve_jacobian(net, curvature, *pair) for pair in pairs])
         else:
-            adjoint = dpotrs(factor, by_states.T)[0].T
-        value = self.constant - float(np.vdot(errors, by_states) + x @ x) / 2
+            adjoint = dpotrs(factor, grad_states.T)[0].T
+        value = self.constant - float(np.vdot(errors, grad_states) + x @ x) / 2
         return value, -pull_back(states.T @ adjoint) - x

@@ -40,6 +40,7 @@ PARTS: list[type[Part]] = [
     Directed,
     SparseWeights,
 ]
+BUILT_IN = tuple(PARTS)
 
 
 def register(kind: Kind) -> Kind:

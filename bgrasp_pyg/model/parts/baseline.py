@@ -6,7 +6,7 @@ from torch import Tensor
 
 from bgrasp_pyg.model.blocks import Block, Values
 from bgrasp_pyg.model.model import Model
-from bgrasp_pyg.model.part import Part
+from bgrasp_pyg.model.parts.regression import LinearMean
 from bgrasp_pyg.model.problem import Problem, When
 from bgrasp_pyg.model.scales import Scales
 
@@ -14,7 +14,7 @@ from bgrasp_pyg.model.scales import Scales
 BASELINE_SD = 2.0
 
 
-class Baseline(Part):
+class Baseline(LinearMean):
     name = "baseline"
     example: ClassVar[dict[str, Any]] = {"baseline": True}
     without = "model.baseline=false"
@@ -30,6 +30,12 @@ class Baseline(Part):
     def blocks(self, scales: Scales) -> list[Block]:
         sd = BASELINE_SD * (scales.signal * scales.sizes + unknown_level(self.problem, scales))
         return [Block("baseline", self.channels, centre=scales.level, scale=sd)]
+
+    def design(self, when: When) -> Tensor:
+        return when.times.new_ones(len(when.times), 1, 1)
+
+    def coefficients(self, values: Values) -> Tensor:
+        return values["baseline"][..., None]
 
     def mean(self, values: Values, when: When) -> Tensor:
         return values["baseline"]

@@ -8,12 +8,12 @@ from bgrasp_pyg.model.part import Part
 from bgrasp_pyg.model.priors import LogNormal
 from bgrasp_pyg.model.problem import Problem
 from bgrasp_pyg.model.readings import Readings
-from bgrasp_pyg.model.readings.student import Student
+from bgrasp_pyg.model.readings.student import CellwiseStudent, Student
 from bgrasp_pyg.model.scales import Scales
 
 
 class Bursts(Part):
-    """`Student` readings with ``2 + burst_degrees`` degrees of freedom."""
+    """`Student` or `CellwiseStudent` readings with ``2 + burst_degrees`` degrees of freedom."""
 
     name = "bursts"
     example: ClassVar[dict[str, Any]] = {"bursts": True}
@@ -34,4 +34,5 @@ class Bursts(Part):
         return [Block("burst_degrees", prior=LogNormal(6.0, 1.0))]
 
     def readings(self, readings: Readings, values: Values) -> Readings:
-        return Student.like(readings, degrees=2 + values["burst_degrees"])
+        law = CellwiseStudent if self.model.bursts == "per_node" else Student
+        return law.like(readings, degrees=2 + values["burst_degrees"])

@@ -5,14 +5,13 @@ from torch import Tensor
 
 from bgrasp_pyg.model.blocks import Block, Values
 from bgrasp_pyg.model.model import Model
-from bgrasp_pyg.model.part import Part
 from bgrasp_pyg.model.parts.baseline import Baseline
-from bgrasp_pyg.model.parts.regression import least_squares
+from bgrasp_pyg.model.parts.regression import LinearMean, least_squares
 from bgrasp_pyg.model.problem import Problem, When
 from bgrasp_pyg.model.scales import Scales
 
 
-class CovariateEffects(Part):
+class CovariateEffects(LinearMean):
     """``mean[t, i] = (covariates[t, i] - their first values) . effect[i]``, per unit of each.
 
     Without a baseline, which takes up the shift, nothing is subtracted.
@@ -38,12 +37,12 @@ class CovariateEffects(Part):
         scale = scales.signal * scales.sizes[:, None] / spread
         return [Block("effect", {**self.channels, "covariate": self.table.names}, scale=scale)]
 
-    def mean(self, values: Values, when: When) -> Tensor:
+    def design(self, when: When) -> Tensor:
         assert when.covariates is not None
-        terms = when.covariates - self.origin
-        if terms.size(1) == 1:
-            return terms[:, 0] @ values["effect"].T
-        return (terms * values["effect"]).sum(2)
+        return when.covariates - self.origin
+
+    def coefficients(self, values: Values) -> Tensor:
+        return values["effect"]
 
     def guess(self, rest: Tensor, blocks: dict[str, Block]) -> tuple[Values, Tensor]:
         scale = torch.as_tensor(blocks["effect"].scale)

@@ -9,8 +9,7 @@ from torch import Tensor
 
 from bgrasp_pyg.model.blocks import Block, Values
 from bgrasp_pyg.model.model import Model
-from bgrasp_pyg.model.part import Part
-from bgrasp_pyg.model.parts.regression import least_squares
+from bgrasp_pyg.model.parts.regression import LinearMean, least_squares
 from bgrasp_pyg.model.priors import LogNormal
 from bgrasp_pyg.model.problem import Problem, When
 from bgrasp_pyg.model.scales import Scales
@@ -20,7 +19,7 @@ _SPREAD = LogNormal(0.15, 1.2)
 _STEMS = ("cycle_spread", "own_cycle", "wave")
 
 
-class Cycles(Part):
+class Cycles(LinearMean):
     """``mean[t, i] = sum(a[i] sin(2 pi h t / period) + b[i] cos(2 pi h t / period))``.
 
     A coefficient is one that the nodes share, times any gain, plus each node's own departure from
@@ -52,6 +51,8 @@ class Cycles(Part):
         self.columns: dict[str, list[int]] = {}
         for column, (period, _) in enumerate([*self.waves.values()] * 2):
             self.columns.setdefault(f"{period:g}", []).append(column)
+        order = np.argsort(np.concatenate([*self.columns.values()]))
+        self.order = torch.from_numpy(order)
 
     def named(self, stem: str, period: str) -> str:
         return stem if len(self.columns) == 1 else f"{stem}_{period}"
@@ -75,21 +76,25 @@ class Cycles(Part):
             ]
         return blocks
 
+    @property
+    def frequencies(self) -> list[float]:
+        """Of each wave, in radians per unit of time."""
+        return [2 * math.pi * order / period for period, order in self.waves.values()]
+
     def terms(self, times: Tensor) -> Tensor:
         """``[rows, 2 waves]``: the sines, and then the cosines."""
-        rates = [2 * math.pi * order / period for period, order in self.waves.values()]
-        angles = torch.outer(times, times.new_tensor(rates))
+        angles = torch.outer(times, times.new_tensor(self.frequencies))
         return torch.cat([angles.sin(), angles.cos()], dim=1)
 
-    def mean(self, values: Values, when: When) -> Tensor:
-        shared = values["shared_cycle"][None]
+    def design(self, when: When) -> Tensor:
+        return self.terms(when.times)[:, None]
+
+    def coefficients(self, values: Values) -> Tensor:
+        shared = values["shared_cycle"][..., None, :]
         if "gain" in values:
-            shared = shared * values["gain"][:, None]
-        own = torch.cat([values[self.named("own_cycle", period)] for period in self.columns], dim=1)
-        if len(self.columns) > 1:
-            order = np.argsort(np.concatenate([*self.columns.values()]))
-            own = own.index_select(1, torch.from_numpy(order).to(own.device))
-        return self.terms(when.times) @ (shared + own).T
+            shared = shared * values["gain"][..., None]
+        own = torch.cat([values[self.named("own_cycle", period)] for period in self.columns], -1)
+        return shared + (own.index_select(-1, self.order) if len(self.columns) > 1 else own)
 
     def guess(self, rest: Tensor, blocks: dict[str, Block]) -> tuple[Values, Tensor]:
         terms = self.terms(self.problem.when.times)[:, None]

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any, ClassVar
 
 import torch
+from torch import Tensor
 
 from bgrasp_pyg.dynamics.process import Process
 from bgrasp_pyg.linalg.inverse import invert
@@ -63,11 +64,34 @@ class LocalForcing(Part):
         if self.distances is not None:
             kernel = torch.exp(self.distances * (-1 / values["local_range"]))
         else:
-            ties = values["local_range"] * values["nearness"]
-            laplacian = dense_laplacian(self.problem.graph.pairs, ties, process.num_nodes)
-            kernel = invert(process.identity + laplacian)[0]
+            kernel = self._resolvent(process, values)
             scale = kernel.diagonal().rsqrt()
             kernel = kernel * torch.outer(scale, scale)
         shape = process.identity + values["local_scale"] ** 2 * kernel
         size = torch.exp(invert(shape)[1] / process.num_nodes)
         return replace(process, local_forcing=shape / size)
+
+    def tie_derivatives(self, process: Process, values: Values) -> tuple[Tensor, Tensor]:
+        """Without positions: how the shape S in ``process`` moves with the log of each pair's tie::
+
+            dS = -c q q' + F S + S F - 2 E          q = factor @ (e_i - e_j)
+
+        F and E are diagonal. Gives ``factor [N, N]``, and each pair's ``[-c, F, -E]``.
+        """
+        assert process.local_forcing is not None
+        resolvent, (i, j) = self._resolvent(process, values), self.problem.graph.pairs
+        ties, power = values["local_range"] * values["nearness"], values["local_scale"] ** 2
+        size = (1 + power) / process.local_forcing[0, 0]
+        factor = resolvent.diagonal().rsqrt()[:, None] * resolvent
+        inverse, directions = torch.linalg.inv(process.local_forcing), factor[:, i] - factor[:, j]
+        outer, rescaling = -power * ties / size, ties * directions**2 / 2
+        # The shape keeps its determinant of 1, which rescales all nodes alike.
+        trace = outer * (directions * (inverse @ directions)).sum(0)
+        trace = trace + 2 * (1 - inverse.diagonal() / size) @ rescaling
+        rows = [torch.diag(outer), rescaling - trace / (2 * len(factor)), -rescaling / size]
+        return factor, torch.cat(rows)
+
+    def _resolvent(self, process: Process, values: Values) -> Tensor:
+        ties = values["local_range"] * values["nearness"]
+        laplacian = dense_laplacian(self.problem.graph.pairs, ties, process.num_nodes)
+        return invert(process.identity + laplacian)[0]

@@ -18,6 +18,7 @@ from bgrasp_pyg.model.scales import Scales
 # law would leave a trough between the two, which NUTS seldom crosses.
 GAP, ABSENT_SD = 5.0, 1.6
 EXPECTED_DEGREE = 3.0
+_ODDS_SIGMA = 0.7
 
 
 class SparseWeights(Part):
@@ -42,7 +43,7 @@ class SparseWeights(Part):
 
     def blocks(self, scales: Scales) -> list[Block]:
         share = expected_share(self.problem)
-        return [Block("edge_odds", prior=LogNormal(share / (1 - share), 0.7))]
+        return [Block("edge_odds", prior=LogNormal(share / (1 - share), _ODDS_SIGMA))]
 
     def log_prior(self, values: Values) -> Tensor:
         x, odds = values["x"], values["edge_odds"]
@@ -67,6 +68,11 @@ def expected_share(problem: Problem) -> float:
 def presence(x: Tensor, odds: Tensor) -> Tensor:
     """The probability that each edge is present, given ``x [..., E]`` and ``odds [...]``."""
     return torch.sigmoid(odds.log()[..., None] - _log_absent(x))
+
+
+def odds_information(x: Tensor, odds: Tensor) -> float:
+    """About the coordinate of the odds: the sum of each edge's squared score."""
+    return float((_ODDS_SIGMA * (presence(x, odds) - odds / (1 + odds))).square().sum())
 
 
 def prior_variance(odds: float) -> float:

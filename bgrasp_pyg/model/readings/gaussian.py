@@ -1,6 +1,5 @@
 """Gaussian readings, and what the other laws share with them."""
 
-import math
 from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -11,8 +10,7 @@ from torch import Tensor
 from bgrasp_pyg.dynamics.paths import make_stepper
 from bgrasp_pyg.dynamics.process import Process
 from bgrasp_pyg.dynamics.timeline import Timeline
-
-LOG_TWO_PI = math.log(2 * math.pi)
+from bgrasp_pyg.statespace.update import gaussian_log_density
 
 
 class Path(NamedTuple):
@@ -44,6 +42,8 @@ class Readings:
     """If not, filters match moments cell by cell."""
     starts_steady: ClassVar[bool] = False
     """Whether a filter starts at the first reading, with its covariance already steady."""
+    by_cell: ClassVar[bool] = False
+    """Whether `row_log_probs` takes each cell's square, as a `StateSpace` can give them."""
 
     @classmethod
     def like(cls, other: "Readings", **more: Any) -> Self:
@@ -96,7 +96,7 @@ class Readings:
 
     def row_log_probs(self, squares: Tensor, log_determinants: Tensor, counts: Tensor) -> Tensor:
         """From each row's ``e' S^-1 e``, ``log det S`` and number of readings."""
-        return -0.5 * (squares + (log_determinants + LOG_TWO_PI * counts))
+        return gaussian_log_density(squares, log_determinants, counts)
 
     def errors(self, rows: int, rng: np.random.Generator) -> Tensor:
         """``[rows, channels]`` draws of the noise."""

@@ -1,0 +1,194 @@
+"""From an inference pass to a `Posterior`."""
+
+import platform
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+
+from bgrasp_pyg import __version__
+from bgrasp_pyg._internal.sizes import DENSE_STEPS_UP_TO
+from bgrasp_pyg.errors import BgraspError
+from bgrasp_pyg.fitting.auto.search import Search, Trial
+from bgrasp_pyg.fitting.collect.quantities import named_arrays
+from bgrasp_pyg.fitting.engine import Engine, Outcome
+from bgrasp_pyg.fitting.evaluate.coupling import weigh_coupling
+from bgrasp_pyg.fitting.prepare.preparation import Prepared
+from bgrasp_pyg.inference.method import Method
+from bgrasp_pyg.inference.running.progress import progress_bar
+from bgrasp_pyg.inference.running.recorder import Recorder
+from bgrasp_pyg.model.layout import Layout
+from bgrasp_pyg.model.priors import Prior
+from bgrasp_pyg.results.checks import run_checks
+from bgrasp_pyg.results.diagnostics import pareto_smooth
+from bgrasp_pyg.results.posterior import Posterior
+from bgrasp_pyg.results.records import RunInfo
+
+_REPLICATES, _FEWEST_REPLICATES, _REPLICATES_IF_LARGE = 100, 20, 3
+_SECONDS_FOR_CHECKS = 20.0
+_VERSIONED = (
+    "torch",
+    "torch-geometric",
+    "pyro-ppl",
+    "lightning",
+    "numpy",
+    "scipy",
+    "numba",
+    "arviz",
+)
+
+
+def assemble(outcome: Outcome, engine: Engine, prepared: Prepared, seed: int) -> Posterior:
+    """A failure in any step after the draws becomes a notice: it must not cost the posterior."""
+    density, layout, corrected = outcome.density, outcome.density.layout, outcome.corrected
+    info = _describe(outcome, engine, seed, prepared.notices)
+    if prepared.reason:
+        info["inference"]["reason"] = prepared.reason
+    has_spread = engine.method.name != "map" or density.form == "collapsed"
+    paths = _path_arrays(
+        outcome.draws.recorder, corrected.records, corrected.record_draws, has_spread
+    )
+    if selection := prepared.selection():
+        info["selection"], info["seconds"]["selection"] = selection, prepared.seconds
+
+    @contextmanager
+    def phase(name: str, failure: str) -> Iterator[None]:
+        started = time.perf_counter()
+        with progress_bar(name.capitalize(), "", show=engine.context.progress):
+            try:
+                yield
+            except BgraspError as error:
+                info["notices"].append(f"{failure}: {error}")
+            except Exception as error:
+                info["notices"].append(f"{failure}: {error!r}")
+                warnings.warn(f"Unexpected {error!r} in {name}", RuntimeWarning, stacklevel=2)
+        info["seconds"][name] = time.perf_counter() - started
+
+    rivals: dict[str, Trial] = {}
+    with phase("coupling", "The test for coupling failed"):
+        search = Search(
+            prepared.make_density, checkpoint=engine.context.checkpoint.child("coupling")
+        )
+        if found := weigh_coupling(outcome, prepared.choice, search, rivals):
+            info["coupling"] = found
+    problem, set_aside = prepared.whole, prepared.set_aside
+    if split := prepared.split:
+        problem, set_aside = split.training, None if set_aside is None else set_aside[~split.held]
+        with phase("holdout", "The held-out part could not be scored"):
+            positions = corrected.positions.flatten(0, 1)
+            recorder, draws = split.smooth_whole(layout, positions, engine.context.stream(2, 0))
+            problem, set_aside = prepared.whole, prepared.set_aside
+            paths = _path_arrays(recorder, np.arange(len(draws)), draws, has_spread=True)
+            info["holdout"] = split.scores(outcome, engine, prepared.choice.rival_parts, rivals)
+    if set_aside is not None:
+        paths["set_aside"] = set_aside.numpy()
+    if (quantiles := outcome.draws.quantiles) is not None:
+        paths["weight_low"], paths["weight_high"] = _shortest(
+            layout.unpack(quantiles).weights.numpy()
+        )
+
+    named, mode = (
+        named_arrays(layout, p) for p in (corrected.positions, outcome.mode[: layout.dim])
+    )
+    posterior = Posterior(problem, layout.model, named, mode, corrected.stats, paths, info)
+    with phase("diagnostics", "The predictive checks could not be run"):
+        _check(posterior, density.nominal_seconds)
+        posterior.summary()  # Works out R-hat and ESS, so that they count toward this phase.
+    return posterior
+
+
+def _check(posterior: Posterior, seconds_each: float) -> None:
+    count = min(max(int(_SECONDS_FOR_CHECKS / seconds_each), _FEWEST_REPLICATES), _REPLICATES)
+    is_small = posterior.problem.graph.num_nodes <= DENSE_STEPS_UP_TO
+    table, misfits = run_checks(posterior, count if is_small else _REPLICATES_IF_LARGE, 0)
+    posterior.info["checks"], posterior.info["misfits"] = table.to_dict("index"), misfits
+
+
+def _shortest(ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of the intervals whose lower ends, and then upper ends, are the rows of ``ends``."""
+    low, high = np.split(ends, 2)
+    best = (high - low).argmin(0)[None]
+    return np.take_along_axis(low, best, 0)[0], np.take_along_axis(high, best, 0)[0]
+
+
+def _describe(outcome: Outcome, engine: Engine, seed: int, notices: list[str]) -> RunInfo:
+    density, layout = outcome.density, outcome.density.layout
+    versions = {"bgrasp_pyg": __version__, "python": platform.python_version()}
+    priors = {name: _described(prior, name, layout) for name, prior in layout.priors.items()}
+    priors |= {n: block.prior.to_dict() for n, block in layout.part_blocks.items() if block.prior}
+    return {
+        "seed": int(seed),
+        "notices": notices,
+        "likelihood": {"form": density.form, "solver": density.solver},
+        "map": {
+            "kind": density.map_kind,
+            "held": outcome.held,
+            "converged": outcome.map_converged,
+            "stalled": outcome.map_stalled,
+            "losses": outcome.losses,
+        },
+        "inference": {**engine.method.settings(), **outcome.draws.details},
+        "approximations": _approximations(outcome, engine.method),
+        "fixed": layout.fixed,
+        "priors": priors,
+        "time_unit": density.problem.text.get("time_unit"),
+        "seconds": outcome.seconds,
+        "versions": versions | {name: metadata.version(name) for name in _VERSIONED},
+    }
+
+
+def _described(prior: Prior, name: str, layout: Layout) -> dict[str, Any]:
+    described = prior.to_dict()
+    if name in layout.time_powers:
+        described["times"] = f"{layout.scales.time:g}^(-{layout.time_powers[name]}/alpha)"
+    return described
+
+
+def _path_arrays(
+    recorder: Recorder, records: np.ndarray, record_draws: np.ndarray, has_spread: bool
+) -> dict[str, np.ndarray]:
+    paths = {}
+    for name, mean in recorder.means.items():
+        paths[f"{name}_mean"] = mean
+        paths[f"{name}_sd"] = np.sqrt(recorder.variances[name]) if has_spread else np.nan * mean
+    if "scatter" in recorder.means:  # The gaps' variance given the parameters, and that of those.
+        paths["filled_sd"] = np.sqrt(paths.pop("scatter_mean") + recorder.variances["filled"])
+        del paths["scatter_sd"]
+    for part in ("mean", "sd"):
+        paths.setdefault(f"fitted_{part}", paths[f"state_{part}"])
+    if "final_state" in recorder.kept:
+        paths["final_state"] = np.array(recorder.kept["final_state"])[records]
+        paths["final_draw"] = record_draws
+    if "final_memory" in recorder.kept:
+        paths["final_memory"] = np.array(recorder.kept["final_memory"])[records]
+    return paths
+
+
+def _approximations(outcome: Outcome, method: Method) -> list[dict[str, Any]]:
+    """Every approximation behind the result, each with a measure of its error."""
+    found = outcome.density.approximations(outcome.mode)
+    found += [check for check in (outcome.corrected.check, outcome.draws.check) if check]
+    if method.stays_at_mode and (gaps := outcome.density.blocks.get("missing")):
+        share = (gaps.stop - gaps.start) / outcome.density.problem.y.numel()
+        found.append({"name": "gaps_optimized", "missing_share": share})
+    if (ratios := outcome.draws.log_ratios) is not None:
+        finite = ratios[np.isfinite(ratios)]
+        # A shift of d sds in each of n unknowns gives the log ratio a variance of n d^2.
+        # Its quartiles give the sd of the bulk; Pareto k speaks for the tails.
+        sd = (
+            float(np.ptp(np.quantile(finite, [0.25, 0.75]))) / 1.349
+            if len(finite) > len(ratios) / 2
+            else np.inf
+        )
+        error = sd / outcome.density.dim**0.5
+        entry = {
+            "name": method.name,
+            "error_per_unknown": error,
+            "pareto_k": pareto_smooth(ratios)[1],
+        }
+        found.append({**entry, "impossible_draws": 1 - len(finite) / len(ratios)})
+    return found

@@ -1,0 +1,1 @@
+"""The fit against its rivals: the test for coupling and the held-out scores."""

@@ -1,0 +1,154 @@
+"""Everything that is settled before the fit: the candidates, the cells set aside and the model."""
+
+import dataclasses
+import json
+import logging
+import time
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from torch import Tensor
+
+from bgrasp_pyg.errors import GraphError
+from bgrasp_pyg.fitting.auto import Choice, choose_model
+from bgrasp_pyg.fitting.auto.choice import Announce
+from bgrasp_pyg.fitting.evaluate.holdout import Holdout
+from bgrasp_pyg.fitting.prepare.candidates import with_candidates
+from bgrasp_pyg.fitting.prepare.faults import DataFaults, find_faults
+from bgrasp_pyg.inference.method import Context
+from bgrasp_pyg.likelihood.base import MakeDensity
+from bgrasp_pyg.likelihood.gaps import on_common_grid
+from bgrasp_pyg.likelihood.selection import make_likelihood
+from bgrasp_pyg.model.model import OPTIONAL, Model
+from bgrasp_pyg.model.problem import Problem
+from bgrasp_pyg.model.structure import Structure
+from bgrasp_pyg.results.records import Selection
+
+_SMALL_COUNT = 20
+
+logger = logging.getLogger("bgrasp_pyg")
+
+
+@dataclass
+class Prepared:
+    """``whole`` has every reading, and ``training`` those that the fit sees.
+
+    ``reason`` says why ``inference=auto`` chose its method.
+    """
+
+    whole: Problem
+    training: Problem
+    split: Holdout | None
+    make_density: MakeDensity
+    choice: Choice
+    set_aside: Tensor | None = None
+    notices: list[str] = dataclasses.field(default_factory=list)
+    seconds: float = 0.0
+    reason: str | None = None
+
+    @classmethod
+    def of(
+        cls,
+        whole: Problem,
+        model: Model,
+        holdout: float | None,
+        form: str,
+        solver: str,
+        probes: int,
+    ) -> "Prepared":
+        whole = on_common_grid(whole, model)
+        split = Holdout.of(whole, model, holdout, solver, probes) if holdout else None
+        whole = with_candidates(whole, split.training if split else whole, model.directed)
+        if whole.graph.num_edges == 0:
+            raise GraphError(
+                "The graph has no edge between two different nodes, so no weight to infer."
+            )
+        # The held-out rows must suit the model too.
+        Structure(whole, dataclasses.replace(model, **{n: OPTIONAL[n] for n in model.undecided}))
+        split = split and dataclasses.replace(split, problem=whole)
+        make = partial(make_likelihood, form=form, solver=solver, probes=probes)
+        return cls(whole, split.training if split else whole, split, make, Choice(model))
+
+    def decide(self, context: Context, announce: Announce = lambda *_: None) -> None:
+        """Names any faults in the training rows, and settles the parts left to ``"auto"``."""
+        started, model = time.perf_counter(), self.choice.model
+        faults = find_faults(self.training, model.readings == "counts")
+        for sentence in faults.sentences.values():
+            logger.warning("%s.", sentence)
+        checkpoint = context.checkpoint.child("choice")
+        if saved := checkpoint.load():
+            settings = json.loads(saved["settings"])
+            decided = dataclasses.replace(model, **settings.pop("model"))
+            self.choice = Choice(decided, start=saved["start"], **settings)
+        else:
+            self.choice = choose_model(
+                self.training, model, faults, self.make_density, context.child("search"), announce
+            )
+            if self.choice.chosen_by:
+                settings = {**vars(self.choice), "model": _part_settings(self.choice.model)}
+                checkpoint.save({"start": settings.pop("start"), "settings": json.dumps(settings)})
+        self._set_aside(faults)
+        self._suggest_counts()
+        self.seconds = time.perf_counter() - started
+
+    def selection(self) -> Selection | None:
+        choice = self.choice
+        if not (choice.chosen_by or choice.left_out):
+            return None
+        settings = _part_settings(choice.model)
+        used = {key: value for key, value in settings.items() if value}
+        return {
+            "chosen_by": choice.chosen_by,
+            "gains": choice.gains,
+            "left_out": choice.left_out,
+            "settings": settings,
+            "repeat": " ".join(
+                ["model=default", *(f"model.{k}={_override(v)}" for k, v in used.items())]
+            ),
+        }
+
+    def _set_aside(self, faults: DataFaults) -> None:
+        cleans, with_spikes = bool(self.choice.model.outliers), self.choice.with_spikes
+        for kind, sentence in faults.sentences.items():
+            if kind == "scales":
+                if "gain" not in self.choice.model.per_node:
+                    self.notices.append(f"{sentence}. model.per_node=[gain] allows for that.")
+            elif cleans and (with_spikes or kind != "spikes"):
+                self.notices.append(f"{sentence}. Those readings were set aside.")
+            elif (
+                kind == "spikes"
+                and self.choice.chosen_by
+                and "outliers" not in self.choice.left_out
+            ):
+                continue  # The search found that the model explains them.
+            else:
+                self.notices.append(
+                    f"{sentence}. That can pass for coupling; model.outliers=true sets them aside."
+                )
+        if not cleans:
+            return
+        self.set_aside = faults.cells(with_spikes) & ~self.training.y.isnan()
+        self.training = self.training.without_cells(self.set_aside)
+        if self.split:
+            self.split.extend_set_aside(faults, with_spikes)
+            self.set_aside = self.split.set_aside
+
+    def _suggest_counts(self) -> None:
+        y = self.training.y[~self.training.y.isnan()]
+        are_counts = bool(((y >= 0) & (y % 1 == 0)).all()) and float(y.median()) < _SMALL_COUNT
+        if are_counts and self.choice.model.readings == "gaussian":
+            self.notices.append(
+                "The readings are small whole numbers, which Gaussian noise describes badly; if "
+                "they are counts, set model.readings=counts."
+            )
+
+
+def _part_settings(model: Model) -> dict[str, Any]:
+    described = model.to_dict()
+    return {name: described[name] for name in (*OPTIONAL, "harmonics")}
+
+
+def _override(value: Any) -> str:
+    text = json.dumps(value, separators=(",", ":")).replace('"', "")
+    return f"'{text}'" if isinstance(value, list) else text

@@ -1,0 +1,1 @@
+"""What any method needs while it runs: the trainer, checkpoints, progress and summaries."""

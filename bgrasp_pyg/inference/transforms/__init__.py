@@ -1,0 +1,1 @@
+"""Changes of variables that leave the posterior as it is and bring it closer to a Gaussian."""

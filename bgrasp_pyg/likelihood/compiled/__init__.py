@@ -1,0 +1,1 @@
+"""What the solvers share to take a gradient on the CPU without autograd."""

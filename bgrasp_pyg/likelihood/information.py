@@ -1,0 +1,182 @@
+"""The expected curvature of the log posterior: Fisher's information plus the prior's precision.
+
+`Whittle` gives the information in the process's own quantities, and the Jacobian of those in the
+position carries it over. The mean's coefficients are independent of them, and those of different
+frequencies of each other, so each frequency is a leaf of an `Arrowhead`.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bgrasp_pyg.dynamics.reactions import PolynomialReaction
+from bgrasp_pyg.likelihood.heavy_tails import Tails
+from bgrasp_pyg.likelihood.mean_information import MeanInformation
+from bgrasp_pyg.linalg.arrowhead import DIFFERENCE_STEP, Arrowhead
+from bgrasp_pyg.model.layout import Layout
+from bgrasp_pyg.model.parameters import Parameters
+from bgrasp_pyg.model.parts import BUILT_IN
+from bgrasp_pyg.model.parts.local_forcing import LocalForcing
+from bgrasp_pyg.model.parts.sparse_weights import odds_information
+from bgrasp_pyg.model.problem import Problem
+from bgrasp_pyg.statespace.innovations import Innovations
+from bgrasp_pyg.statespace.whittle import Whittle
+
+_SCALARS = {"kappa", "w_mean", "w_scale", "spread", "forcing_scale", "noise_std"}
+# These move the forcing's whole spectrum, which is no term of low rank.
+_OF_THE_SPECTRUM = ("memory_time", "memory_scale", "local_scale", "local_range")
+
+
+def has_closed_form(problem: Problem, layout: Layout) -> bool:
+    """K and the forcing's covariance must be sums over the edges and the nodes."""
+    model = layout.model
+    is_plain = model.alpha == 2 and model.normalization is None and model.forcing == "white"
+    is_exact = model.effective_scheme == "exact" and model.kappa != 0
+    return is_plain and is_exact and layout.priors.keys() <= _SCALARS and not problem.is_stationary
+
+
+def own_places(layout: Layout) -> np.ndarray:
+    """The coordinates of the parts from outside the package, which have no closed form."""
+    parts = [part for part in layout.structure.parts if type(part) not in BUILT_IN]
+    names = [block.name for part in parts for block in part.blocks(layout.scales)]
+    return np.r_[(slice(0), *(layout.blocks[name] for name in names))].astype(int)
+
+
+def information(
+    problem: Problem,
+    layout: Layout,
+    position: Tensor,
+    has_value: Tensor,
+    is_precise: bool = True,
+    errors: Callable[[Innovations], Tensor] | None = None,
+) -> tuple[Arrowhead, Tensor]:
+    """The curvature in the layout's unknowns, and the precision ``[channels]`` of one reading
+    given all others. ``has_value`` marks the cells that count, and ``errors``
+    gives a filter's one-step errors, where it can.
+
+    Gaps, uneven steps and counts get a stand-in: as many complete Gaussian rows, at one step.
+    """
+    structure, parameters = layout.structure, layout.unpack(position)
+    readings = structure.readings(parameters, problem.when)
+    is_seen = ~problem.y.isnan()
+    channels = is_seen.any(0).nonzero()[:, 0]
+    rows = float(has_value[:, channels].sum()) / len(channels)
+    noise = readings.noise_covariance
+    if not readings.is_gaussian_given_state:
+        noise = torch.diag(1 / (1 / readings.as_gaussian(problem.y)[1]).nanmean(0))
+    whittle, mixing = _whittle(problem, layout, position, channels, noise[channels][:, channels])
+    tails = Tails.of(readings, len(channels), errors, whittle.form)
+    found = whittle.information(is_precise)
+    means = MeanInformation(problem, layout, whittle, channels, rows * tails.location, parameters)
+    matrix = tails.information(found).mul_(rows)
+    matrix = (torch.block_diag(matrix, rest) if len(rest := means.rest) else matrix).numpy()
+    # A variance's slope is in its own part of the stand-in's noise only.
+    noise_share = (readings.noise**2 / noise.diagonal())[channels]
+
+    def natural(points: np.ndarray) -> np.ndarray:
+        at = layout.unpack(torch.from_numpy(points))
+        named = _natural(problem, at, channels, mixing)
+        named["noise"] = named["noise"] * noise_share
+        columns = [named[name] for name, size in whittle.sizes.items() if size]
+        if "burst_degrees" in at.values:
+            columns.append(at.values["burst_degrees"][:, None])
+        return torch.cat([*columns, *means.coefficients(at.values)], dim=1).numpy()
+
+    leaves = means.leaves(len(matrix))
+    size = len(matrix) + sum(len(leaf.places) for leaf in leaves)
+    head = np.setdiff1d(np.arange(layout.dim), np.concatenate([[], *means.groups]))
+    natural_matrix = Arrowhead(np.zeros(size), np.arange(len(matrix)), matrix, leaves=leaves)
+    pulled = natural_matrix.pulled_back(natural, position.numpy(), head, means.groups)
+    of_one = tails.location * whittle.form.precision_of_a_reading(len(problem.y)) / means.gain**2
+    of_one = noise.new_zeros(len(noise)).index_copy(0, channels, of_one)
+    return pulled.plus(_prior_precision(layout, position, pulled.entries())), of_one
+
+
+def _whittle(
+    problem: Problem, layout: Layout, position: Tensor, channels: Tensor, noise: Tensor
+) -> tuple[Whittle, Tensor | None]:
+    """Also gives `LocalForcing.tie_derivatives`' second matrix, if the model has ties."""
+    parameters, timeline = layout.unpack(position), problem.timeline
+    process, values = layout.process(parameters), parameters.values
+    assert isinstance(process.reaction, PolynomialReaction)
+    step, slope = float(timeline.dt[timeline.dt > 0].median()), process.reaction.slope
+    read = problem.observation_operator
+    operator = (process.identity if read is None else read)[channels]
+    decay, variance = process.transition([step], slope)
+    is_direct = read is None and len(channels) == process.num_nodes
+    state_operator = operator @ process.observation_matrix
+    form = Innovations.of(decay[0], variance[0], state_operator, noise, is_direct)
+
+    ties, mixing, moved = None, None, []
+    if "nearness" in values:
+        part = next(part for part in layout.structure.parts if isinstance(part, LocalForcing))
+        factor, mixing = part.tie_derivatives(process, values)
+        sds = replace(process, loadings=None, local_forcing=None).intensity.diagonal().sqrt()
+        ties = sds[:, None] * factor, problem.graph.pairs
+        mixing[-len(sds) :] *= sds[:, None] ** 2
+    for name in _moved_names(values):
+        nudged = {**values, name: values[name] * np.exp(DIFFERENCE_STEP)}
+        moved.append((layout.process(replace(parameters, values=nudged)), DIFFERENCE_STEP))
+    rates, own = process.operator - slope * process.identity, replace(process, loadings=None)
+    length = len(timeline) / len(timeline.starts)
+    given = (rates, own.intensity, operator, noise, form, step, length)
+    return Whittle(process, *given, "gain" in values, ties, moved), mixing
+
+
+def _moved_names(values: dict[str, Tensor]) -> list[str]:
+    names = [name for name in _OF_THE_SPECTRUM if name in values]
+    return [name for name in names if name != "local_range" or "nearness" not in values]
+
+
+def _natural(
+    problem: Problem, parameters: Parameters, channels: Tensor, mixing: Tensor | None
+) -> dict[str, Tensor]:
+    """The coordinates of `Whittle` up to constants, for rows of parameters."""
+    values, nodes = parameters.values, problem.graph.num_nodes
+
+    def logs(scalar: str, power: int, factor: str, size: int) -> Tensor:
+        level = torch.as_tensor(parameters.scalars[scalar], dtype=torch.float64).log().view(-1, 1)
+        own = values[factor].log() if factor in values else level.new_zeros(())
+        return (power * level + own).expand(len(parameters.weights), size)
+
+    named = {
+        "weights": parameters.weights.log(),
+        "decay": logs("kappa", 2, "decay_factor", nodes),
+        "forcing": logs("forcing_scale", 1, "forcing_factor", nodes),
+        "noise": logs("noise_std", 1, "noise_factor", problem.y.size(1))[:, channels],
+    }
+    if "gain" in values:
+        named["gain"] = values["gain"].log()[:, channels]
+        if problem.noise_std is not None or problem.noise_cov is not None:
+            named["noise"] = named["noise"] - named["gain"]
+    if "loadings" in values:
+        named["loadings"] = values["loadings"].flatten(1)
+    if mixing is not None:
+        ties = (values["local_range"][:, None] * values["nearness"]).log()
+        named["pairs"] = ties * mixing.diagonal()
+        forcing, named["diagonal"] = (ties @ mixing[-2 * nodes :].T).chunk(2, dim=1)
+        named["forcing"] = named["forcing"] + forcing
+    if names := _moved_names(values):
+        named["moved"] = torch.stack([values[name].log() for name in names], dim=1)
+    return named
+
+
+def _prior_precision(layout: Layout, position: Tensor, from_data: np.ndarray) -> np.ndarray:
+    """It is 1, but for sparse weights and for spreads.
+
+    With its values integrated out, a spread has twice the information that their Jacobian gives
+    it (Harville 1977). So the other half is added, for each value as far as the data fix it.
+    """
+    precision, geometry = np.ones(layout.dim), layout.geometry()
+    for weights in geometry.exponential:
+        precision[weights.block] = weights.precision
+    for of in geometry.scaled:
+        known = from_data[of.block] / (1 + from_data[of.block])
+        precision[of.scale] += of.rate**2 * known @ position.numpy()[of.block] ** 2
+    if "edge_odds" in layout.blocks:
+        values = layout.unpack(position).values
+        precision[layout.blocks["edge_odds"]] += odds_information(values["x"], values["edge_odds"])
+    return precision

@@ -1,0 +1,1 @@
+"""Linear state-space models: their filters, smoother and information matrix."""
