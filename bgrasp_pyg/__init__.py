@@ -33,6 +33,14 @@ _HOMES = {
     "write_report": "reporting.page",
 }
 
+# `Posterior` borrows the last two, which lie above it.
+_MODULES = {
+    "datasets": "datasets",
+    "nn": "nn",
+    "notebook": "reporting.notebook",
+    "applying": "fitting.applying",
+}
+
 __all__ = [
     "MAP",
     "NUTS",
@@ -75,10 +83,8 @@ if TYPE_CHECKING:
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("datasets", "nn"):
-        return importlib.import_module(f"{__name__}.{name}")
-    if name == "notebook":
-        return importlib.import_module(f"{__name__}.reporting.notebook")
+    if name in _MODULES:
+        return importlib.import_module(f"{__name__}.{_MODULES[name]}")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)

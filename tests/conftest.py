@@ -33,7 +33,7 @@ def seeded():
 def few_paths(request, monkeypatch):
     """Paths for 1,000 draws take most of a small fit's time, and few tests look at them."""
     if request.module.__name__.endswith(_WITH_FEW_PATHS):
-        for module in ("inference.method", "inference.nuts.method", "fitting.holdout"):
+        for module in ("inference.method", "inference.nuts.method"):
             monkeypatch.setattr(f"bgrasp_pyg.{module}.RECORDS_PER_FIT", 30)
         monkeypatch.setattr("bgrasp_pyg.inference.map._RECORDS", 10)
 

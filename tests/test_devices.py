@@ -128,10 +128,10 @@ def test_whole_fits_on_the_second_device(monkeypatch, name):
     make, settings, options = FITS[name]
     data, model = make(), bg.Model(**settings)
     # The emulator is slow, so the search is cut short and the two devices take the same path.
-    monkeypatch.setattr("bgrasp_pyg.inference.optimize.Peak.climb", lambda *_, **__: 0.0)
-    monkeypatch.setattr("bgrasp_pyg.inference.optimize.Peak.measure", lambda *_: None)
-    monkeypatch.setattr("bgrasp_pyg.inference.map.ITERATIONS_PER_EPOCH", 2)
-    for module in ("peak", "map", "whitening"):
+    monkeypatch.setattr("bgrasp_pyg.inference.optimize.ITERATIONS_PER_EPOCH", 2)
+    monkeypatch.setattr("bgrasp_pyg.inference.optimize._ROUNDS", {True: 1, False: 1})
+    monkeypatch.setattr("bgrasp_pyg.inference.optimize._EPOCHS", {True: 1, False: 1})
+    for module in ("optimize", "curvature", "metric"):
         monkeypatch.setattr(f"bgrasp_pyg.inference.{module}.block_scales", lambda _, x: 0 * x + 0.1)
     monkeypatch.setattr("bgrasp_pyg.inference.curvature.FULL_MATRIX_UP_TO", 0)
     method = bg.NUTS(chains=1, warmup=0, draws=4, max_tree_depth=1)

@@ -11,6 +11,7 @@ LAYERS = [
     "nn",
     "linalg",
     "dynamics",
+    "statespace",
     "model",
     "likelihood",
     "inference",

@@ -6,7 +6,8 @@ import psutil
 import pytest
 
 import bgrasp_pyg as bg
-from bgrasp_pyg._internal import sharing, workers
+from bgrasp_pyg._internal import pool as sharing
+from bgrasp_pyg._internal import workers
 from bgrasp_pyg._internal.machine import limited_threads
 from bgrasp_pyg.inference.nuts.pool import Pool
 from bgrasp_pyg.results import checks

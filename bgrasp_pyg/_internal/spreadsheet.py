@@ -13,7 +13,11 @@ _NUMBER = re.compile(r"[+-]?\d+(\.\d+)?")
 
 def write_csv(table: pd.DataFrame, path: Path) -> None:
     """Puts an apostrophe before text that would run as a formula."""
-    text = table.map(_defused).rename(columns=_defused).to_csv(index=False, lineterminator="\n")
+    table = table.rename(columns=_defused)
+    for place, kind in enumerate(table.dtypes):
+        if kind.kind not in "biufM":
+            table.isetitem(place, table.iloc[:, place].map(_defused))
+    text = table.to_csv(index=False, lineterminator="\n")
     # Without the byte-order mark, Excel reads anything but ASCII in the local code page.
     write_text(path, text, "utf-8" if text.isascii() else "utf-8-sig")
 

@@ -1,5 +1,6 @@
 """What an output folder already holds, and whether a run may build on it or replace it."""
 
+import dataclasses
 import sys
 from contextlib import suppress
 from pathlib import Path
@@ -12,9 +13,10 @@ from bgrasp_pyg.cli import folders
 from bgrasp_pyg.errors import StorageError
 from bgrasp_pyg.fitting.prepare.fingerprint import data_digest
 from bgrasp_pyg.inference.running.checkpoints import PREFIX, has_checkpoints
+from bgrasp_pyg.likelihood.gaps import on_common_grid
 from bgrasp_pyg.model.problem import Problem
 from bgrasp_pyg.reporting.page import REPORT_FILES
-from bgrasp_pyg.results.posterior import RESULT_FILES, load
+from bgrasp_pyg.results.posterior import RESULT_FILES, Posterior, load
 
 Settings = dict[str, Any]
 CHECKPOINTS = "checkpoints"
@@ -36,7 +38,9 @@ def choose_folder(settings: Settings) -> Path:
 
 def prepare(folder: Path, settings: Settings, data: Any) -> bool:
     """Raises unless the run may write here. False if there is nothing left to do."""
-    results = [folder / name for name in (*RESULT_FILES, *REPORT_FILES, SETTINGS_FILE)]
+    results = [
+        folder / name for name in (*RESULT_FILES, *REPORT_FILES, "anomalies.csv", SETTINGS_FILE)
+    ]
     results = [path for path in results if path.exists()]
     _check_inputs_are_safe(results, settings)
     is_unfinished = has_checkpoints(folder / CHECKPOINTS)
@@ -44,7 +48,7 @@ def prepare(folder: Path, settings: Settings, data: Any) -> bool:
         _refuse_changes(folder, _changed_keys(folder / _PENDING_SETTINGS, settings))
     elif settings["resume"] and (folder / SETTINGS_FILE) in results:
         changed = _changed_keys(folder / SETTINGS_FILE, settings)
-        if not changed and data_digest(load(folder).problem) == data_digest(Problem.of(data)):
+        if not changed and _holds(load(folder), Problem.of(data)):
             return False
         if not settings["overwrite"]:
             _refuse_changes(folder, changed or ["data"])
@@ -64,6 +68,14 @@ def prepare(folder: Path, settings: Settings, data: Any) -> bool:
         remove_partial_files(place)
     write_settings(settings, folder / _PENDING_SETTINGS)
     return True
+
+
+def _holds(stored: Posterior, problem: Problem) -> bool:
+    """Whether it is a fit of these data. A fit may have added blank rows, or chosen the pairs."""
+    if problem.graph.is_unknown:
+        problem = dataclasses.replace(problem, graph=stored.problem.graph)
+    forms = (problem, on_common_grid(problem, stored.model))
+    return data_digest(stored.problem) in map(data_digest, forms)
 
 
 def write_settings(settings: Settings, path: Path) -> None:

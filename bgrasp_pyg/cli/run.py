@@ -16,6 +16,7 @@ from bgrasp_pyg._internal.compiled import announcing_compilation
 from bgrasp_pyg.cli import earlier, folders
 from bgrasp_pyg.cli.earlier import Settings
 from bgrasp_pyg.cli.exits import one_line
+from bgrasp_pyg.cli.publish import write_tables
 from bgrasp_pyg.datasets.convert import as_data
 from bgrasp_pyg.errors import ConvergenceWarning
 from bgrasp_pyg.fitting.fit import fit
@@ -26,7 +27,13 @@ from bgrasp_pyg.reporting.tracking import Tracker
 from bgrasp_pyg.results.posterior import Posterior, load
 
 _FIT_KEYS = ("likelihood", "solver", "probes", "holdout", "progress")
-_TITLES = {"data": "Reading", "save": "Saving", "report": "Writing the report", "wandb": "W&B"}
+_TITLES = {
+    "data": "Reading",
+    "save": "Saving",
+    "report": "Writing the report",
+    "wandb": "W&B",
+    "anomalies": "Finding anomalies",
+}
 
 
 def run(settings: Settings) -> None:
@@ -94,7 +101,8 @@ def _publish(
         earlier.write_settings(settings, folder / earlier.SETTINGS_FILE)
     for outdated in REPORT_FILES:
         (folder / outdated).unlink(missing_ok=True)
-    failures = []
+    with _timed(seconds, "anomalies", settings["progress"]):
+        failures = write_tables(posterior, folder, settings["forecast"])
     if settings["report"]:
         with _timed(seconds, "report", settings["progress"]):
             try:

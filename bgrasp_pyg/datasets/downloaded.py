@@ -1,4 +1,4 @@
-"""Datasets that come from one public file."""
+"""Datasets that come from public files."""
 
 import http.client
 import os
@@ -47,27 +47,37 @@ class DownloadedDataset(InMemoryDataset):
         self.read(path)
 
     @property
+    def sources(self) -> dict[str, str]:
+        """Each file's name and address. `read` gets the first, and finds the others beside it."""
+        return {self.file_name: self.url}
+
+    @property
     def raw_file_names(self) -> list[str]:
-        return [self.file_name]
+        return list(self.sources)
 
     @property
     def raw_dir(self) -> str:
         local = os.environ.get("BGRASP_DATA")
-        if local and (Path(local).expanduser() / self.file_name).is_file():
+        if local and all((Path(local).expanduser() / name).is_file() for name in self.sources):
             return str(Path(local).expanduser())
         return super().raw_dir
 
     def download(self) -> None:
-        advice = f"Save it as {self.raw_paths[0]}, or set BGRASP_DATA to a folder that holds it."
+        for url, path in zip(self.sources.values(), map(Path, self.raw_paths), strict=True):
+            if not path.is_file():
+                self._fetch(url, path)
+
+    def _fetch(self, url: str, path: Path) -> None:
+        advice = f"Save it as {path}, or set BGRASP_DATA to a folder that holds it."
         try:
-            with urllib.request.urlopen(self.url, timeout=_TIMEOUT_SECONDS) as response:
+            with urllib.request.urlopen(url, timeout=_TIMEOUT_SECONDS) as response:
                 content = response.read()
         except (OSError, ValueError, http.client.HTTPException) as error:
             reason = getattr(error, "reason", None) or type(error).__name__
-            raise DataError(f"Could not download {self.url} ({reason}). {advice}") from None
-        with atomic_path(Path(self.raw_paths[0])) as scratch:
+            raise DataError(f"Could not download {url} ({reason}). {advice}") from None
+        with atomic_path(path) as scratch:
             scratch.write_bytes(content)
             try:
                 self.check_download(scratch)
             except DataError:
-                raise DataError(f"{self.url} gave an incomplete or wrong file. {advice}") from None
+                raise DataError(f"{url} gave an incomplete or wrong file. {advice}") from None

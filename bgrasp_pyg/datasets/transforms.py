@@ -11,14 +11,16 @@ from torch_geometric.data import Data
 from bgrasp_pyg._internal.checks import check_choice
 from bgrasp_pyg.errors import DataError
 from bgrasp_pyg.model.covariate_table import by_time
+from bgrasp_pyg.model.units import applied
 
-TRANSFORMS = ("difference", "per_capita", "per_100k", "clip", "sqrt", "log1p")
+TRANSFORMS = ("difference", "cumsum", "per_capita", "per_100k", "clip", "sqrt", "log1p")
 
 
 def transform(data: Data, steps: str | Sequence[str]) -> Data:
     """A copy of ``data`` with the ``steps`` applied to ``y`` in order, each noted in ``notes``.
 
     ``difference`` takes each reading less the one before, and loses each series' first time.
+    ``cumsum`` sums each series' readings so far, and so undoes that.
     ``per_capita`` and ``per_100k`` need ``population``. ``clip`` raises negative readings to 0.
     Missing readings stay missing, and a given noise level stays as it is.
 
@@ -28,8 +30,12 @@ def transform(data: Data, steps: str | Sequence[str]) -> Data:
     data = copy.copy(data)
     y = np.ma.filled(data.y.astype(float), np.nan) if np.ma.isMaskedArray(data.y) else data.y
     data.y = torch.as_tensor(y, dtype=torch.float64)
-    notes = list(getattr(data, "notes", []))
-    for step in [steps] if isinstance(steps, str) else steps:
+    notes, steps = list(getattr(data, "notes", [])), [steps] if isinstance(steps, str) else steps
+    if steps:
+        if getattr(getattr(data, "original_y", None), "shape", None) != data.y.shape:
+            data.original_y, data.transforms_applied = data.y, []
+        data.transforms_applied = [*data.transforms_applied, *steps]
+    for step in steps:
         check_choice("A transform", step, TRANSFORMS)
         for name in ("initial_state", "source"):
             if name in data:
@@ -39,14 +45,16 @@ def transform(data: Data, steps: str | Sequence[str]) -> Data:
         note = f"Applied {step} to the readings"
         if step == "difference":
             note += _difference(data)
+        elif step == "cumsum":
+            _cumsum(data)
         elif step in ("per_capita", "per_100k"):
-            data.y = data.y / _population(data)[:, None] * (1e5 if step == "per_100k" else 1)
+            data.y = applied(step, data.y.T, _population(data)).T
         elif step == "clip":
             note += f": {int((data.y < 0).sum()):,} negative values became 0"
-            data.y = data.y.clamp_min(0)
+            data.y = applied(step, data.y, None)
         else:
             _check_domain(data, step, data.y < 0 if step == "sqrt" else data.y <= -1)
-            data.y = getattr(data.y, step)()
+            data.y = applied(step, data.y, None)
         notes.append(note + ".")
         # A simulation's true path belongs to the readings as they were.
         data.true_state = data.true_forcing = None
@@ -56,14 +64,34 @@ def transform(data: Data, steps: str | Sequence[str]) -> Data:
     return data
 
 
-def _difference(data: Data) -> str:
+def _times_and_series(data: Data) -> tuple[np.ndarray, np.ndarray]:
     count = data.y.size(1)
     times = np.asarray(getattr(data, "t", np.arange(count)))
-    series = np.asarray(getattr(data, "series", np.zeros(count)))
+    return times, np.asarray(getattr(data, "series", np.zeros(count)))
+
+
+def _cumsum(data: Data) -> None:
+    if (gaps := data.y.isnan()).any():
+        raise DataError(
+            f"cumsum cannot pass the gap at node {_name(data, int(gaps.nonzero()[0, 0]))!r}, after "
+            "which every sum is unknown; give the levels themselves, or fill the gaps first."
+        )
+    (times, series), data.y = _times_and_series(data), data.y.clone()
+    for label in np.unique(series):
+        columns = np.flatnonzero(series == label)
+        columns = columns[np.argsort(times[columns])]
+        data.y[:, columns] = data.y[:, columns].cumsum(1)
+
+
+def _difference(data: Data) -> str:
+    count, (times, series) = data.y.size(1), _times_and_series(data)
     order = np.lexsort((times, series))
     continues = series[order[1:]] == series[order[:-1]]
     later, earlier = order[1:][continues], order[:-1][continues]
     data.y = data.y[:, later] - data.y[:, earlier]
+    for name in ("original_y", "true_readings"):
+        if name in data:
+            data[name] = data[name][:, later]
     if "covariates" in data:
         by_row = by_time(data.covariates, len(data.y), count, "covariates")
         data.covariates = by_row[later].transpose(0, 1)

@@ -8,6 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from bgrasp_pyg._internal.sizes import REPLAY_UP_TO
+from bgrasp_pyg.dynamics.memory_steps import memory_steps
 from bgrasp_pyg.dynamics.reactions import PolynomialReaction, Reaction, Scalar
 from bgrasp_pyg.dynamics.schemes import SCHEMES
 from bgrasp_pyg.dynamics.symmetric_steps import blocks, symmetric_steps
@@ -206,6 +208,11 @@ class Process:
             drift = slope * self.identity - self.operator
             return Transition(*symmetric_steps(drift, self.intensity, steps, self.memory))
         if self.scheme == "exact":
+            # Its branch on a value cannot be recorded, so it serves only where nothing is.
+            if self.memory and is_stable and len(steps) == 1 and self.state_size > REPLAY_UP_TO:
+                drift = slope * self.identity - self.operator
+                if found := memory_steps(drift, self.intensity, steps[0], self.memory):
+                    return Transition(*found)
             return Transition(*exact_steps(*self.linear_system(slope), steps, compiled))
         dt = self.weights.new_tensor(steps).view(-1, 1, 1)
         damping = self.step_gains(steps, slope) / dt

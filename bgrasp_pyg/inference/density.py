@@ -70,7 +70,9 @@ class Imputing(LogDensity, Protocol):
 
     gaps: Tensor
     missing_share: float
-    redraw_seconds: float
+
+    @property
+    def redraw_seconds(self) -> float: ...
 
     def redraw(self, position: Tensor, rng: np.random.Generator) -> None: ...
 

@@ -117,7 +117,7 @@ class Langevin(Method):
 
     def _first_state(self, evaluate: Evaluator, mode: Tensor) -> dict[str, Any]:
         density, zeros = evaluate.density, torch.zeros_like(mode)
-        state = {
+        state: dict[str, Any] = {
             "done": 0,
             "v": mode.clone(),
             "p": zeros.clone(),

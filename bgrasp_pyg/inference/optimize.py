@@ -31,7 +31,16 @@ _SETTLED, _SETTLED_PER_UNKNOWN = 0.3, 1e-3
 _LARGEST_FINAL_GRADIENT = 0.1
 # Nearer the mode than this many tolerances, a low-precision value sends line searches astray.
 _LOW_PRECISION_SLACK = 30.0
-_SAVED = ("losses", "converged", "stalled", "is_settled", "is_low_precision", "rounds", "epochs", "ahead")
+_SAVED = (
+    "losses",
+    "converged",
+    "stalled",
+    "is_settled",
+    "is_low_precision",
+    "rounds",
+    "epochs",
+    "ahead",
+)
 
 
 class Search:
@@ -140,7 +149,9 @@ class Search:
         if not self.is_closed_form:
             return _EPOCHS[False]
         seconds = sizes.SECONDS_PER_ENTRY * len(self.root.head) ** 2
-        return max(seconds / (ITERATIONS_PER_EPOCH * self.mode.density.nominal_seconds), _EPOCHS[True])
+        return max(
+            seconds / (ITERATIONS_PER_EPOCH * self.mode.density.nominal_seconds), _EPOCHS[True]
+        )
 
     def _begin_round(self) -> None:
         mode = self.mode
@@ -158,7 +169,9 @@ class Search:
             chance = self.imputing.missing_share * mode.density.dim
             self.redraws = max(chance, self.small_gain) < ahead < self.ahead / 2
         self.ahead = ahead
-        self.log_evidence = mode.value + min(ahead, self.small_gain) - root.log_determinant / 2
+        self.log_evidence = (
+            mode.value + ahead * (ahead < self.small_gain) - root.log_determinant / 2
+        )
         # An exponential's curvature grows by its slope, so this keeps each step within about 1.
         self._restart(root if self.is_settled else mode.preconditioner(self.held, np.abs(slopes)))
 
@@ -242,16 +255,17 @@ def find_mode(
     start: Tensor,
     device: str = "cpu",
     redraws: bool = True,
-    slack: float = 1.0,
+    tolerance: float = 0.0,
+    most_rounds: float = math.inf,
 ) -> Search:
-    """Takes rounds until they settle. The mode then has a curvature, and the search an evidence.
+    """Takes rounds until they settle, or until one could gain less than ``tolerance`` nats.
 
-    ``slack`` is a factor on the gain that may be left.
+    The mode then has a curvature, and the search an evidence.
     """
     search = Search(Mode.at(density, start), needs_curvature=True, redraws=redraws)
-    search.small_gain *= slack
+    search.small_gain = max(search.small_gain, tolerance)
     search.begin(device)
-    while not search.is_settled:
+    while not search.is_settled and search.rounds < most_rounds:
         search.epoch()
     return search
 

@@ -81,7 +81,7 @@ def _longest(gaps: Tensor) -> int:
     return int((counts - np.maximum.accumulate(np.where(mask, 0, counts))).max())
 
 
-def on_common_grid(problem: Problem, model: Model) -> Problem:
+def on_common_grid(problem: Problem, model: Model, always: bool = False) -> Problem:
     """With a blank row at each time that an even grid skips, where the filter would be slow.
 
     Only exact steps do not depend on their length, so only they give the same model on the grid.
@@ -91,7 +91,7 @@ def on_common_grid(problem: Problem, model: Model) -> Problem:
     is_linear = (
         model.effective_scheme == "exact" and model.readings == "gaussian" and not model.clamp
     )
-    is_slow = len(problem.y) * problem.graph.num_nodes**3 > sizes.QUICK_FILTER
+    is_slow = always or len(problem.y) * problem.graph.num_nodes**3 > sizes.QUICK_FILTER
     multiples = problem.timeline.dt[:, 0].numpy() / steps.min()
     counts = multiples.round().clip(1)
     if not (is_linear and is_slow) or np.abs(multiples - multiples.round()).max() > 1e-6:

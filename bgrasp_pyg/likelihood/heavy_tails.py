@@ -67,7 +67,9 @@ class Tails:
         traces = slopes.unflatten(0, (-1, p)).sum(1)
         # The leverage does not count for an error's own variance. With one, p is 1.
         scalar = 1 / (2 * (v + p + 2)) + k * (self.leverage - 1) / 2
-        matrix = gaussian.matrix.addmm_(traces.T, traces, beta=k * self.leverage, alpha=-float(scalar))
+        matrix = gaussian.matrix.addmm_(
+            traces.T, traces, beta=k * self.leverage, alpha=-float(scalar)
+        )
         own = (torch.polygamma(1, v / 2) - torch.polygamma(1, (v + p) / 2)) / 4
         own = own - p * (v + p + 4) / (2 * v * (v + p) * (v + p + 2))
         matrix = torch.block_diag(matrix, len(traces) * own)

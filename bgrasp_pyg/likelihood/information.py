@@ -71,8 +71,8 @@ def information(
     tails = Tails.of(readings, len(channels), errors, whittle.form)
     found = whittle.information(is_precise)
     means = MeanInformation(problem, layout, whittle, channels, rows * tails.location, parameters)
-    matrix = tails.information(found).mul_(rows)
-    matrix = (torch.block_diag(matrix, rest) if len(rest := means.rest) else matrix).numpy()
+    own = tails.information(found).mul_(rows)
+    matrix = (torch.block_diag(own, rest) if len(rest := means.rest) else own).numpy()
     # A variance's slope is in its own part of the stand-in's noise only.
     noise_share = (readings.noise**2 / noise.diagonal())[channels]
 

@@ -66,3 +66,16 @@ class Block(Movable):
         if isinstance(self.centre, Tensor) or self.centre != 0:
             value = value + self.centre
         return value.exp() if self.positive else value
+
+    def normal(self, values: Values) -> Tensor:
+        """Coordinates ``[..., size]`` that give this block's entry of ``values``."""
+        value, rank = values[self.name], len(self.dims)
+        leading = value.shape[: value.dim() - rank]
+        if self.prior is not None:
+            return self.prior.normal(value).reshape(*leading, -1)
+        value = ((value.log() if self.positive else value) - self.centre) / self.scale
+        if self.spread is not None:
+            value = value / values[self.spread].reshape((*leading, *[1] * rank))
+        if self.common > 0:
+            value = value - self.common / (1 + self.common) * value.mean(-rank, keepdim=True)
+        return value.reshape(*leading, -1)

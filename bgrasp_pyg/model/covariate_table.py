@@ -16,12 +16,14 @@ from bgrasp_pyg.errors import DataError
 class Covariates(Movable):
     """``values`` is ``[rows, channels, count]``, or ``[rows, 1, count]`` if all nodes share them.
 
-    ``future`` holds the rows after the last reading, where they are known.
+    ``future`` holds the rows after the last reading, where they are known. ``origin`` is the
+    row from which their effects are measured, if that is not the first.
     """
 
     names: list[str]
     values: Tensor
     future: Tensor | None = None
+    origin: Tensor | None = None
 
     @classmethod
     def of(cls, data: Any, channels: int, times: int, columns: np.ndarray) -> "Covariates | None":
@@ -41,6 +43,11 @@ class Covariates(Movable):
             future = by_time(future, channels, None, "future_covariates", values.size(2))
         # A known first state has no reading, so any value serves in its row.
         return cls([*map(str, names)], values[torch.from_numpy(columns.clip(0))], future)
+
+    def from_origin_of(self, other: "Covariates") -> "Covariates":
+        """So that an effect means the same here as there."""
+        origin = other.values[0] if other.origin is None else other.origin
+        return dataclasses.replace(self, origin=origin)
 
     def with_rows(self, keep: np.ndarray) -> "Covariates":
         return dataclasses.replace(self, values=self.values[keep])

@@ -76,6 +76,16 @@ class Layout(Movable):
             values[name] = block.value(position[..., blocks[name]], values)
         return Parameters(weights_of(x, scalars, self.edge_factor), scalars, values)
 
+    def pack(self, values: Values) -> Tensor:
+        """The inverse of `unpack`, from ``x``, the inferred scalars and the parts' blocks."""
+        coordinates = {"x": values.get("x")}
+        for name, prior in self.priors.items():
+            alpha = values.get("alpha", 1.0)
+            value = values[name] * self.scales.time ** (self.time_powers.get(name, 0) / alpha)
+            coordinates[name] = prior.normal(value)[..., None]
+        coordinates |= {name: block.normal(values) for name, block in self.part_blocks.items()}
+        return torch.cat([coordinates[name] for name in self.blocks], dim=-1)  # type: ignore[misc]
+
     def counterparts(self, other: "Layout") -> dict[str, str]:
         """For each block that ``other`` has too, its name there."""
         theirs = {other._role(name): name for name in other.blocks}

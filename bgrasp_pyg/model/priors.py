@@ -19,6 +19,13 @@ class Prior(ABC):
     def value(self, normal: Tensor) -> Tensor:
         """The value at the same quantile as ``normal`` has in N(0, 1)."""
 
+    def normal(self, value: Tensor) -> Tensor:
+        """The inverse of `value`, by bisection."""
+        normal, step = torch.zeros_like(value), 32.0
+        while step > 1e-15:
+            normal, step = normal + step * torch.sign(value - self.value(normal)), step / 2
+        return normal
+
     def value_and_slope(self, normal: float) -> tuple[float, float]:
         with torch.enable_grad():
             point = torch.tensor(normal, dtype=torch.float64, device="cpu", requires_grad=True)

@@ -15,8 +15,10 @@ from bgrasp_pyg.dynamics.timeline import Timeline
 from bgrasp_pyg.errors import DataError
 from bgrasp_pyg.model.covariate_table import Covariates
 from bgrasp_pyg.model.graph import Graph
+from bgrasp_pyg.model.units import Units
 
 TEXT_FIELDS = ("title", "credit", "time_unit", "outline")
+_TRUTHS = ("true_state", "true_forcing", "true_readings")
 
 
 class When(NamedTuple):
@@ -40,6 +42,8 @@ class Problem(Movable):
         source: ``[rows, N]``. It makes every row a stationary snapshot.
         noise_std, noise_cov: Known noise levels ``[channels]``, or their covariance.
         population: ``[channels]``, the exposure of counts.
+        units: Any transforms that made ``y``.
+        true_readings: ``[rows, channels]``, what some of the gaps hide, to score their filling.
     """
 
     graph: Graph
@@ -60,6 +64,8 @@ class Problem(Movable):
     notes: list[str] = field(default_factory=list)
     population: Tensor | None = None
     covariates: Covariates | None = None
+    units: Units | None = None
+    true_readings: Tensor | None = None
 
     @classmethod
     def of(cls, data: Any, directed: bool | str = False) -> "Problem":
@@ -93,7 +99,7 @@ class Problem(Movable):
         truth = getattr(data, "true_weight", None)
         rows = in_rows(y)
         assert rows is not None
-        return cls(
+        problem = cls(
             graph,
             rows,
             times,
@@ -112,7 +118,22 @@ class Problem(Movable):
             notes=list(getattr(data, "notes", None) or []),
             population=_population(data, channels),
             covariates=Covariates.of(data, channels, count, columns),
+            true_readings=in_rows(_array(data, "true_readings", (channels, count), True)),
         )
+        original = _array(data, "original_y", allow_missing=True)
+        if original is None or original.shape != y.shape:
+            return problem
+        return problem._with_units(Units(tuple(data.transforms_applied), in_rows(original)))  # type: ignore[arg-type]
+
+    def _with_units(self, units: Units) -> "Problem":
+        """Only if they still lead to the readings, which the user may have changed since."""
+        if self.population is None and {"per_capita", "per_100k"} & set(units.steps):
+            return self
+        expected = units.stages(self.series, self.population)[-1]
+        # A sum after a difference starts from a row that is gone, so only its changes can be known.
+        errors = (expected - self.y).diff(dim=0) if "cumsum" in units.steps else expected - self.y
+        is_off = errors.abs().nanmedian() > 1e-5 * self.y.nan_to_num().abs().mean()
+        return self if is_off else dataclasses.replace(self, units=units)
 
     @cached_property
     def timeline(self) -> Timeline:
@@ -148,11 +169,13 @@ class Problem(Movable):
     def with_rows(self, keep: np.ndarray) -> "Problem":
         """The problem without some rows. Every series must keep its first."""
         changes: dict[str, Any] = {}
-        for name in ("y", "times", "series", "columns", "dates", "true_state", "true_forcing"):
+        for name in ("y", "times", "series", "columns", "dates", *_TRUTHS):
             if (values := getattr(self, name)) is not None:
                 changes[name] = values[keep]
         if self.covariates:
             changes["covariates"] = self.covariates.with_rows(keep)
+        if self.units:
+            changes["units"] = Units(self.units.steps, self.units.original[keep])
         return dataclasses.replace(self, **changes)
 
     def with_blank_rows(self, counts: np.ndarray) -> "Problem":
@@ -169,8 +192,15 @@ class Problem(Movable):
         if self.dates is not None:
             spans = (self.dates[later] - self.dates[later - 1]).astype(float)
             changes["dates"] = self.dates[later] - np.round(share * spans).astype("timedelta64[ms]")
-        blank = problem.y.masked_fill(torch.from_numpy(is_new)[:, None], torch.nan)
-        return dataclasses.replace(problem, y=blank, **changes)
+
+        def blank(values: Tensor) -> Tensor:
+            return values.masked_fill(torch.from_numpy(is_new)[:, None], torch.nan)
+
+        if problem.units:
+            changes["units"] = Units(problem.units.steps, blank(problem.units.original))
+        if problem.true_readings is not None:
+            changes["true_readings"] = blank(problem.true_readings)
+        return dataclasses.replace(problem, y=blank(problem.y), **changes)
 
     def without_cells(self, cells: Tensor | None) -> "Problem":
         """The problem with the readings of the mask ``cells [rows, channels]`` taken as gaps."""

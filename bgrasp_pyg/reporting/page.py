@@ -18,7 +18,12 @@ from bgrasp_pyg.reporting import part_figures, series_figures, weight_figures
 from bgrasp_pyg.reporting.explorer import explorer_data
 from bgrasp_pyg.reporting.graph_drawing import GraphDrawing, drawing_of
 from bgrasp_pyg.reporting.rendering import Renderer
-from bgrasp_pyg.reporting.sentences import describe_method, describe_parts, describe_recovery
+from bgrasp_pyg.reporting.sentences import (
+    describe_method,
+    describe_parts,
+    describe_recovery,
+    describe_scores,
+)
 from bgrasp_pyg.reporting.style import figure_style
 from bgrasp_pyg.results.findings import likely_from
 from bgrasp_pyg.results.posterior import Posterior
@@ -31,6 +36,7 @@ _FIGURES: dict[str, Callable[[Posterior, GraphDrawing], Figure | None]] = {
     "recovery": weight_figures.recovery,
     "traces": weight_figures.traces,
     "signal": series_figures.signal,
+    "filled": series_figures.filled,
     "forcing": series_figures.forcing,
     "variance": part_figures.variance,
     "shared": part_figures.shared,
@@ -129,7 +135,7 @@ def _render(
         edges=strongest,
         explorer=explorer,
         likely_from=likely_from(posterior),
-        parts=describe_parts(posterior),
+        parts=describe_parts(posterior) + describe_scores(posterior),
         set_aside=set_aside,
         most_rows=MOST_ROWS,
         scalars=parameters[:scalar_count],

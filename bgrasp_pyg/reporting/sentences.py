@@ -39,6 +39,34 @@ def describe_recovery(recovery: dict[str, float] | None) -> str:
     return f"Against the known truth, {' and '.join(parts)}." if parts else ""
 
 
+def describe_scores(posterior: Posterior) -> list[str]:
+    """Of new readings, of forecasts and of filled gaps, where there are such scores."""
+    info, sentences = posterior.info, []
+    if applied := info.get("applied"):
+        earlier = applied["held_out_log_score"]
+        sentences.append(
+            f"The stored fit gives these {applied['readings']:,} readings a mean log score of "
+            f"{applied['log_score']:.3f} ± {applied['se']:.3f}"
+            + ("." if earlier is None else f"; its own held-out readings had {earlier:.3f}.")
+        )
+    if errors := info.get("backtest"):
+        sentences.append(
+            f"Forecasts 1 to {errors['steps']:g} steps ahead, of readings that were not fitted, "
+            f"have an RMSE of {errors['rmse']:.4g} and an MAE of {errors['mae']:.4g}."
+        )
+    if filling := info.get("filling"):
+        sentences.append(
+            f"On the {filling['cells']:,} gaps whose truth is known, "
+            f"the MAE is {filling['mae']:.4g}, "
+            f"the CRPS {filling['crps']:.3f}, and 90% intervals cover {filling['coverage_90']:.1%}."
+        )
+    if count := info.get("anomalies"):
+        sentences.append(
+            f"anomalies.csv lists {count:,} reading{'s' * (count > 1)} that the fit cannot explain."
+        )
+    return sentences
+
+
 def describe_parts(posterior: Posterior) -> list[str]:
     """What the model has, and for ``model=auto`` what each part gained and what was not tried."""
     selection, model = posterior.info.get("selection"), posterior.model

@@ -10,6 +10,8 @@ from matplotlib.figure import Figure
 
 from bgrasp_pyg.reporting.graph_drawing import GraphDrawing, weight_norm
 from bgrasp_pyg.reporting.style import BLUE, DIVERGING, GREY, ORANGE, PURPLE, SEQUENTIAL, label
+from bgrasp_pyg.results import filling
+from bgrasp_pyg.results.original_units import original_readings
 from bgrasp_pyg.results.posterior import Posterior
 
 _FIT_PANELS = 6
@@ -111,11 +113,50 @@ def fit(posterior: Posterior, forecast: pd.DataFrame | None) -> Figure | None:
             ahead = own["date" if "date" in own else "time"].to_numpy()
             axes.fill_between(ahead, own["low"], own["high"], color=ORANGE, alpha=0.3, linewidth=0)
             axes.plot(ahead, own["mean"], color=ORANGE, label="forecast, 90% band")
-        if problem.dates is not None:
-            axes.xaxis.set_major_locator(locator := AutoDateLocator(maxticks=8))
-            axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+        _label_dates(axes, times)
     figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=5)
     return figure
+
+
+def filled(posterior: Posterior, drawing: GraphDrawing) -> Figure | None:
+    """For a few nodes, the longest gap that leaves room for the readings around it."""
+    problem = posterior.problem
+    y = original_readings(problem).numpy()
+    gaps = np.isnan(y) & (problem.columns >= 0)[:, None]
+    if problem.is_stationary or not gaps.any():
+        return None
+    counts = gaps.cumsum(0)
+    lengths = counts - np.maximum.accumulate(np.where(gaps, 0, counts))
+    is_end = gaps & ~np.vstack([gaps[1:], np.zeros_like(gaps[:1])])
+    ranks = np.where(lengths <= _MOST_TIMES_SHOWN / 2, lengths, 0.5) * is_end
+    chosen = [c for c in np.argsort(-ranks.max(0), kind="stable")[:_FIT_PANELS] if gaps[:, c].any()]
+    mean, (low, high) = filling.filled(posterior, [0.05, 0.95])
+    figure = Figure(figsize=(12, 2.1 * -(-len(chosen) // 2) + 0.5))
+    for place, channel in enumerate(chosen):
+        end = int(ranks[:, channel].argmax())
+        length = min(lengths[end, channel], _MOST_TIMES_SHOWN // 2)
+        rows = np.arange(end - length - max(length // 2, 15), end + max(length // 2, 15))
+        rows = rows[(rows >= 0) & (rows < len(y))]
+        rows = rows[(problem.series[rows] == problem.series[end]) & (problem.columns[rows] >= 0)]
+        times = (problem.times if problem.dates is None else problem.dates)[rows]
+        axes = figure.add_subplot(-(-len(chosen) // 2), 2, place + 1)
+        axes.set_title(label(problem.channel_names[channel]), size=9.5)
+        band = low[rows, channel], high[rows, channel]
+        axes.fill_between(times, *band, color=BLUE, alpha=0.25, linewidth=0)
+        axes.plot(times, mean[rows, channel], color=BLUE, linewidth=1, label="filled, 90% band")
+        axes.plot(times, y[rows, channel], ".", color="black", markersize=3, label="readings")
+        if problem.true_readings is not None:
+            hidden = problem.true_readings[rows, channel]
+            axes.plot(times, hidden, ".", color=ORANGE, markersize=3, label="hidden from the fit")
+        _label_dates(axes, times)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    return figure
+
+
+def _label_dates(axes: Axes, times: np.ndarray) -> None:
+    if times.dtype.kind == "M":
+        axes.xaxis.set_major_locator(locator := AutoDateLocator(maxticks=8))
+        axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
 
 
 def _heat_map(axes: Axes, values: np.ndarray, title: str, **colours: Any) -> None:

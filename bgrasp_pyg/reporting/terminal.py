@@ -8,6 +8,7 @@ from bgrasp_pyg.reporting.sentences import (
     describe_method,
     describe_parts,
     describe_recovery,
+    describe_scores,
     printable,
 )
 from bgrasp_pyg.results.posterior import Posterior
@@ -26,14 +27,9 @@ def terminal_summary(posterior: Posterior, folder: Path) -> str:
     paragraphs += describe_parts(posterior)
     paragraphs += [f"Note: {note}" for note in summary["notes"]]
     paragraphs += [sentence for sentence in shown if sentence not in summary["warnings"]]
-    paragraphs += [describe_recovery(summary["recovery"])]
+    paragraphs += [describe_recovery(summary["recovery"]), *describe_scores(posterior)]
     paragraphs += [f"Warning: {warning}" for warning in summary["warnings"]]
-    width = min(shutil.get_terminal_size((100, 0)).columns, 100)
-    lines = [
-        textwrap.fill(text, width, subsequent_indent="  ", break_on_hyphens=False)
-        for text in paragraphs
-        if text
-    ]
+    lines = _wrapped(paragraphs)
 
     unit = posterior.info["time_unit"]
     per = (
@@ -57,3 +53,20 @@ def terminal_summary(posterior: Posterior, folder: Path) -> str:
         lines.append(f"  {name:<{names.str.len().max()}}  {value}")
     lines += ["", f"Results are in {folder} ({sum(summary['seconds'].values()):.0f} s)."]
     return printable("\n".join(lines))
+
+
+def applied_summary(posterior: Posterior, folder: Path) -> str:
+    problem, gaps = posterior.problem, int(posterior.problem.gaps.sum())
+    paragraphs = [f"Note: {note}" for note in problem.notes] + describe_scores(posterior)
+    paragraphs += [f"filled.csv has the readings with their {gaps:,} gaps filled."] * bool(gaps)
+    paragraphs += [f"Warning: {notice}" for notice in posterior.info["notices"]]
+    return printable("\n".join([*_wrapped(paragraphs), "", f"Results are in {folder}."]))
+
+
+def _wrapped(paragraphs: list[str]) -> list[str]:
+    width = min(shutil.get_terminal_size((100, 0)).columns, 100)
+    return [
+        textwrap.fill(text, width, subsequent_indent="  ", break_on_hyphens=False)
+        for text in paragraphs
+        if text
+    ]

@@ -10,10 +10,12 @@ from torch import Tensor
 from bgrasp_pyg.dynamics.process import Process
 from bgrasp_pyg.errors import SettingError
 from bgrasp_pyg.model.blocks import Block
+from bgrasp_pyg.model.layout import Layout
 from bgrasp_pyg.model.model import SCALARS, Model
 from bgrasp_pyg.model.parameters import Parameters
 from bgrasp_pyg.model.problem import Problem, When
 from bgrasp_pyg.model.readings import Readings
+from bgrasp_pyg.model.scales import Scales
 from bgrasp_pyg.model.structure import Structure
 from bgrasp_pyg.results.records import RunInfo
 
@@ -30,7 +32,8 @@ class Estimate:
         paths: The ``_mean`` and ``_sd`` by row of ``state``, ``fitted`` and ``forcing``; draws
             of each series' ``final_state [sample, series, N]``; and ``final_draw``, the draw
             that each of those belongs to. Some fits add ``final_memory``, the mask ``set_aside``,
-            and the weights' intervals ``weight_low`` and ``weight_high``.
+            the ``_mean`` and ``_sd`` of the ``filled`` readings, and the weights' intervals
+            ``weight_low`` and ``weight_high``.
         info: Plain values: the method, the likelihood, the fixed scalars, checks and timings.
     """
 
@@ -87,6 +90,15 @@ class Estimate:
         cells = self.paths.get("set_aside")
         problem = self.problem.without_cells(None if cells is None else torch.from_numpy(cells))
         return problem.with_rows(self.fitted_rows)
+
+    @property
+    def signal_sd(self) -> float:
+        """The unit of the log scores: the fitted rows' sd about each node's mean."""
+        return Scales.of(self.problem.with_rows(self.fitted_rows)).signal
+
+    def layout_on(self, problem: Problem) -> Layout:
+        """For these or other readings of the nodes, with the scales that the fit had."""
+        return Layout(problem, self.model, Structure(self.fitted_problem, self.model).scales())
 
     def as_signal(self, y: Tensor) -> Tensor:
         for part in self.structure.parts:

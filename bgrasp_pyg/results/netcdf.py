@@ -16,10 +16,11 @@ from bgrasp_pyg.model.graph import Graph
 from bgrasp_pyg.model.model import Model
 from bgrasp_pyg.model.parts.cycles import Cycles
 from bgrasp_pyg.model.problem import Problem
+from bgrasp_pyg.model.units import Units
 from bgrasp_pyg.results.estimate import Estimate, absent_reaction
 from bgrasp_pyg.results.tables import dims_of
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _GRAPH_DIMS = {
     "edges": ("end", "edge"),
@@ -40,6 +41,7 @@ _PROBLEM_DIMS = {
     "true_state": ("time", "node"),
     "true_forcing": ("time", "node"),
     "population": ("channel",),
+    "true_readings": ("time", "channel"),
 }
 _PATH_DIMS = {
     "final_state": ("sample", "series", "node"),
@@ -97,9 +99,16 @@ def to_tree(estimate: Estimate) -> xr.DataTree:
         for name, values, rows in (
             ("covariates", covariates.values, "time"),
             ("future_covariates", covariates.future, "future"),
+            (
+                "covariate_origin",
+                None if covariates.origin is None else covariates.origin[None],
+                "origin",
+            ),
         ):
             place = "everywhere" if values is not None and values.size(1) == 1 else "channel"
             constants[name] = ((rows, place, "covariate"), values)
+    if problem.units:
+        constants["original_y"] = (("time", "channel"), problem.units.original)
     groups = {
         "posterior": parameters(estimate.draws, "chain", "draw"),
         "sample_stats": parameters(estimate.sample_stats, "chain", "draw"),
@@ -112,6 +121,7 @@ def to_tree(estimate: Estimate) -> xr.DataTree:
     }
     described: dict[str, Any] = {"model": estimate.model.to_dict(), "info": estimate.info}
     described |= {"text": problem.text, "notes": problem.notes}
+    described["transforms"] = problem.units.steps if problem.units else []
     described["graph"] = {"directed": graph.directed, "is_unknown": graph.is_unknown}
     attributes = {"format_version": FORMAT_VERSION, "bgrasp_pyg": json.dumps(described)}
     filled = {name: dataset for name, dataset in groups.items() if dataset.data_vars}
@@ -170,9 +180,12 @@ def _from_tree(tree: xr.DataTree, reaction: ReactionFunction | None) -> Estimate
     covariates = None
     if "covariates" in constants:
         names = [str(name) for name in np.array(tree["constant_data"]["covariate"])]
-        covariates = Covariates(
-            names, *tensors(dict.fromkeys(("covariates", "future_covariates"))).values()
-        )
+        given = tensors(dict.fromkeys(("covariates", "future_covariates", "covariate_origin")))
+        origin = given["covariate_origin"][0] if "covariate_origin" in given else None
+        covariates = Covariates(names, given["covariates"], given.get("future_covariates"), origin)
+    units = None
+    if "original_y" in constants:
+        units = Units(tuple(described["transforms"]), torch.from_numpy(constants["original_y"]))
     problem = Problem(
         Graph(
             [str(name) for name in np.array(tree["constant_data"]["node"])],
@@ -188,6 +201,7 @@ def _from_tree(tree: xr.DataTree, reaction: ReactionFunction | None) -> Estimate
         text=described["text"],
         notes=described["notes"],
         covariates=covariates,
+        units=units,
     )
     if described["model"]["reaction"] == "custom":
         described["model"]["reaction"] = reaction or absent_reaction

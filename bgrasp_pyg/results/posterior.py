@@ -1,4 +1,7 @@
-"""The result of a fit."""
+"""The result of a fit.
+
+Drawing and applying lie above this folder, so the package's root lends them, on first use.
+"""
 
 import copy
 import json
@@ -22,12 +25,12 @@ from bgrasp_pyg._internal.limits import check_memory
 from bgrasp_pyg._internal.spreadsheet import write_csv
 from bgrasp_pyg.dynamics.reactions import ReactionFunction
 from bgrasp_pyg.errors import SettingError, StorageError
-from bgrasp_pyg.results import netcdf, predictive, responses, tables
+from bgrasp_pyg.results import filling, netcdf, one_step, predictive, responses, tables
 from bgrasp_pyg.results.diagnostics import arviz, is_legacy_arviz
 from bgrasp_pyg.results.estimate import Estimate
 from bgrasp_pyg.results.verdict import judge
 
-RESULT_FILES = ("posterior.nc", "edges.csv", "summary.json")
+RESULT_FILES = ("posterior.nc", "edges.csv", "summary.json", "filled.csv")
 
 
 class Posterior(Estimate):
@@ -79,14 +82,48 @@ class Posterior(Estimate):
         series: int = -1,
         seed: int = 0,
         covariates: Any = None,
+        units: str = "model",
     ) -> pd.DataFrame:
         """The next readings of one series, a row per time and node, at its median step.
 
         ``low`` and ``high`` bound a central interval of probability ``level``. It carries the
         uncertainty in the parameters, the last state, the forcing and the noise. ``covariates``
-        gives their next values, unless the data already hold them.
+        gives their next values, unless the data already hold them. ``units="original"`` undoes any
+        transforms of the readings.
         """
-        return predictive.forecast(self, steps, level, series, seed, covariates)
+        return predictive.forecast(self, steps, level, series, seed, covariates, units)
+
+    def impute(self, level: float = 0.9) -> pd.DataFrame:
+        """The readings with their gaps filled, in the rows of `fitted`, with transforms undone.
+
+        ``low`` and ``high`` bound a central interval of probability ``level`` for the reading that
+        was missed. Where one is ``observed``, all three columns hold it.
+        """
+        return filling.imputed_table(self, level)
+
+    def anomalies(self, level: float = 0.05) -> pd.DataFrame:
+        """A row for each reading that earlier ones and its neighbours do not explain.
+
+        ``p`` is its two-sided tail probability. Under the model, a share ``level`` of the rows is
+        expected to be false (Benjamini and Hochberg 1995). Transforms are undone.
+        """
+        return one_step.anomalies(self, level)
+
+    def backtest(self, steps: int = 3) -> pd.DataFrame:
+        """The errors of forecasts 1 to ``steps`` ahead, with transforms undone.
+
+        They are made from each held-out row, or without a holdout from every row.
+        """
+        return one_step.backtest(self, steps)
+
+    def apply(self, data: Any, seed: int = 0) -> "Posterior":
+        """The same parameters on other readings of these nodes, without a fit.
+
+        ``data`` is what `fit` takes, or a file or DataFrame of readings. Nodes are matched by name,
+        and one that is absent is a gap. This result's transforms are applied, and its cycles keep
+        their phase. ``summary()["applied"]`` has the readings' score.
+        """
+        return bgrasp_pyg.applying.apply(self, data, seed)
 
     def response(self, node: str | int, steps: int, level: float = 0.9) -> pd.DataFrame:
         """How a shock of one unit at ``node`` spreads: a row per step and node, from step 0.
@@ -116,10 +153,10 @@ class Posterior(Estimate):
 
     def plot(self) -> Any:
         """A Matplotlib figure of the weights on the graph, and the strongest edges."""
-        return _drawing().plot(self)
+        return bgrasp_pyg.notebook.plot(self)
 
     def _repr_html_(self) -> str:
-        return _drawing().as_html(self)
+        return bgrasp_pyg.notebook.as_html(self)
 
     def check(self, replicates: int = 200, seed: int = 0) -> pd.DataFrame:
         """Posterior predictive checks. A ``p_value`` near 0 or 1 marks what the model misses."""
@@ -187,7 +224,10 @@ class Posterior(Estimate):
         )
 
     def save(self, folder: str | PathLike[str], overwrite: bool = False) -> None:
-        """Writes ``posterior.nc``, ``edges.csv`` and ``summary.json``, each atomically."""
+        """Writes ``posterior.nc``, ``edges.csv`` and ``summary.json``, each atomically.
+
+        Where the readings have gaps, it adds ``filled.csv``.
+        """
         folder = Path(folder)
         if not overwrite and any((folder / name).exists() for name in RESULT_FILES):
             raise StorageError(
@@ -196,6 +236,9 @@ class Posterior(Estimate):
         netcdf.write(self, folder / "posterior.nc")
         write_csv(self._edges, folder / "edges.csv")
         self.save_summary(folder)
+        (folder / "filled.csv").unlink(missing_ok=True)
+        if self.problem.gaps.any():
+            write_csv(filling.wide_table(self), folder / "filled.csv")
 
     def save_summary(self, folder: str | PathLike[str]) -> None:
         write_text(Path(folder) / "summary.json", json.dumps(self.summary(), indent=2) + "\n")
@@ -224,11 +267,6 @@ def load(path: str | PathLike[str], reaction: ReactionFunction | None = None) ->
     path = Path(path)
     file = path if path.suffix == ".nc" or path.is_file() else path / "posterior.nc"
     return Posterior(**vars(netcdf.read(file, reaction)))
-
-
-def _drawing() -> Any:
-    """The package's root lends the figures, which lie above this folder and are slow to load."""
-    return bgrasp_pyg.notebook
 
 
 def _plain(value: Any) -> Any:

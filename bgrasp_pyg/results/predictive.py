@@ -9,7 +9,7 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor
 
-from bgrasp_pyg._internal.checks import check_count, check_number
+from bgrasp_pyg._internal.checks import check_choice, check_count, check_number
 from bgrasp_pyg._internal.limits import check_memory
 from bgrasp_pyg._internal.sizes import DENSE_STEPS_UP_TO
 from bgrasp_pyg.dynamics.timeline import Timeline
@@ -18,6 +18,7 @@ from bgrasp_pyg.model.covariate_table import by_time
 from bgrasp_pyg.model.problem import Problem, When
 from bgrasp_pyg.results.checks import STATISTICS, run_checks
 from bgrasp_pyg.results.estimate import Estimate
+from bgrasp_pyg.results.original_units import undo_paths
 
 __all__ = ["STATISTICS", "forecast", "predictive_checks"]
 
@@ -26,10 +27,17 @@ _MOST_DRAWS = 250
 
 
 def forecast(
-    estimate: Estimate, steps: int, level: float, series: int, seed: int, covariates: Any = None
+    estimate: Estimate,
+    steps: int,
+    level: float,
+    series: int,
+    seed: int,
+    covariates: Any = None,
+    units: str = "model",
 ) -> pd.DataFrame:
     check_count("steps", steps)
     check_number("level", level, above=0, below=1)
+    check_choice("units", units, ("model", "original"))
     problem = estimate.problem
     if problem.is_stationary:
         raise SettingError("Stationary snapshots have no time, so there is nothing to forecast.")
@@ -41,6 +49,8 @@ def forecast(
     draws = _draw(
         estimate, series, When(torch.from_numpy(problem.times[end] + ahead), future), seed
     )
+    if units == "original":
+        draws = undo_paths(problem, torch.from_numpy(draws), end).numpy()
 
     mean, sd = draws.mean(0), draws.std(0, ddof=1)
     tails, are_counts = [(1 - level) / 2, (1 + level) / 2], estimate.model.readings == "counts"

@@ -10,6 +10,7 @@ import torch
 
 from bgrasp_pyg.inference.running.convergence import diagnose
 from bgrasp_pyg.model.parts.sparse_weights import presence, prior_variance
+from bgrasp_pyg.model.problem import Problem
 from bgrasp_pyg.results.diagnostics import hdi
 from bgrasp_pyg.results.estimate import Estimate
 from bgrasp_pyg.results.findings import chance_of_coupling
@@ -122,12 +123,16 @@ def describe(estimate: Estimate, draws: np.ndarray) -> dict[str, np.ndarray]:
     return described
 
 
+def cell_labels(problem: Problem, rows: np.ndarray, channels: np.ndarray) -> dict[str, np.ndarray]:
+    labels = {"series": problem.series, "time": problem.times, "date": problem.dates}
+    table = {key: values[rows] for key, values in labels.items() if values is not None}
+    return table | {"node": np.array(problem.channel_names, dtype=object)[channels]}
+
+
 def set_aside_table(estimate: Estimate) -> pd.DataFrame:
     problem = estimate.problem
     rows, channels = np.nonzero(estimate.paths.get("set_aside", np.zeros((0, 0))))
-    labels = {"series": problem.series, "time": problem.times, "date": problem.dates}
-    table = {key: values[rows] for key, values in labels.items() if values is not None}
-    table["node"] = np.array(problem.channel_names, dtype=object)[channels]
+    table = cell_labels(problem, rows, channels)
     table["reading"] = problem.y.numpy()[rows, channels]
     return pd.DataFrame({**table, "fitted": estimate.paths["fitted_mean"][rows, channels]})
 

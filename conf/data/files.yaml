@@ -10,7 +10,7 @@ series: ???
 nodes: null
 sources: null
 covariates: null
-# Any of difference, per_capita, per_100k, clip, sqrt and log1p, in order.
+# Any of difference, cumsum, per_capita, per_100k, clip, sqrt and log1p, in order.
 transforms: []
 # The rest settle what a file leaves ambiguous.
 columns: null

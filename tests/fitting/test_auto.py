@@ -82,7 +82,7 @@ def test_a_resumed_search_repeats_no_trial(monkeypatch, tmp_path):
     data, model = world("common", nodes=4, steps=100), bg.Model(drivers="auto")
     first = quiet_fit(data, model, "map", checkpoint_dir=tmp_path)
     (tmp_path / "fit-choice.pt").unlink()
-    monkeypatch.delattr("bgrasp_pyg.inference.optimize.Peak.climb")
+    monkeypatch.delattr("bgrasp_pyg.fitting.auto.search.find_mode")
     second = quiet_fit(data, model, "map", checkpoint_dir=tmp_path, resume=True)
     assert second.info["selection"] == first.info["selection"]
 
@@ -111,8 +111,7 @@ def test_own_settings_hold_and_what_cannot_go_with_them_is_noted():
 
 
 def test_a_large_graph_keeps_to_the_sparse_path(monkeypatch):
-    for module in ("_internal.sizes", "fitting.auto.choice", "fitting.coupling"):
-        monkeypatch.setattr(f"bgrasp_pyg.{module}.GENERAL_UP_TO", 20)
+    monkeypatch.setattr("bgrasp_pyg._internal.sizes.GENERAL_UP_TO", 20)
     monkeypatch.setattr("bgrasp_pyg.inference.curvature.FULL_MATRIX_UP_TO", 0)
     data = world("common", nodes=30, steps=150)
     data.y = (data.y + 4 * torch.sin(torch.arange(150) * torch.pi / 6)) * torch.randn(30, 1).exp()
@@ -257,7 +256,7 @@ def test_a_resumed_sparse_fit_keeps_its_start(monkeypatch, tmp_path):
     data = world("plain", nodes=4, steps=100, edges=False)
     first = quiet_fit(data, inference="map", checkpoint_dir=tmp_path)
     (tmp_path / "fit-map.pt").unlink()
-    monkeypatch.delattr("bgrasp_pyg.fitting.prepare.sparse_start.first_peak")
+    monkeypatch.delattr("bgrasp_pyg.fitting.prepare.sparse_start.mode_of")
     second = quiet_fit(data, inference="map", checkpoint_dir=tmp_path, resume=True)
     assert second.edges().equals(first.edges())
 

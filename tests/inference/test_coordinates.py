@@ -1,4 +1,4 @@
-"""Charts, the rule that stops NUTS, and Langevin steps."""
+"""Transforms, the rule that stops NUTS, and Langevin steps."""
 
 import numpy as np
 import pytest
@@ -9,7 +9,7 @@ import bgrasp_pyg as bg
 from bgrasp_pyg._internal.geometry import Geometry
 from bgrasp_pyg.fitting.collect.quantities import named_arrays
 from bgrasp_pyg.inference.method import Context
-from bgrasp_pyg.inference.optimize import find_peak
+from bgrasp_pyg.inference.optimize import mode_of
 from bgrasp_pyg.inference.transforms.choice import reparameterized
 from bgrasp_pyg.inference.transforms.shear import sheared
 from bgrasp_pyg.likelihood.selection import make_likelihood
@@ -23,8 +23,8 @@ from tests.problems import TRUTH, assert_same_posterior, diffusion, quiet_fit, s
 def transformed(**settings):
     problem = Problem.of(diffusion(nodes=4, steps=60))
     density = make_likelihood(problem, Layout(problem, bg.Model(**settings)))
-    peak = find_peak(density, density.start())
-    return density, *reparameterized(peak.density, peak.point)
+    mode = mode_of(density, density.start())
+    return density, *reparameterized(mode.density, mode.point)
 
 
 @pytest.mark.parametrize(
@@ -37,7 +37,7 @@ def transformed(**settings):
         {"drivers": 2},
     ],
 )
-def test_a_chart_has_the_right_jacobian_gradient_and_inverse(settings):
+def test_a_transform_has_the_right_jacobian_gradient_and_inverse(settings):
     density, transform, mode = transformed(**settings)
 
     def slopes(function, v):
@@ -53,7 +53,7 @@ def test_a_chart_has_the_right_jacobian_gradient_and_inverse(settings):
     first, second = mode + 0.3 * torch.randn(2, len(mode)).double()
     numeric = slopes(lambda v: np.float64(transform.value_and_grad(v)[0]), first)
     assert_close(transform.value_and_grad(first)[1], numeric, rtol=1e-5, atol=1e-5)
-    if "drivers" not in settings:  # That chart drops a rotation, so it has no inverse.
+    if "drivers" not in settings:  # That transform drops a rotation, so it has no inverse.
         assert float(leftover(first)) == pytest.approx(float(leftover(second)), abs=1e-5)
         assert_close(transform.coordinates(transform.position(first)), first)
 
@@ -99,7 +99,7 @@ def test_sparse_chains_that_disagree_stop_early_and_name_the_edges(monkeypatch):
             named["weight"][0, :, 1] *= 100
         return named
 
-    for module in ("engine", "assembly"):
+    for module in ("engine", "collect.assembly"):
         monkeypatch.setattr(f"bgrasp_pyg.fitting.{module}.named_arrays", apart)
     model = bg.Model(weights="sparse", baseline=False, **TRUTH)
     posterior = quiet_fit(diffusion(nodes=3), model, bg.NUTS(processes=1, target_accept=0.9))
@@ -146,18 +146,18 @@ def test_langevin_takes_rough_gradients_only_if_they_are_close(error, is_used):
 
 def test_a_rough_start_ends_at_the_exact_mode(monkeypatch):
     data = diffusion(nodes=40, steps=40)
-    monkeypatch.setattr("bgrasp_pyg.likelihood.sparse.solver.ROUGH_TOLERANCE", 1e-2)
+    monkeypatch.setattr("bgrasp_pyg.likelihood.sparse.solver.LOW_PRECISION_TOLERANCE", 1e-2)
     exact = quiet_fit(data, inference="map", solver="sparse")
-    monkeypatch.setattr("bgrasp_pyg.inference.map.LOOSE_MAP_ABOVE", 0)
+    monkeypatch.setattr("bgrasp_pyg._internal.sizes.LOOSE_MAP_ABOVE", 0)
     rough = quiet_fit(data, inference="map", solver="sparse")
     assert rough.converged and rough.info["map"]["losses"][1] != exact.info["map"]["losses"][1]
     assert rough.mode["x"] == pytest.approx(exact.mode["x"], abs=0.02)
 
 
-def test_the_ridge_chart_inverts_and_bounds_the_noises_curvature():
+def test_the_shear_inverts_and_bounds_the_noises_curvature():
     problem = Problem.of(diffusion(nodes=12, steps=300, noise_std=0.02))
     density = make_likelihood(problem, Layout(problem, bg.Model()))
-    mode = find_peak(density, density.start()).position
+    mode = mode_of(density, density.start()).position
     transformed, point = sheared(density, mode, "cpu")
     assert_close(transformed.position(point), mode)
     place = density.blocks["noise_std"].start

@@ -13,9 +13,11 @@ from bgrasp_pyg.inference.density import Evaluator
 from bgrasp_pyg.inference.map import MapModule
 from bgrasp_pyg.inference.method import Context
 from bgrasp_pyg.inference.nuts.kernel import SITE, WhitenedNUTS
+from bgrasp_pyg.inference.preconditioner import Preconditioner
 from bgrasp_pyg.inference.running.recorder import Recorder
 from bgrasp_pyg.inference.running.trainer import make_trainer, run_trainer
 from bgrasp_pyg.likelihood.spectral import Spectral
+from bgrasp_pyg.linalg.arrowhead import Arrowhead
 from bgrasp_pyg.model.layout import Layout
 from bgrasp_pyg.model.problem import Problem
 from bgrasp_pyg.results.diagnostics import ess_bulk
@@ -106,7 +108,7 @@ def test_refining_mends_a_wrong_axis_and_leaves_noise_alone():
     rng, sds = np.random.default_rng(0), np.r_[3.0, np.ones(99)]
     draws = sds * rng.standard_normal((100, 100))
     gradients = draws / sds**2 + 0.2 * rng.standard_normal(draws.shape)
-    unit = metric.Metric(np.zeros(100), np.eye(100), np.zeros(0))
+    unit = metric.Metric(np.zeros(100), Preconditioner.of(Arrowhead(np.ones(100))))
     sizes = np.linalg.svd(unit.refined(draws, gradients).factor)[1]
     assert sizes[0] > 1.5 and np.sqrt(np.mean((sizes[1:] - 1) ** 2)) < 0.06
 

@@ -82,7 +82,7 @@ def test_a_figure_that_fails_costs_only_itself(posterior, tmp_path, monkeypatch)
 def test_a_figure_is_the_same_whoever_renders_it(tmp_path, monkeypatch, helper):
     monkeypatch.setattr(rendering, "available_cores", lambda: 2)
     if helper != "forked":
-        monkeypatch.setattr(rendering, "forked_worker", lambda _: None)
+        monkeypatch.setattr(rendering.Remote, "forked", lambda *_: None)
     if helper == "dying":
         monkeypatch.setattr(rendering, "_HELPER", "serve = lambda _, answers: answers.write(b'.')")
     paths = tmp_path / "helper.png", tmp_path / "own.png"

@@ -15,6 +15,7 @@ from bgrasp_pyg.fitting.auto.search import CLEAR_GAIN, MARGIN, Search, Trial
 from bgrasp_pyg.fitting.collect.quantities import carried_over
 from bgrasp_pyg.fitting.prepare.faults import DataFaults
 from bgrasp_pyg.fitting.prepare.sparse_start import WIDE_PRIOR
+from bgrasp_pyg.likelihood.base import Likelihood
 from bgrasp_pyg.likelihood.collapsed import Collapsed
 from bgrasp_pyg.likelihood.completed import Completed
 from bgrasp_pyg.likelihood.general import General
@@ -22,6 +23,7 @@ from bgrasp_pyg.likelihood.spectral import Spectral
 from bgrasp_pyg.model.layout import Layout
 from bgrasp_pyg.model.model import OPTIONAL, PER_NODE, Model
 from bgrasp_pyg.model.parts.sparse_weights import SparseWeights
+from bgrasp_pyg.model.priors import LogNormal
 from bgrasp_pyg.model.problem import Problem
 
 # A standard score past which an absent part is worth a fit.
@@ -140,7 +142,10 @@ class Elimination:
 
     def _redraw(self, problem: Problem) -> None:
         """Many gaps that an earlier model drew would favour it in the next comparison."""
-        if isinstance(self.best.density, Completed) and self.best.density.missing_share > _MANY_GAPS:
+        if (
+            isinstance(self.best.density, Completed)
+            and self.best.density.missing_share > _MANY_GAPS
+        ):
             self.best = self.search.beside(self.best, "gaps", problem, redraws=True) or self.best
 
     def _entropy(self, raw: Problem) -> float:
@@ -208,11 +213,36 @@ class Elimination:
             score = hypotheses.memory_score(density, self.best.start_in(density), _PROMISING)
             if score < _PROMISING:
                 return False
-        return self._add("memory", memory=True)
+        # With memory there are two modes: the slower of its two rates is the nodes', or its own.
+        starts = (self.best.start_in, self._with_slow_memory)
+        pilots = [
+            self.search.beside(self.best, "memory", start=start, is_rough=True, memory=True)
+            for start in starts
+        ]
+        better = max(filter(None, pilots), key=lambda trial: trial.evidence, default=None)
+        return better is not None and self._add("memory", start=better.start_in, memory=True)
+
+    def _with_slow_memory(self, density: Likelihood) -> Tensor:
+        """A start in which the memory fades as the nodes did, and the nodes within a step."""
+        layout, start = density.layout, self.best.start_in(density)
+        process = self.best.layout.process(self.best.layout.unpack(self.best.position))
+        step = layout.scales.time
+        time = max(1 / float(process.decay.median().clamp_min(1e-9)), 4 * step)
+        wanted = {"memory_time": time, "memory_scale": time / step / 2, "kappa": step**-0.5}
+        for name, value in wanted.items():
+            prior = (
+                layout.part_blocks[name].prior
+                if name in layout.part_blocks
+                else layout.priors.get(name)
+            )
+            if isinstance(prior, LogNormal):
+                start[layout.blocks[name]] = min(math.log(value / prior.median) / prior.sigma, 3.0)
+        return start
 
     def _drop_weak(self) -> None:
         """The weakest goes first, or a part could stay only to stand in for a better one."""
-        gains, kept, is_first = self.choice.gains, set[Any](), True
+        gains: dict[Any, float] = self.choice.gains
+        kept, is_first = set[Any](), True
         while True:
             tested = {name: self._expected_gain(name) for name in self._present()}
             weak = {name: gain for name, gain in tested.items() if gain < CLEAR_GAIN}
@@ -221,10 +251,8 @@ class Elimination:
                 n for n, gain in weak.items() if -math.inf < gain < 0 and n in self.best.gains
             ]
             if is_first and len(hopeless) > 1:
-                is_first, trial = (
-                    False,
-                    self.search.beside(self.best, "fewer parts", **self._without(*hopeless)),
-                )
+                is_first = False
+                trial = self.search.beside(self.best, "fewer parts", **self._without(*hopeless))
                 self.best = trial if trial and trial.evidence > self.best.evidence else self.best
             elif weak:
                 name = min(weak, key=weak.__getitem__)
@@ -251,8 +279,9 @@ class Elimination:
         tested, earlier = self.best.gains.get(name), self.choice.gains.get(name, -math.inf)
         if tested is None:
             return earlier
-        is_confirmed = name != "drivers" and earlier > CLEAR_GAIN and tested > MARGIN
-        return earlier if is_confirmed and (name == "memory" or tested < CLEAR_GAIN) else tested
+        # The last part to come was confirmed by a fit against all the others.
+        is_confirmed = name == "memory" or (name != "drivers" and tested > MARGIN)
+        return max(earlier, tested) if is_confirmed and earlier > CLEAR_GAIN else tested
 
     def _drop(self, name: Any, penalty: float = 0.0, **changes: Any) -> bool:
         trial = self.search.beside(self.best, f"without {name}", **changes)

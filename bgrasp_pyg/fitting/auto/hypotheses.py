@@ -64,7 +64,8 @@ def harmonic_gains(density: Likelihood, point: Tensor) -> dict[float, np.ndarray
     """For each period, what each of its harmonics gains. ``point`` need not be their mode."""
     cycles = next(part for part in density.layout.structure.parts if isinstance(part, Cycles))
     leaves = density.information(point, False).leaves[-len(cycles.waves) :]
-    gradient, gains = density.value_and_grad(point)[1].numpy(), {}
+    gradient = density.value_and_grad(point)[1].numpy()
+    gains: dict[float, dict[int, float]] = {}
     for (period, order), (places, matrix, _) in zip(cycles.waves.values(), leaves, strict=True):
         covariance = np.linalg.inv(matrix)
         mean = point.numpy()[places] + covariance @ gradient[places]

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from bgrasp_pyg._internal.sizes import SLOW_GRADIENT
 from bgrasp_pyg.errors import NumericalError
 from bgrasp_pyg.fitting.auto.hypotheses import wald_gains
 from bgrasp_pyg.fitting.collect.quantities import carried_over
@@ -23,7 +24,9 @@ MARGIN = 3.0
 """The nats of evidence by which a part must earn its place."""
 CLEAR_GAIN = 30.0
 """A test from the information that promises this much needs no fit to confirm it."""
-_PILOT_SLACK = 30.0
+# In nats a reading. Where fits are slow, a trial stops once it can gain no more than this.
+_NEGLIGIBLE = 5e-4
+_ROUGH_ROUNDS = 2
 
 
 @dataclass
@@ -90,7 +93,7 @@ class Search:
         """A rough fit, good for tests and as a start."""
         self.on_trial("every part")
         density = self.make_density(problem, Layout(problem, model))
-        return self._fitted(density, density.start(), extra, True, _PILOT_SLACK)
+        return self.fitted(density, density.start(), extra, redraws=True, is_rough=True)
 
     def beside(
         self,
@@ -99,10 +102,11 @@ class Search:
         problem: Problem | None = None,
         extra: float | None = None,
         redraws: bool = False,
-        slack: float = 1.0,
+        start: Callable[[Likelihood], Tensor] | None = None,
+        is_rough: bool = False,
         **changes: Any,
     ) -> Trial | None:
-        """A variant of ``known``, started from it. ``None`` if its density fails.
+        """A variant of ``known``, by default started from it. ``None`` if its density fails.
 
         Imputed gaps keep their draw unless it ``redraws``, so that the two can be compared. As
         ``known`` made that draw, any gain over it is a lower bound, up to chance.
@@ -111,7 +115,9 @@ class Search:
         density = self.variant(known, problem, **changes)
         try:
             extra = known.extra if extra is None else extra
-            return self._fitted(density, known.start_in(density), extra, redraws, slack)
+            return self.fitted(
+                density, (start or known.start_in)(density), extra, redraws, is_rough
+            )
         except NumericalError:
             return None
 
@@ -119,13 +125,16 @@ class Search:
         problem = problem or known.problem
         return self.make_density(problem, Layout(problem, replace(known.model, **changes)))
 
-    def _fitted(
-        self, density: Likelihood, start: Tensor, extra: float, redraws: bool, slack: float
+    def fitted(
+        self, density: Likelihood, start: Tensor, extra: float, redraws: bool, is_rough: bool
     ) -> Trial:
         self.trials += 1
         checkpoint = self.checkpoint.child(f"trial{self.trials}")
         if not (found := checkpoint.load()):
-            search = find_mode(density, start, redraws=redraws, slack=slack)
+            is_slow = density.nominal_seconds > SLOW_GRADIENT
+            tolerance = _NEGLIGIBLE * density.problem.y.numel() * (is_slow or is_rough)
+            most = _ROUGH_ROUNDS if is_slow and is_rough else math.inf
+            search = find_mode(density, start, "cpu", redraws, tolerance, most)
             evidence = search.log_evidence + gap_volume(density) + extra
             gains = wald_gains(density.layout, search.mode)
             found = {"point": search.mode.position, "evidence": evidence, "gains": gains}

@@ -14,17 +14,18 @@ from bgrasp_pyg import __version__
 from bgrasp_pyg._internal.sizes import DENSE_STEPS_UP_TO
 from bgrasp_pyg.errors import BgraspError
 from bgrasp_pyg.fitting.auto.search import Search, Trial
+from bgrasp_pyg.fitting.collect.paths import path_arrays
 from bgrasp_pyg.fitting.collect.quantities import named_arrays
 from bgrasp_pyg.fitting.engine import Engine, Outcome
 from bgrasp_pyg.fitting.evaluate.coupling import weigh_coupling
 from bgrasp_pyg.fitting.prepare.preparation import Prepared
 from bgrasp_pyg.inference.method import Method
 from bgrasp_pyg.inference.running.progress import progress_bar
-from bgrasp_pyg.inference.running.recorder import Recorder
 from bgrasp_pyg.model.layout import Layout
 from bgrasp_pyg.model.priors import Prior
 from bgrasp_pyg.results.checks import run_checks
 from bgrasp_pyg.results.diagnostics import pareto_smooth
+from bgrasp_pyg.results.filling import filling_scores
 from bgrasp_pyg.results.posterior import Posterior
 from bgrasp_pyg.results.records import RunInfo
 
@@ -49,7 +50,7 @@ def assemble(outcome: Outcome, engine: Engine, prepared: Prepared, seed: int) ->
     if prepared.reason:
         info["inference"]["reason"] = prepared.reason
     has_spread = engine.method.name != "map" or density.form == "collapsed"
-    paths = _path_arrays(
+    paths = path_arrays(
         outcome.draws.recorder, corrected.records, corrected.record_draws, has_spread
     )
     if selection := prepared.selection():
@@ -82,10 +83,13 @@ def assemble(outcome: Outcome, engine: Engine, prepared: Prepared, seed: int) ->
             positions = corrected.positions.flatten(0, 1)
             recorder, draws = split.smooth_whole(layout, positions, engine.context.stream(2, 0))
             problem, set_aside = prepared.whole, prepared.set_aside
-            paths = _path_arrays(recorder, np.arange(len(draws)), draws, has_spread=True)
+            paths = path_arrays(recorder, np.arange(len(draws)), draws, has_spread=True)
             info["holdout"] = split.scores(outcome, engine, prepared.choice.rival_parts, rivals)
     if set_aside is not None:
-        paths["set_aside"] = set_aside.numpy()
+        paths["set_aside"], info["spikes_set_aside"] = (
+            set_aside.numpy(),
+            prepared.choice.with_spikes,
+        )
     if (quantiles := outcome.draws.quantiles) is not None:
         paths["weight_low"], paths["weight_high"] = _shortest(
             layout.unpack(quantiles).weights.numpy()
@@ -96,6 +100,8 @@ def assemble(outcome: Outcome, engine: Engine, prepared: Prepared, seed: int) ->
     )
     posterior = Posterior(problem, layout.model, named, mode, corrected.stats, paths, info)
     with phase("diagnostics", "The predictive checks could not be run"):
+        if scores := filling_scores(posterior):
+            info["filling"] = scores
         _check(posterior, density.nominal_seconds)
         posterior.summary()  # Works out R-hat and ESS, so that they count toward this phase.
     return posterior
@@ -146,26 +152,6 @@ def _described(prior: Prior, name: str, layout: Layout) -> dict[str, Any]:
     if name in layout.time_powers:
         described["times"] = f"{layout.scales.time:g}^(-{layout.time_powers[name]}/alpha)"
     return described
-
-
-def _path_arrays(
-    recorder: Recorder, records: np.ndarray, record_draws: np.ndarray, has_spread: bool
-) -> dict[str, np.ndarray]:
-    paths = {}
-    for name, mean in recorder.means.items():
-        paths[f"{name}_mean"] = mean
-        paths[f"{name}_sd"] = np.sqrt(recorder.variances[name]) if has_spread else np.nan * mean
-    if "scatter" in recorder.means:  # The gaps' variance given the parameters, and that of those.
-        paths["filled_sd"] = np.sqrt(paths.pop("scatter_mean") + recorder.variances["filled"])
-        del paths["scatter_sd"]
-    for part in ("mean", "sd"):
-        paths.setdefault(f"fitted_{part}", paths[f"state_{part}"])
-    if "final_state" in recorder.kept:
-        paths["final_state"] = np.array(recorder.kept["final_state"])[records]
-        paths["final_draw"] = record_draws
-    if "final_memory" in recorder.kept:
-        paths["final_memory"] = np.array(recorder.kept["final_memory"])[records]
-    return paths
 
 
 def _approximations(outcome: Outcome, method: Method) -> list[dict[str, Any]]:

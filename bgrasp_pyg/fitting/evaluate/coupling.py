@@ -76,8 +76,11 @@ def weigh_coupling(
 def _gain_over(rival: Trial, own: Trial, search: Search) -> float:
     """Imputed gaps favour the model that drew them, so both get the rival's draw."""
     if isinstance(own.density, Completed) and isinstance(rival.density, Completed):
-        density = copy.copy(own.density)
+        density, before = copy.copy(own.density), own.density.value_and_grad(own.point)[0]
         density.take_gaps(rival.density)
+        gain = own.evidence + density.value_and_grad(own.point)[0] - before - rival.evidence
+        if gain > 2 * CLEAR_GAIN:  # A fit to that draw could only raise it.
+            return gain
         own = search.beside(dataclasses.replace(own, density=density), "coupling") or rival
     return own.evidence - rival.evidence
 

@@ -10,21 +10,19 @@ import torch
 from torch import Tensor
 
 from bgrasp_pyg._internal.checks import check_number
-from bgrasp_pyg._internal.sizes import FILTER_BUDGET, QUICK_FILTER
+from bgrasp_pyg._internal.sizes import FILTER_BUDGET
 from bgrasp_pyg.errors import SettingError
-from bgrasp_pyg.fitting.auto.search import Trial
+from bgrasp_pyg.fitting.auto.search import Search, Trial
+from bgrasp_pyg.fitting.collect.paths import smooth_paths
 from bgrasp_pyg.fitting.collect.quantities import carried_over
 from bgrasp_pyg.fitting.engine import Engine, Outcome
 from bgrasp_pyg.fitting.evaluate.coupling import uncoupled
-from bgrasp_pyg.fitting.evaluate.one_step import Scorer, gaps_filled
+from bgrasp_pyg.fitting.evaluate.one_step import Scorer
 from bgrasp_pyg.fitting.prepare.faults import DataFaults, find_spikes
-from bgrasp_pyg.inference.density import Evaluator
 from bgrasp_pyg.inference.laplace import Laplace
 from bgrasp_pyg.inference.map import MAP
-from bgrasp_pyg.inference.method import record_independent_draws, records_for
-from bgrasp_pyg.inference.running.recorder import RECORDS_PER_FIT, Recorder
+from bgrasp_pyg.inference.running.recorder import Recorder
 from bgrasp_pyg.likelihood.collapsed import Collapsed
-from bgrasp_pyg.likelihood.completed import Completed
 from bgrasp_pyg.likelihood.selection import make_likelihood
 from bgrasp_pyg.linalg.long_run import long_run_variance
 from bgrasp_pyg.model.layout import Layout
@@ -121,17 +119,16 @@ class Holdout:
         for name, (problem, model) in _rivals(whole, layout.model, rival_parts).items():
             training = problem.with_rows(~self.held)
             rival, known = Layout(training, model), (fitted or {}).get(name)
-            rival_positions = positions.new_zeros(1, 0)
-            if known and not by_draws:
-                rival_positions = carried_over(known.layout, known.position, rival)[None]
-            elif rival.dim:
-                density = make_likelihood(training, rival, "collapsed", self.solver, self.probes)
-                start = None
-                if known or layout.part_blocks.keys() - {"baseline"}:
-                    given = (known.layout, known.position) if known else (layout, mode)
-                    start = carried_over(*given, rival)
-                found = engine.aside(name, method, density.needs_weights).run(density, start)
-                rival_positions = found.corrected.positions.flatten(0, 1)
+            start = None
+            if known or layout.part_blocks.keys() - {"baseline"}:
+                given = (known.layout, known.position) if known else (layout, mode)
+                start = carried_over(*given, rival)
+            if not rival.dim or (known and not by_draws):
+                rival_positions = positions.new_zeros(1, 0) if start is None else start[None]
+            else:
+                rival_positions = self._fit_rival(
+                    training, rival, start, engine.aside(name, method)
+                )
             scored = self._filtering(problem.with_rows(rows), rival)
             totals[name] = scorer.scores(scored, rival_positions)[0]
 
@@ -144,7 +141,7 @@ class Holdout:
         wild = np.zeros(is_scored.shape) if self.wild is None else self.wild
         counts, extra = (scorer.by_block(values.sum(1)) for values in (is_scored, wild))
         totals = {name: total + extra + counts * unit for name, total in totals.items()}
-        means = {name: _mean_and_error(total, counts) for name, total in totals.items()}
+        means = {name: mean_and_error(total, counts) for name, total in totals.items()}
         pairs = (("learned", "no_graph"), ("equal", "no_graph"), ("learned", "equal"))
         return {
             **{name: mean["mean"] for name, mean in means.items()},
@@ -153,7 +150,7 @@ class Holdout:
             else float((np.nan_to_num(cells) + wild)[is_scored].mean() + unit),
             "se": {name: mean["se"] for name, mean in means.items()},
             "differences": {
-                f"{a}_vs_{b}": _mean_and_error(totals[a] - totals[b], counts) for a, b in pairs
+                f"{a}_vs_{b}": mean_and_error(totals[a] - totals[b], counts) for a, b in pairs
             },
             "readings": int(counts.sum()),
             "first_times": self.problem.times[self.held & ~np.roll(self.held, 1)].tolist(),
@@ -164,28 +161,32 @@ class Holdout:
             "linearized": not layout.model.has_linear_drift,
         }
 
+    def own_score(self, layout: Layout, positions: Tensor, mode: Tensor) -> dict[str, Any]:
+        """The mean log score of the ``held`` rows, with none set aside, in the readings' units."""
+        scorer = Scorer(self.held, self._filtering(self.problem, layout))
+        totals = scorer.scores(scorer.density, positions if scorer.draws > 1 else mode[None])[0]
+        counts = scorer.by_block((~self.problem.y.isnan()).sum(1).numpy()[self.held])
+        found = mean_and_error(totals, counts)
+        return {"log_score": found["mean"], "se": found["se"], "readings": int(counts.sum())}
+
     def smooth_whole(
         self, layout: Layout, positions: Tensor, seed: int
     ) -> tuple[Recorder, np.ndarray]:
         """Paths through all the data at the fitted parameters, so forecasts start at its end."""
         whole = self.problem.without_cells(self.set_aside)
-        density, centre = (
-            make_likelihood(whole, layout, "collapsed", self.solver, self.probes),
-            positions.mean(0),
-        )
-        if isinstance(density, Completed):  # One draw first, from which the heavy tails start.
-            density.redraw(centre, np.random.default_rng(seed))
-        elif len(whole.y) * whole.graph.num_nodes**3 <= QUICK_FILTER:
-            density = self._filtering(whole, layout)
-        assert isinstance(density, Collapsed)
-        gaps, widths = gaps_filled(density, centre)
-        density = density.relinearized(torch.cat([centre, gaps]))
-        count = min(records_for(density), RECORDS_PER_FIT)
-        chosen = np.linspace(0, len(positions) - 1, count).round().astype(int)
-        normal = torch.from_numpy(np.random.default_rng(seed).standard_normal((count, len(gaps))))
-        points = torch.cat([positions[chosen], gaps + widths * normal], dim=1)
-        recorder = record_independent_draws(Evaluator(density), points, seed, weighted=False)
-        return recorder, chosen[np.array(recorder.kept["draw"])]
+        return smooth_paths(whole, layout, positions, seed, self.solver, self.probes)
+
+    def _fit_rival(
+        self, problem: Problem, layout: Layout, start: Tensor | None, engine: Engine
+    ) -> Tensor:
+        density = make_likelihood(problem, layout, "collapsed", self.solver, self.probes)
+        if isinstance(engine.method, MAP) and density.information_kind and start is not None:
+            search = Search(make_likelihood, checkpoint=engine.context.checkpoint)
+            point = torch.cat([start, density.start()[len(start) :]])
+            return search.fitted(density, point, 0.0, redraws=True, is_rough=False).position[None]
+        context = dataclasses.replace(engine.context, records=density.needs_weights)
+        found = dataclasses.replace(engine, context=context).run(density, start)
+        return found.corrected.positions.flatten(0, 1)
 
     def _scored_rows(self, problem: Problem, layout: Layout) -> np.ndarray:
         """All rows; or where the filter is slow, those held out and enough to lead up to them."""
@@ -216,9 +217,9 @@ def _rivals(
     }
 
 
-def _mean_and_error(totals: np.ndarray, counts: np.ndarray) -> dict[str, float]:
+def mean_and_error(totals: np.ndarray, counts: np.ndarray) -> dict[str, float]:
     """The mean per reading, with a Newey-West error, as scores are correlated over time."""
     mean = totals.sum() / counts.sum()
     variance = long_run_variance(totals - mean * counts, int(len(totals) ** (1 / 3)))
-    variance *= len(totals) / (len(totals) - 1)
+    variance *= len(totals) / max(len(totals) - 1, 1)
     return {"mean": float(mean), "se": float(math.sqrt(variance) / counts.sum())}

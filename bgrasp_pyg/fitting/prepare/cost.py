@@ -1,6 +1,5 @@
 """An estimate of a fit's time and memory, before it starts."""
 
-from bgrasp_pyg._internal.sizes import SECONDS_PER_ENTRY
 import logging
 import time
 from dataclasses import dataclass
@@ -8,6 +7,7 @@ from dataclasses import dataclass
 import torch
 
 from bgrasp_pyg._internal.limits import check_memory
+from bgrasp_pyg._internal.sizes import SECONDS_PER_ENTRY
 from bgrasp_pyg.inference.augmentation import completions_for
 from bgrasp_pyg.inference.auto import Auto
 from bgrasp_pyg.inference.curvature import has_hessian, uses_information

@@ -236,6 +236,10 @@ class General(Collapsed):
         guess = guess or guess_from_neighbours(problem, layout.scales)
         return (Spectral if is_plain else type(self))(problem, layout, self.reference, guess)
 
+    def state_space(self, parameters: Parameters) -> StateSpace:
+        """With no gaps as unknowns."""
+        return self._state_space(parameters, self.readings(parameters), self.grid.new_zeros(0))
+
     def _at(self, position: Tensor) -> tuple[Readings, StateSpace]:
         parameters = self.layout.unpack(position)
         readings, extra = self.readings(parameters), position[self.num_parameters :]

@@ -25,7 +25,8 @@ class CovariateEffects(LinearMean):
         assert problem.covariates is not None
         self.table = problem.covariates
         # The first row belongs to every training part, so all of them share this origin.
-        self.origin = self.table.values[0] * Baseline.is_in(problem, model)
+        first = self.table.values[0] if self.table.origin is None else self.table.origin
+        self.origin = first * Baseline.is_in(problem, model)
 
     @classmethod
     def is_in(cls, problem: Problem, model: Model) -> bool:

@@ -51,8 +51,7 @@ class Cycles(LinearMean):
         self.columns: dict[str, list[int]] = {}
         for column, (period, _) in enumerate([*self.waves.values()] * 2):
             self.columns.setdefault(f"{period:g}", []).append(column)
-        order = np.argsort(np.concatenate([*self.columns.values()]))
-        self.order = torch.from_numpy(order)
+        self.order = torch.from_numpy(np.argsort(np.concatenate([*self.columns.values()])))
 
     def named(self, stem: str, period: str) -> str:
         return stem if len(self.columns) == 1 else f"{stem}_{period}"

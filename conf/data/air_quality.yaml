@@ -1,0 +1,4 @@
+_target_: bgrasp_pyg.datasets.AirQuality
+root: null
+url: null
+transforms: [sqrt]

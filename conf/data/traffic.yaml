@@ -1,0 +1,3 @@
+_target_: bgrasp_pyg.datasets.Traffic
+root: null
+url: null
