@@ -39,6 +39,8 @@ FLOPS = 3e10
 """Of a typical core."""
 SLOW_GRADIENT = 0.05
 """Past this, the search for the mode takes a looser tolerance."""
+VERY_SLOW_GRADIENT = 0.25
+"""Past this, a trial model gets further hidden states only if a test promises much."""
 HESSIAN_SECONDS = 60.0
 """Past this, a Hessian is not taken by differences."""
 NUTS_SECONDS = 40.0

@@ -12,7 +12,10 @@ from bgrasp_pyg.errors import DataError
 
 
 class Chickenpox(DownloadedDataset):
-    """The standardised weekly series of 20 counties, on the graph of their borders."""
+    """The standardised weekly changes in 20 counties' cases, on the graph of their borders.
+
+    The transform ``cumsum`` turns them into levels, which the model describes.
+    """
 
     url = (
         "https://raw.githubusercontent.com/benedekrozemberczki/pytorch_geometric_temporal/"

@@ -3,12 +3,13 @@
 import http.client
 import os
 import urllib.request
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from torch_geometric.data import Data, InMemoryDataset
 
 from bgrasp_pyg._internal.atomic import atomic_path
+from bgrasp_pyg.datasets.transforms import transform as transformed
 from bgrasp_pyg.errors import DataError
 
 _TIMEOUT_SECONDS = 30
@@ -23,6 +24,7 @@ class DownloadedDataset(InMemoryDataset):
     Args:
         root: By default a folder under ``BGRASP_CACHE``, or else ``~/.cache/bgrasp_pyg``.
         url: Another address for the file.
+        transforms: Steps for `bgrasp_pyg.transform`.
     """
 
     url: str
@@ -33,11 +35,15 @@ class DownloadedDataset(InMemoryDataset):
         root: str | None = None,
         transform: Callable[[Data], Data] | None = None,
         url: str | None = None,
+        transforms: Sequence[str] = (),
     ) -> None:
         self.url = url or self.url
         cache = Path(os.environ.get("BGRASP_CACHE") or Path.home() / ".cache" / "bgrasp_pyg")
         super().__init__(str(root or cache / type(self).__name__.lower()), transform, log=False)
-        self.data, self.slices = self.collate([self.read(Path(self.raw_paths[0]))])
+        data = self.read(Path(self.raw_paths[0]))
+        self.data, self.slices = self.collate(
+            [transformed(data, transforms) if transforms else data]
+        )
 
     def read(self, path: Path) -> Data:
         raise NotImplementedError

@@ -1,6 +1,5 @@
 """Two public benchmarks of sensor networks, one for filling gaps and one for forecasts."""
 
-from collections.abc import Callable
 from pathlib import Path
 from typing import ClassVar
 
@@ -11,7 +10,6 @@ from torch_geometric.data import Data
 
 from bgrasp_pyg.datasets.downloaded import DownloadedDataset
 from bgrasp_pyg.datasets.files.read import read
-from bgrasp_pyg.datasets.transforms import transform as transformed
 from bgrasp_pyg.errors import DataError
 
 _GITHUB = "https://raw.githubusercontent.com/"
@@ -52,9 +50,6 @@ class AirQuality(_Tables):
 
     ``y`` lacks the readings that the benchmark hides. ``true_readings`` has those that it scores:
     the ones in March, June, September and December.
-
-    Args:
-        transforms: Steps for `bgrasp_pyg.transform`.
     """
 
     shapes: ClassVar = {
@@ -67,16 +62,6 @@ class AirQuality(_Tables):
         f"{_GITHUB}LMZZML/PriSTI/8ba37cc1a84cf706e767ae071101b3f02c921c9a/data/pm25/SampleData",
     )
 
-    def __init__(
-        self,
-        root: str | None = None,
-        transform: Callable[[Data], Data] | None = None,
-        url: str | None = None,
-        transforms: tuple[str, ...] | list[str] = (),
-    ) -> None:
-        self.steps = list(transforms)
-        super().__init__(root, transform, url)
-
     def read(self, path: Path) -> Data:
         shown, truth, places = (_headed(self.table(path.with_name(name))) for name in self.shapes)
         dates = pd.to_datetime(shown.pop("datetime"), format="%Y/%m/%d %H:%M:%S")
@@ -86,7 +71,7 @@ class AirQuality(_Tables):
         data.true_readings = torch.tensor(truth.where(is_scored)[data.node_names].to_numpy().T)
         data.title = "Air quality in Beijing"
         data.credit = "Data from Yi, Zheng, Zhang and Li (2016)."
-        return transformed(data, self.steps)
+        return data
 
 
 class Traffic(_Tables):

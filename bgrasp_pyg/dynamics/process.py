@@ -1,7 +1,7 @@
 """The process dF = -K F dt + beta R(F) dt + Gamma dW, for one value of every parameter."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from bgrasp_pyg._internal.sizes import REPLAY_UP_TO
+from bgrasp_pyg.dynamics.hidden import HiddenStates
 from bgrasp_pyg.dynamics.memory_steps import memory_steps
 from bgrasp_pyg.dynamics.reactions import PolynomialReaction, Reaction, Scalar
 from bgrasp_pyg.dynamics.schemes import SCHEMES
-from bgrasp_pyg.dynamics.symmetric_steps import blocks, symmetric_steps
+from bgrasp_pyg.dynamics.symmetric_steps import symmetric_steps
 from bgrasp_pyg.errors import SettingError, UnstableStepError
 from bgrasp_pyg.linalg.doubling import FOREVER, accumulate, exact_steps
 from bgrasp_pyg.linalg.inverse import invert
@@ -48,6 +49,10 @@ class Memory(NamedTuple):
     scale: Tensor
     direct: Tensor
 
+    def states(self, intensity: Tensor, identity: Tensor) -> HiddenStates:
+        rate = identity / self.time
+        return HiddenStates(rate.diagonal(), self.scale**2 * intensity, feeds=rate)
+
 
 @dataclass(frozen=True)
 class Process:
@@ -61,7 +66,7 @@ class Process:
 
     D is ``diag(forcing_factor)``. The factors are ``[N]``, ``local_forcing`` is ``[N, N]`` and
     ``loadings`` is ``[N, drivers]``. Without any of them the process is *modal*: every matrix is
-    a function of L. The state has n = N entries, or 2 N with `Memory`.
+    a function of L. The state has n entries: the nodes' N, and then those of `hidden_states`.
     """
 
     edges: Tensor
@@ -82,17 +87,25 @@ class Process:
     local_forcing: Tensor | None = None
     loadings: Tensor | None = None
     memory: Memory | None = None
+    hidden: tuple[HiddenStates, ...] = ()
 
     @property
     def extensions(self) -> set[str]:
         """The fields in use that keep the process from being modal."""
         names = ("decay_factor", "forcing_factor", "local_forcing", "loadings", "memory")
         used = {name for name in names if getattr(self, name) is not None}
-        return used | {"directed"} if self.directed else used
+        return used | {name for name in ("directed", "hidden") if getattr(self, name)}
+
+    @cached_property
+    def hidden_states(self) -> tuple[HiddenStates, ...]:
+        """Any memory's, and then ``hidden``."""
+        own = [self.memory.states(self.intensity, self.identity)] if self.memory else []
+        return *own, *self.hidden
 
     @property
     def state_size(self) -> int:
-        return self.num_nodes * (2 if self.memory else 1)
+        own = self.num_nodes * (2 if self.memory else 1)
+        return own + sum(len(states.rates) for states in self.hidden)
 
     @property
     def observation_matrix(self) -> Tensor:
@@ -194,6 +207,8 @@ class Process:
         self, steps: Sequence[float], slope: Scalar, compiled: bool = True
     ) -> Transition:
         """The scheme's steps as matrices, when the reaction is ``offset + slope * F``."""
+        if self.hidden:
+            return self._transition_with_hidden(steps, slope, compiled)
         by_products = isinstance(self.alpha, float) and self.alpha == 2 and len(steps) == 1
         if not self.extensions and not (by_products and self.has_white_forcing):
             return Transition(*(self.step_matrices(steps, slope, p) for p in Transition._fields))
@@ -222,6 +237,23 @@ class Process:
             decay = damping if self.scheme == "implicit" else damping * (1 + dt * slope)
         return Transition(decay, dt * damping @ self.intensity @ damping.mT)
 
+    def _transition_with_hidden(
+        self, steps: Sequence[float], slope: Scalar, compiled: bool
+    ) -> Transition:
+        """States that feed nothing take their steps apart from the nodes."""
+        if self.scheme != "exact":
+            raise SettingError('Hidden states need exact steps; use scheme="exact".')
+        if any(states.feeds is not None for states in self.hidden):
+            return Transition(*exact_steps(*self.linear_system(slope), steps, compiled))
+        decay, variance = replace(self, hidden=()).transition(steps, slope, compiled)
+        for states in self.hidden:
+            kept, own = states.step(self.weights.new_tensor(steps).view(-1, 1, 1))
+            decay, variance = (
+                states.joined_map(decay, kept),
+                states.joined_covariance(variance, own),
+            )
+        return Transition(decay, variance)
+
     def step_gains(self, steps: Sequence[float], slope: Scalar) -> Tensor:
         """``[steps, n, N]``: what each step makes of a constant push on the nodes."""
         dt, size = self.weights.new_tensor(steps).view(-1, 1, 1), self.num_nodes
@@ -236,26 +268,38 @@ class Process:
         # exp([[M, I], [0, 0]] dt) holds the integral of exp(M s) in its upper right block.
         upper = torch.cat([slope * self.identity - self.operator, self.identity], dim=1)
         gains = torch.linalg.matrix_exp(dt * torch.cat([upper, 0 * upper]))[:, :size, size:]
-        return torch.cat([gains, 0 * gains], dim=1) if self.memory else gains
+        return torch.nn.functional.pad(gains, (0, 0, 0, self.state_size - size))
 
     def linear_system(self, slope: Scalar) -> tuple[Tensor, Tensor]:
         """M and S of ``dx = M x dt + N(0, S dt)``, both ``[n, n]``."""
-        drift = slope * self.identity - self.operator
-        if self.memory is None:
-            return drift, self.intensity
-        rate, zeros = self.identity / self.memory.time, torch.zeros_like(drift)
-        direct, lingering = (
-            sd**2 * self.intensity for sd in (self.memory.direct, self.memory.scale)
-        )
-        return blocks(drift, rate, zeros, -rate), blocks(direct, zeros, zeros, lingering)
+        drift, intensity = slope * self.identity - self.operator, self.intensity
+        if self.memory:
+            intensity = self.memory.direct**2 * intensity
+        for states in self.hidden_states:
+            drift = states.joined_map(drift, -torch.diag(states.rates), states.feeds)
+            intensity = states.joined_covariance(intensity, states.intensity)
+        return drift, intensity
 
     def first_variance(self, variance: float) -> Tensor:
-        """``[n, n]``: ``variance`` for each node's first state, and U in its stationary law."""
-        if self.memory is None:
-            return variance * self.identity
-        settled = self.memory.scale**2 * self.memory.time / 2 * self.intensity
-        zeros = torch.zeros_like(settled)
-        return blocks(variance * self.identity, zeros, zeros, settled)
+        """``[n, n]``, of a series' first state, with ``variance`` for each node's own."""
+        total = variance * self.identity
+        for states in self.hidden_states:
+            total = states.joined_covariance(total, states.first_variance(variance))
+        return total
+
+    @property
+    def node_variance(self) -> Tensor:
+        """Roughly that of a typical node's own state."""
+        return self.intensity.diagonal().sum() / self.operator.diagonal().sum() / 2
+
+    def starting_at(self, shown: Tensor, centre: Tensor | float = 0.0) -> Tensor:
+        """Whole states ``[series, n]`` in which the nodes show ``shown``. The hidden states that
+        are read take their share of its distance from ``centre``, and the others are zero."""
+        found, rest = [shown], shown - centre
+        for states in self.hidden_states:
+            found.append(states.explaining(rest, self.node_variance))
+            rest = rest if states.reads is None else rest - found[-1] @ states.reads.T
+        return torch.cat(found, dim=1) if self.hidden_states else shown
 
     def check_stable(self, dt: float, slope: Scalar, largest: float | None = None) -> None:
         """See `check_step`. ``largest`` is L's largest eigenvalue, if already known."""

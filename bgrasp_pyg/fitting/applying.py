@@ -23,6 +23,8 @@ from bgrasp_pyg.fitting.evaluate.holdout import Holdout
 from bgrasp_pyg.fitting.prepare.faults import find_faults
 from bgrasp_pyg.likelihood.gaps import on_common_grid
 from bgrasp_pyg.likelihood.sparse import PROBES
+from bgrasp_pyg.model.layout import Layout
+from bgrasp_pyg.model.parts.levels import SeriesLevels
 from bgrasp_pyg.model.problem import Problem
 from bgrasp_pyg.results.filling import filling_scores
 from bgrasp_pyg.results.posterior import Posterior
@@ -52,6 +54,10 @@ def apply(fitted: Posterior, data: Any, seed: int = 0) -> Posterior:
     with limited_threads(threads_for(problem.graph.num_nodes)), torch.enable_grad():
         clean = problem.without_cells(set_aside)
         layout = fitted.layout_on(clean)
+        if fitted.model.levels == "per_series":
+            fitted = _with_own_levels(fitted, layout)
+            note = "Each new series got the levels that its own mean suggests."
+            problem = dataclasses.replace(problem, notes=[*problem.notes, note])
         values = {name: torch.from_numpy(fitted.samples(name)[chosen]) for name in fitted.draws}
         positions = layout.pack(values)
         recorder, draws = smooth_paths(clean, layout, positions, seed, solver, PROBES)
@@ -62,9 +68,8 @@ def apply(fitted: Posterior, data: Any, seed: int = 0) -> Posterior:
         score = scored.own_score(layout, positions, mode)
     if set_aside is not None:
         paths["set_aside"] = set_aside.numpy()
-    paths |= {
-        name: fitted.paths[name] for name in fitted.paths if name.startswith(("weight_", "robust_"))
-    }
+    of_edges = ("weight_", "robust_", "link")
+    paths |= {name: values for name, values in fitted.paths.items() if name.startswith(of_edges)}
     for key in _NOT_CARRIED:
         info.pop(key, None)  # type: ignore[misc]
     unit = 0.0 if fitted.model.readings == "counts" else math.log(fitted.signal_sd)
@@ -78,6 +83,19 @@ def apply(fitted: Posterior, data: Any, seed: int = 0) -> Posterior:
     if scores := filling_scores(applied):
         info["filling"] = scores
     return applied
+
+
+def _with_own_levels(fitted: Posterior, layout: Layout) -> Posterior:
+    """New series have levels of their own, which the fit cannot know."""
+    structure, parameters = layout.structure, fitted.parameters(None)
+    part = next(part for part in structure.parts if isinstance(part, SeriesLevels))
+    parameters.values["level"] = torch.zeros_like(part.means_of(structure.problem.y))
+    mean = structure.readings(parameters, structure.problem.when).mean
+    levels = part.means_of(structure.signal() - (0 if mean is None else mean)).numpy()
+    every = np.broadcast_to(levels, (*fitted.draws["weight"].shape[:2], *levels.shape)).copy()
+    other = copy.copy(fitted)
+    other.draws, other.mode = fitted.draws | {"level": every}, fitted.mode | {"level": levels}
+    return other
 
 
 def _problem(fitted: Posterior, given: Data) -> Problem:

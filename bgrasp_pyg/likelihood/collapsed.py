@@ -17,7 +17,12 @@ from bgrasp_pyg.dynamics.stepper import Stepper
 from bgrasp_pyg.errors import SettingError
 from bgrasp_pyg.likelihood.base import FindMode, Likelihood, Record
 from bgrasp_pyg.likelihood.gaps import are_few
-from bgrasp_pyg.likelihood.information import has_closed_form, information, own_places
+from bgrasp_pyg.likelihood.information import (
+    has_closed_form,
+    has_own_states,
+    information,
+    own_places,
+)
 from bgrasp_pyg.likelihood.surrogate import linearize, log_importance_weight
 from bgrasp_pyg.linalg.arrowhead import DIFFERENCE_STEP, Arrowhead
 from bgrasp_pyg.model.layout import Layout
@@ -103,9 +108,8 @@ class Collapsed(Likelihood):
         is_whole = not left.any() or are_few(left)
         is_steady = is_long and is_whole and len(timeline.steps) == 1
         is_gaussian = self.layout.model.readings == "gaussian"
-        return (
-            "fisher" if is_steady and is_gaussian and problem.initial_state is None else "stand_in"
-        )
+        is_exact = is_steady and is_gaussian and problem.initial_state is None
+        return "fisher" if is_exact and not has_own_states(self.layout) else "stand_in"
 
     def information(self, position: Tensor, is_precise: bool = True) -> Arrowhead:
         """On the CPU. Gaps that are unknowns get a diagonal."""
@@ -147,11 +151,13 @@ class Collapsed(Likelihood):
         process, count = layout.process(parameters), len(problem.timeline.starts)
         first = torch.from_numpy(rng.standard_normal((count, process.state_size)))
         known, size = problem.initial_state, process.num_nodes
+        sd = layout.first_sd if known is None else 0.0
         if process.state_size > size:
-            first = first @ torch.linalg.cholesky(process.first_variance(1.0)).T
-        first[:, :size] = (
-            layout.first_mean + layout.first_sd * first[:, :size] if known is None else known
-        )
+            values, vectors = torch.linalg.eigh(process.first_variance(sd**2))
+            first = first * values.clamp_min(0).sqrt() @ vectors.T
+        else:
+            first = sd * first
+        first[:, :size] += layout.first_mean if known is None else known
         simulated = self.readings(parameters).simulate(process, problem.timeline, first, rng).y
         return GivenParameters(slope, slope(simulated))
 

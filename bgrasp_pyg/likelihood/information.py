@@ -26,8 +26,9 @@ from bgrasp_pyg.statespace.innovations import Innovations
 from bgrasp_pyg.statespace.whittle import Whittle
 
 _SCALARS = {"kappa", "w_mean", "w_scale", "spread", "forcing_scale", "noise_std"}
-# These move the forcing's whole spectrum, which is no term of low rank.
-_OF_THE_SPECTRUM = ("memory_time", "memory_scale", "local_scale", "local_range")
+# These move the whole spectrum, which is no term of low rank.
+_OF_THE_SPECTRUM = "memory_time memory_scale local_scale local_range level_scale slow_time"
+_STRETCHES = 16
 
 
 def has_closed_form(problem: Problem, layout: Layout) -> bool:
@@ -43,6 +44,16 @@ def own_places(layout: Layout) -> np.ndarray:
     parts = [part for part in layout.structure.parts if type(part) not in BUILT_IN]
     names = [block.name for part in parts for block in part.blocks(layout.scales)]
     return np.r_[(slice(0), *(layout.blocks[name] for name in names))].astype(int)
+
+
+def has_own_states(layout: Layout) -> bool:
+    """Whether a part from outside the package adds hidden states, which `Whittle` may not know."""
+    if not layout.model.parts:
+        return False
+    process = layout.process(layout.unpack(layout.first_mean.new_zeros(layout.dim)))
+    return len(process.hidden) > (layout.model.levels == "drifting") + bool(
+        layout.model.slow_drivers
+    )
 
 
 def information(
@@ -72,6 +83,11 @@ def information(
     found = whittle.information(is_precise)
     means = MeanInformation(problem, layout, whittle, channels, rows * tails.location, parameters)
     own = tails.information(found).mul_(rows)
+    if whittle.slow is not None and problem.observation_operator is None:
+        shown = readings.as_gaussian(problem.y)[0]
+        end = len(own) - len(whittle.moved)
+        places = slice(end - whittle.sizes["slow_loadings"], end)
+        own[places, places] += rows * tails.location * _beyond_expected(whittle, shown)
     matrix = (torch.block_diag(own, rest) if len(rest := means.rest) else own).numpy()
     # A variance's slope is in its own part of the stand-in's noise only.
     noise_share = (readings.noise**2 / noise.diagonal())[channels]
@@ -83,7 +99,7 @@ def information(
         columns = [named[name] for name, size in whittle.sizes.items() if size]
         if "burst_degrees" in at.values:
             columns.append(at.values["burst_degrees"][:, None])
-        return torch.cat([*columns, *means.coefficients(at.values)], dim=1).numpy()
+        return torch.cat([*columns, *means.coefficients(at.all_values)], dim=1).numpy()
 
     leaves = means.leaves(len(matrix))
     size = len(matrix) + sum(len(leaf.places) for leaf in leaves)
@@ -122,12 +138,29 @@ def _whittle(
         moved.append((layout.process(replace(parameters, values=nudged)), DIFFERENCE_STEP))
     rates, own = process.operator - slope * process.identity, replace(process, loadings=None)
     length = len(timeline) / len(timeline.starts)
+    slow = process.hidden[layout.model.levels == "drifting"] if layout.model.slow_drivers else None
     given = (rates, own.intensity, operator, noise, form, step, length)
-    return Whittle(process, *given, "gain" in values, ties, moved), mixing
+    return Whittle(process, *given, "gain" in values, ties, moved, slow), mixing
+
+
+def _beyond_expected(whittle: Whittle, y: Tensor) -> Tensor:
+    """The further information per row about the slow loadings, where the drivers vary more than
+    their law expects, as under a trend. It is that of a regression on their excess."""
+    slow, process = whittle.slow, whittle.process
+    assert slow is not None
+    stretches = y.tensor_split(min(_STRETCHES, len(y)))
+    means = torch.stack([stretch.nanmean(0) for stretch in stretches]).nan_to_num()
+    drivers = slow.explaining(means - means.mean(0), process.node_variance / len(stretches[0]))
+    # About its own mean, a random walk has a sixth of the variance of its whole change.
+    expected = slow.step(y.new_full((1, 1, 1), whittle.step * len(y) / 6))[1][0]
+    values, vectors = torch.linalg.eigh(drivers.T @ drivers / len(drivers) - expected)
+    read = whittle.form.response(2 * np.pi / len(y)) @ (whittle.operator + 0j)
+    excess = vectors * values.clamp_min(0) @ vectors.T
+    return torch.kron((read.mH @ read).real.contiguous(), excess.contiguous())
 
 
 def _moved_names(values: dict[str, Tensor]) -> list[str]:
-    names = [name for name in _OF_THE_SPECTRUM if name in values]
+    names = [name for name in _OF_THE_SPECTRUM.split() if name in values]
     return [name for name in names if name != "local_range" or "nearness" not in values]
 
 
@@ -152,8 +185,7 @@ def _natural(
         named["gain"] = values["gain"].log()[:, channels]
         if problem.noise_std is not None or problem.noise_cov is not None:
             named["noise"] = named["noise"] - named["gain"]
-    if "loadings" in values:
-        named["loadings"] = values["loadings"].flatten(1)
+    named |= {name: values[name].flatten(1) for name in values if name.endswith("loadings")}
     if mixing is not None:
         ties = (values["local_range"][:, None] * values["nearness"]).log()
         named["pairs"] = ties * mixing.diagonal()

@@ -19,6 +19,7 @@ from bgrasp_pyg.model.parameters import Parameters
 from bgrasp_pyg.model.parts.baseline import Baseline
 from bgrasp_pyg.model.parts.covariates import CovariateEffects
 from bgrasp_pyg.model.parts.cycles import Cycles
+from bgrasp_pyg.model.parts.levels import SeriesLevels
 from bgrasp_pyg.model.problem import Problem
 from bgrasp_pyg.statespace.whittle import Whittle
 
@@ -47,7 +48,9 @@ class MeanInformation:
         gain = parameters.values.get("gain")
         self.gain = problem.y.new_ones(len(channels)) if gain is None else gain[channels]
         parts = layout.structure.parts
-        self.parts = [part for part in parts if isinstance(part, Baseline | Cycles)]
+        # Each series' level takes the baseline into its own leaf.
+        constant = SeriesLevels if layout.model.levels == "per_series" else Baseline
+        self.parts = [part for part in parts if isinstance(part, constant | Cycles)]
         self.covariates = next((p for p in parts if isinstance(p, CovariateEffects)), None)
         designs = [part.design(problem.when)[:, 0] for part in self.parts]
         self.design = torch.cat([problem.y[:, :0], *designs], dim=1)
@@ -58,12 +61,15 @@ class MeanInformation:
             if isinstance(part, Cycles):
                 self._add_cycles(part, first=len(self.waves))
             else:
-                self.groups.append(np.r_[layout.blocks["baseline"]])
-                self.waves.append((0.0, [0]))
+                places = np.r_[layout.blocks["level" if constant is SeriesLevels else "baseline"]]
+                self.groups += list(places.reshape(-1, problem.y.size(1)))
+                self.waves += [(0.0, [column]) for column in range(len(self.groups))]
 
     def coefficients(self, values: Values) -> list[Tensor]:
         """For rows of values: the coordinates of `rest`, and then those of each leaf."""
         found = [part.coefficients(values)[:, self.channels] for part in self.parts]
+        if "level" in values and "baseline" in values:
+            found[0] = found[0] + values["baseline"][:, self.channels, None]
         every, first = torch.cat(found, dim=2) if found else None, []
         if self.covariates is not None:
             effects = values["effect"][:, self.channels]
@@ -89,8 +95,10 @@ class MeanInformation:
                 sizes = sizes.repeat_interleave(len(real))
                 matrix = matrix * torch.outer(sizes, sizes)
             else:  # However slow the process, its first state has a prior about the baseline.
-                starts = len(self.problem.timeline.starts) / (self.layout.first_sd * self.gain) ** 2
-                matrix = precision.real + torch.diag(starts)
+                own = self.design[:, columns[0]]
+                starts = own[self.problem.timeline.starts].sum()
+                first_state = torch.diag(starts / (self.layout.first_sd * self.gain) ** 2)
+                matrix = own.mean() * precision.real + first_state
             places = first + np.arange(len(matrix))
             leaves.append(Leaf(places, matrix.numpy(), np.zeros((len(matrix), 0))))
             first += len(matrix)
@@ -135,7 +143,8 @@ class MeanInformation:
             np.r_[blocks[cycles.named("own_cycle", period)]].reshape(-1, len(columns))
             for period, columns in cycles.columns.items()
         ]
-        places = np.vstack([np.r_[blocks["shared_cycle"]], np.hstack(own)[:, cycles.order.numpy()]])
+        shared = [np.r_[blocks["shared_cycle"]]] if "shared_cycle" in blocks else []
+        places = np.vstack([*shared, np.hstack(own)[:, cycles.order.numpy()]])
         for k, frequency in enumerate(cycles.frequencies):
             self.groups.append(places[:, [k, count + k]].T.ravel())
             self.waves.append((frequency * self.whittle.step, [first + k, first + count + k]))

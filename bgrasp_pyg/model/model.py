@@ -41,6 +41,9 @@ OPTIONAL: dict[str, Any] = {
     "drivers": 0,
     "periods": (),
     **dict.fromkeys(("local_forcing", "memory", "bursts", "outliers"), False),
+    "levels": "fixed",
+    "slow_drivers": 0,
+    "cycle_sources": (),
 }
 _POSITIVE = ("alpha", "w_scale", "psi", "forcing_scale", "forcing_kappa")
 
@@ -58,8 +61,8 @@ class Model(Movable):
         y = F + baseline + N(0, noise_std^2)
 
     Every scalar takes a number, which fixes it, or a prior, which has it inferred. The defaults
-    suit data in any units. The parts from ``per_node`` to ``periods`` are off by default, and
-    each takes ``"auto"`` to be kept only if the data ask for it; see `auto`.
+    suit data in any units. The parts from ``per_node`` to ``cycle_sources`` are off by default,
+    and each takes ``"auto"`` to be kept only if the data ask for it; see `auto`.
 
     >>> Model(per_node=["gain"], drivers=1, periods=[24]).per_node
     ('gain',)
@@ -84,6 +87,10 @@ class Model(Movable):
             ``"per_node"``, each cell's is so on its own.
         outliers: Single wild readings are set aside.
         periods: Of cycles in the readings, in the data's unit of time.
+        levels: Each node's level is ``"fixed"``, differs ``"per_series"``, or is ``"drifting"``.
+        slow_drivers: The number of slow signals that many nodes read, such as a trend.
+        cycle_sources: The nodes through whose forcing the cycles enter, to travel along the
+            edges. With none, all nodes share a cycle in their means.
         harmonics: The sinusoids per period. By default 2, or with ``periods="auto"`` as many as
             earn their place.
         directed: ``True`` gives each direction of a pair its own weight, and ``"listed"`` keeps
@@ -120,6 +127,9 @@ class Model(Movable):
     bursts: bool | str = False
     outliers: bool | str = False
     periods: Sequence[float] | str = ()
+    levels: str = "fixed"
+    slow_drivers: int | str = 0
+    cycle_sources: Sequence[str] | str = ()
     harmonics: int | Sequence[int] | None = None
     directed: bool | str = False
     weights: str = "auto"
@@ -130,7 +140,7 @@ class Model(Movable):
     def auto(cls, **overrides: Any) -> "Model":
         """The model whose parts `fit` chooses from the data, except those in ``overrides``.
 
-        >>> Model.auto(memory=False).undecided
+        >>> Model.auto(memory=False).undecided[:6]
         ['per_node', 'drivers', 'periods', 'local_forcing', 'bursts', 'outliers']
         """
         return cls(**{**dict.fromkeys(OPTIONAL, "auto"), **overrides})
@@ -199,9 +209,15 @@ def _checked_parts(model: Model) -> dict[str, Any]:
     check_choice("directed", model.directed, (True, False, "listed"))
     check_choice("weights", model.weights, ("auto", "lognormal", "sparse"))
     check_choice("readings", model.readings, ("gaussian", "counts"))
-    if model.drivers != "auto":
-        check_count("drivers", model.drivers, least=0)
+    check_choice("levels", model.levels, ("fixed", "per_series", "drifting", "auto"))
+    for name in ("drivers", "slow_drivers"):
+        if getattr(model, name) != "auto":
+            check_count(name, getattr(model, name), least=0)
     lists: dict[str, Any] = {"parts": _listed(model.parts)}
+    if model.cycle_sources != "auto":
+        lists["cycle_sources"] = tuple(dict.fromkeys(map(str, _listed(model.cycle_sources))))
+        if lists["cycle_sources"] and model.periods in ((), [], "auto"):
+            raise SettingError("cycle_sources needs cycles; give their lengths as periods.")
     if (per_node := _listed(model.per_node)) != ("auto",):
         for name in per_node:
             check_choice("Each of per_node", name, PER_NODE)

@@ -21,6 +21,11 @@ class Parameters:
     values: Values = field(default_factory=dict)
 
     @property
+    def all_values(self) -> Values:
+        """``values``, with the ``weight`` and the scalars, for a mean that depends on those."""
+        return {**self.scalars, **self.values, "weight": self.weights}  # type: ignore[dict-item]
+
+    @property
     def baseline(self) -> Tensor | None:
         return self.values.get("baseline")
 

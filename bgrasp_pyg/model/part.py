@@ -53,11 +53,14 @@ class Part(Movable):
         return 0.0
 
     def process(self, process: Process, values: Values) -> Process:
-        """The process with this part's change to its drift or its forcing."""
+        """The process with this part's change to its drift, its forcing or its hidden states."""
         return process
 
     def mean(self, values: Values, when: When) -> Tensor | None:
-        """What the part adds to the readings: ``[channels]`` or ``[rows, channels]``."""
+        """What the part adds to the readings: ``[channels]`` or ``[rows, channels]``.
+
+        Here ``values`` also holds the ``weight`` and the model's scalars.
+        """
         return None
 
     def readings(self, readings: Readings, values: Values) -> Readings:
@@ -101,3 +104,8 @@ class Part(Movable):
 
     def require_series(self) -> None:
         self.require(not self.problem.is_stationary, "a series in time, not snapshots")
+
+    def require_exact_steps(self) -> None:
+        self.require_series()
+        is_exact = self.model.effective_scheme == "exact" and not self.model.clamp
+        self.require(is_exact, 'a linear drift, scheme="exact" and no clamp')

@@ -22,10 +22,12 @@ _TRUTHS = ("true_state", "true_forcing", "true_readings")
 
 
 class When(NamedTuple):
-    """The rows that readings belong to: ``times [rows]``, and ``covariates`` as in `Covariates`."""
+    """The rows that readings belong to: their ``times`` and ``series``, both ``[rows]``, and
+    ``covariates`` as in `Covariates`."""
 
     times: Tensor
     covariates: Tensor | None = None
+    series: Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -148,7 +150,8 @@ class Problem(Movable):
     @property
     def when(self) -> When:
         covariates = self.covariates.values if self.covariates else None
-        return When(torch.from_numpy(self.times).to(self.y), covariates)
+        series = torch.from_numpy(self.series).to(self.y.device, torch.long)
+        return When(torch.from_numpy(self.times).to(self.y), covariates, series)
 
     @property
     def is_stationary(self) -> bool:

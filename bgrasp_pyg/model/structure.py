@@ -59,7 +59,7 @@ class Structure(Movable):
     def readings(self, parameters: Parameters, when: When) -> Readings:
         mean = None
         for part in self.parts:
-            if (term := part.mean(parameters.values, when)) is not None:
+            if (term := part.mean(parameters.all_values, when)) is not None:
                 mean = term if mean is None else mean + term
         noise = parameters.scalars["noise_std"] * self.relative_noise
         readings = Readings(noise, self.correlation, self.problem.observation_operator, mean)

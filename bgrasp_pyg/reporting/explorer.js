@@ -93,7 +93,7 @@
 
   function describeEdge(edge) {
     const name = `${data.names[sources[edge]]} ${data.directed ? "\u2192" : "\u2013"} ${data.names[targets[edge]]}`;
-    const interval = data.hdi_low[edge] === null ? "" : `, 95% HDI ${short(data.hdi_low[edge])} to ${short(data.hdi_high[edge])}`;
+    const interval = data.hdi_low[edge] === null ? "" : `, ${data.intervalName} ${short(data.hdi_low[edge])} to ${short(data.hdi_high[edge])}`;
     const weight = data.fast[edge] ? "faster than one step" : `weight ${short(data.weight[edge])}${interval}`;
     return `${name}\n${weight}\nshare ${short(data.share[edge])}, ${data.certaintyName} ${short(data.certainty[edge])}`;
   }

@@ -8,6 +8,7 @@ import pandas as pd
 from bgrasp_pyg.datasets.graphs import us_outlines
 from bgrasp_pyg.reporting.graph_drawing import GraphDrawing
 from bgrasp_pyg.results.posterior import Posterior
+from bgrasp_pyg.results.tables import certainty_column, ranking, shown_intervals
 
 MOST_EDGES = 5000
 _MOST_CELLS, _MOST_TIMES, _FEWEST_TIMES = 120_000, 150, 12
@@ -19,8 +20,13 @@ def explorer_data(
     """The strongest edges, their nodes, and those nodes' latest readings."""
     problem, edges = posterior.problem, posterior.edges()
     edges["weight"] = edges["mean" if posterior.has_uncertainty else "map"]
-    edges["certainty"] = edges["probability"].fillna(edges["contraction"].clip(lower=0))
-    edges = edges.nlargest(MOST_EDGES, "weight")[::-1]
+    certainty, (low, high, kind) = certainty_column(posterior, edges), shown_intervals(posterior)
+    edges["certainty"] = edges[certainty].clip(lower=0)
+    edges["hdi_low"], edges["hdi_high"] = edges[low], edges[high]
+    least = (
+        0.0 if certainty == "contraction" else edges["certainty"].to_numpy()[drawing.shown].min()
+    )
+    edges = ranking(posterior, edges)[:MOST_EDGES][::-1]
     ends = problem.graph.edges.numpy()[:, edges.index]
     nodes = np.arange(problem.graph.num_nodes)
     if len(nodes) > MOST_EDGES:
@@ -36,7 +42,9 @@ def explorer_data(
         "ends": np.searchsorted(nodes, ends).tolist(),
         **{name: _plain(edges[name].to_numpy()) for name in columns},
         "fast": edges["faster_than_step"].tolist(),
-        "certaintyName": "probability" if edges["probability"].notna().any() else "contraction",
+        "certaintyName": certainty,
+        "leastCertainty": float(least),
+        "intervalName": kind,
         "directed": problem.graph.directed,
         "total": problem.graph.num_edges,
         "series": _series(posterior, nodes, forecast),

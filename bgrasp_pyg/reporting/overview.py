@@ -33,9 +33,9 @@ def describe_data(data: Any, directed: bool | str = False, readings: str = "gaus
     lines["Gaps"] = f"{int(np.isnan(y).sum()):,} of {y.size:,} cells"
     if problem.covariates:
         lines["Covariates"] = first_few(problem.covariates.names)
-    faults = find_faults(problem, readings == "counts").sentences.values()
+    faults = find_faults(problem, readings == "counts").with_remedies
     text = [f"{name + ':':<12}{value}" for name, value in lines.items()]
-    text += [f"Note: {note}" for note in problem.notes] + [f"Warning: {s}." for s in faults]
+    text += [f"Note: {note}" for note in problem.notes] + [f"Warning: {s}" for s in faults]
     return printable("\n".join(text))
 
 

@@ -25,9 +25,9 @@ from bgrasp_pyg.reporting.sentences import (
     describe_scores,
 )
 from bgrasp_pyg.reporting.style import figure_style
-from bgrasp_pyg.results.findings import likely_from
 from bgrasp_pyg.results.posterior import Posterior
 from bgrasp_pyg.results.predictive import STATISTICS
+from bgrasp_pyg.results.tables import certainty_column, ranking, shown_intervals
 
 MOST_ROWS = 3000
 _FIGURES: dict[str, Callable[[Posterior, GraphDrawing], Figure | None]] = {
@@ -109,16 +109,18 @@ def _render(
         loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True
     )
     environment.filters["number"] = _number
-    summary, edges = posterior.summary(), posterior.edges().dropna(axis=1, how="all")
-    edges = edges.drop(columns=["log_mean", "log_sd"], errors="ignore")
-    if "probability" in edges or "direction" in edges:  # These are then the answer, so they lead.
-        first = [
-            name
-            for name in ("source", "target", "probability", "direction", "share")
-            if name in edges
-        ]
+    summary, edges = posterior.summary(), ranking(posterior, posterior.edges())
+    certainty, (low, high, _) = certainty_column(posterior, edges), shown_intervals(posterior)
+    edges["hdi_low"], edges["hdi_high"] = edges[low], edges[high]
+    edges = edges.drop(columns=["log_mean", "log_sd", "robust_low", "robust_high"])
+    edges = edges.dropna(axis=1, how="all").rename(columns={"hdi_low": low, "hdi_high": high})
+    if certainty != "contraction" or "direction" in edges:  # These are the answer, so they lead.
+        leading = dict.fromkeys(
+            ("source", "target", certainty, "probability", "direction", "share")
+        )
+        first = [name for name in leading if name in edges and name != "contraction"]
         edges = edges[[*first, *(name for name in edges if name not in first)]]
-    strongest = edges.nlargest(MOST_ROWS, "mean" if "mean" in edges else "map")
+    strongest = edges[:MOST_ROWS]
     set_aside = posterior.set_aside().drop(columns="series")
     if "date" in set_aside:
         set_aside["time"] = set_aside.pop("date").astype(str)
@@ -134,7 +136,7 @@ def _render(
         images=images,
         edges=strongest,
         explorer=explorer,
-        likely_from=likely_from(posterior),
+        certainty=certainty,
         parts=describe_parts(posterior) + describe_scores(posterior),
         set_aside=set_aside,
         most_rows=MOST_ROWS,
@@ -153,7 +155,7 @@ def _number(value: Any, column: str = "") -> str:
         return str(value)
     fixed = {
         "r_hat": ".3f",
-        **dict.fromkeys(("contraction", "probability", "direction"), ".2f"),
+        **dict.fromkeys(("contraction", "probability", "direction", "link"), ".2f"),
         "ess_bulk": ",.0f",
     }
     return format(value, fixed.get(column, ",.0f" if 1e3 <= abs(value) < 1e7 else ".3g"))

@@ -19,6 +19,7 @@ _COLOURS = {
     "cycles": GREEN,
     "covariates": PURPLE,
     "noise": "#3a3a3a",
+    "slow": "#d9c33c",
 }
 _MOST_BARS, _MOST_CURVES, _MOST_DRIVERS = 60, 60, 3
 _RESPONSE_STEPS, _RESPONDERS = 16, 4
@@ -56,7 +57,12 @@ def variance(posterior: Posterior, drawing: GraphDrawing) -> Figure | None:
 def shared(posterior: Posterior, drawing: GraphDrawing) -> Figure | None:
     """The cycles over their longest period, and the drivers' principal loadings."""
     values = posterior.parameters(None).values
-    drivers: Any = values["loadings"].numpy().T[:_MOST_DRIVERS] if "loadings" in values else []
+    drivers: Any = [
+        (f"{title} {number + 1}", loadings)
+        for name, title in (("slow_loadings", "Slow driver"), ("loadings", "Driver"))
+        if name in values
+        for number, loadings in enumerate(values[name].numpy().T[:_MOST_DRIVERS])
+    ][: _MOST_DRIVERS + 1]
     count = len(drivers) + bool(posterior.model.periods)
     if not count:
         return None
@@ -64,8 +70,8 @@ def shared(posterior: Posterior, drawing: GraphDrawing) -> Figure | None:
     panels = list(figure.subplots(1, count, squeeze=False)[0])
     if posterior.model.periods:
         _cycles(panels.pop(0), posterior)
-    for number, (axes, loadings) in enumerate(zip(panels, drivers, strict=True)):
-        drawing.draw_nodes(axes, loadings, f"Driver {number + 1}: each node's loading")
+    for axes, (title, loadings) in zip(panels, drivers, strict=True):
+        drawing.draw_nodes(axes, loadings, f"{title}: each node's loading")
     return figure
 
 
@@ -73,7 +79,8 @@ def _cycles(axes: Axes, posterior: Posterior) -> None:
     part = next(part for part in posterior.structure.parts if part.name == "periods")
     periods = [float(period) for period in posterior.model.periods]
     times = torch.linspace(0, max(periods), 600, dtype=torch.float64)
-    curves = part.mean(posterior.parameters(None).values, When(times + posterior.problem.times[0]))
+    when = When(times + posterior.problem.times[0])
+    curves = part.mean(posterior.parameters(None).all_values, when)
     assert curves is not None
     axes.plot(
         times,

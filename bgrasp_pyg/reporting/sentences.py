@@ -73,7 +73,10 @@ def describe_parts(posterior: Posterior) -> list[str]:
     gains = selection["gains"] if selection else {}
     details = {
         "drivers": f"{model.drivers} driver{'s' * (model.drivers != 1)}",
-        "periods": f"cycles of period {', '.join(f'{float(p):.5g}' for p in model.periods)}",
+        "periods": f"cycles of period {', '.join(f'{float(p):.5g}' for p in model.periods)}"
+        + f" that enter at {', '.join(map(repr, model.cycle_sources))}" * bool(model.cycle_sources),
+        "slow_drivers": f"{model.slow_drivers} slow driver{'s' * (model.slow_drivers != 1)}",
+        "levels": "drifting levels" if model.levels == "drifting" else "levels per series",
         "bursts": "bursts" + " per node" * (model.bursts == "per_node"),
         **{name: f"{name} per node" for name in model.per_node},
     }

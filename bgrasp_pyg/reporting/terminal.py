@@ -12,6 +12,7 @@ from bgrasp_pyg.reporting.sentences import (
     printable,
 )
 from bgrasp_pyg.results.posterior import Posterior
+from bgrasp_pyg.results.tables import ranking, shown_intervals
 
 _STRONGEST = 5
 
@@ -20,7 +21,7 @@ def terminal_summary(posterior: Posterior, folder: Path) -> str:
     summary, edges = posterior.summary(), posterior.edges()
     verdict = summary["verdict"]
     shown = [verdict["coupling"]] if "coupling" in summary else []
-    shown += [verdict["fit"]] if summary["model_fits"] is not None else []
+    shown += [verdict["fit"]] if "misfits" in summary else []
     shown += [verdict["convergence"], verdict["information"]]
     shown += [verdict["prediction"]] if "holdout" in summary else []
     paragraphs = [posterior.problem.text.get("title", ""), describe_method(posterior)]
@@ -29,7 +30,7 @@ def terminal_summary(posterior: Posterior, folder: Path) -> str:
     paragraphs += [sentence for sentence in shown if sentence not in summary["warnings"]]
     paragraphs += [describe_recovery(summary["recovery"]), *describe_scores(posterior)]
     paragraphs += [f"Warning: {warning}" for warning in summary["warnings"]]
-    lines = _wrapped(paragraphs)
+    lines = [*_wrapped(paragraphs), "", *_wrapped([verdict["headline"]])]
 
     unit = posterior.info["time_unit"]
     per = (
@@ -38,15 +39,18 @@ def terminal_summary(posterior: Posterior, folder: Path) -> str:
         else ""
     )
     column = "mean" if posterior.has_uncertainty else "map"
-    lines += ["", f"Strongest edges ({'mean and 95% HDI' if column == 'mean' else 'MAP'}{per}):"]
-    strongest = edges.nlargest(_STRONGEST, column)
+    low, high, kind = shown_intervals(posterior)
+    is_linked = posterior.problem.graph.is_unknown and edges["link"].notna().any()
+    title = "Strongest edges" + " by link" * bool(is_linked)
+    lines += ["", f"{title} ({f'mean and {kind}' if column == 'mean' else 'MAP'}{per}):"]
+    strongest = ranking(posterior, edges)[:_STRONGEST]
     names = (
         strongest["source"]
         + (" -> " if posterior.problem.graph.directed else " - ")
         + strongest["target"]
     )
     for name, (_, row) in zip(names, strongest.iterrows(), strict=True):
-        interval = f"  [{row['hdi_low']:.3g}, {row['hdi_high']:.3g}]" if column == "mean" else ""
+        interval = f"  [{row[low]:.3g}, {row[high]:.3g}]" if column == "mean" else ""
         value = (
             "faster than one step" if row["faster_than_step"] else f"{row[column]:>7.3g}{interval}"
         )

@@ -8,10 +8,16 @@ from matplotlib.figure import Figure
 
 from bgrasp_pyg.reporting.graph_drawing import GraphDrawing, weight_norm
 from bgrasp_pyg.reporting.style import BLUE, GREEN, GREY, ORANGE, PURPLE, label, plain_log_ticks
+from bgrasp_pyg.results import tables
 from bgrasp_pyg.results.posterior import Posterior
 
 _STRONGEST = 15
 _MOST_INTERVALS = 300
+_CERTAINTIES = {
+    "link": "The partial correlation of the one-step errors",
+    "probability": "That each candidate is an edge",
+    "contraction": "0: only the prior. 1: fully determined",
+}
 
 
 def weights(posterior: Posterior, drawing: GraphDrawing, kind: type[Figure] = Figure) -> Figure:
@@ -26,23 +32,15 @@ def weights(posterior: Posterior, drawing: GraphDrawing, kind: type[Figure] = Fi
     for axes, (column, title) in zip(maps, columns.items(), strict=True):
         drawing.draw_edges(axes, edges[column].to_numpy(), norm, title, "weight")
     edges["name"] = posterior.problem.graph.edge_names()
-    _strongest(ranking, edges.nlargest(_STRONGEST, list(columns)[-1]), posterior.has_uncertainty)
+    _strongest(ranking, tables.ranking(posterior, edges)[:_STRONGEST], posterior)
     figure.legend(*ranking.get_legend_handles_labels(), loc="outside lower right", ncols=4)
     return figure
 
 
-def _strongest(axes: Axes, edges: pd.DataFrame, has_intervals: bool) -> None:
-    rows = np.arange(len(edges))
-    if has_intervals:
-        axes.hlines(
-            rows,
-            edges["hdi_low"],
-            edges["hdi_high"],
-            color=BLUE,
-            alpha=0.45,
-            linewidth=3,
-            label="95% HDI",
-        )
+def _strongest(axes: Axes, edges: pd.DataFrame, posterior: Posterior) -> None:
+    rows, (low, high, kind) = np.arange(len(edges)), tables.shown_intervals(posterior)
+    if posterior.has_uncertainty:
+        axes.hlines(rows, edges[low], edges[high], color=BLUE, alpha=0.45, linewidth=3, label=kind)
         axes.plot(edges["mean"], rows, "o", color=BLUE, markersize=5, label="mean")
     axes.plot(edges["map"], rows, "|", color=ORANGE, markersize=10, markeredgewidth=2, label="MAP")
     if "truth" in edges:
@@ -57,8 +55,7 @@ def _strongest(axes: Axes, edges: pd.DataFrame, has_intervals: bool) -> None:
 
 def information(posterior: Posterior, drawing: GraphDrawing) -> Figure | None:
     edges = posterior.edges()
-    is_sparse = edges["probability"].notna().all()
-    name = "probability" if is_sparse else "contraction"
+    name = tables.certainty_column(posterior, edges)
     contraction = edges[name].to_numpy()
     if np.isnan(contraction).any():
         return None
@@ -71,10 +68,7 @@ def information(posterior: Posterior, drawing: GraphDrawing) -> Figure | None:
         contraction, bins=np.arange(min(np.floor(contraction.min() * 20), 0), 21) / 20, color=BLUE
     )
     right.locator_params("y", integer=True)
-    title = (
-        "That each candidate is an edge" if is_sparse else "0: only the prior. 1: fully determined"
-    )
-    right.set(title=title, xlabel=name, ylabel="edges")
+    right.set(title=_CERTAINTIES[name], xlabel=name, ylabel="edges")
     return figure
 
 

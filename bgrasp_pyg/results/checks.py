@@ -11,6 +11,7 @@ from bgrasp_pyg._internal.pool import map_on_two_cores
 from bgrasp_pyg.dynamics.stationary import stationary_state
 from bgrasp_pyg.errors import NumericalError
 from bgrasp_pyg.model.problem import Problem
+from bgrasp_pyg.results.advice import Advice
 from bgrasp_pyg.results.estimate import Estimate
 from bgrasp_pyg.results.misfits import MOST_PAIRS, Symptoms
 from bgrasp_pyg.results.records import Misfit
@@ -40,12 +41,12 @@ def run_checks(estimate: Estimate, replicates: int, seed: int) -> tuple[pd.DataF
     y, gaps = estimate.as_signal(problem.y), 0 * problem.y.numpy()
     if estimate.model.readings == "counts":
         mean = estimate.as_signal(mean.exp() - 0.5)
-    symptoms = Symptoms(problem, estimate.model, (y - mean).numpy())
+    symptoms = Symptoms(problem, estimate.model, (y - mean).numpy(), Advice.of(estimate))
     first = torch.from_numpy(estimate.paths["state_mean"][rows][problem.timeline.starts.numpy()])
 
     def replicate(number: int) -> tuple[dict[str, float], dict[str, np.ndarray]] | None:
         process = estimate.process(samples[number])
-        start = torch.nn.functional.pad(first, (0, process.state_size - process.num_nodes))
+        start = process.starting_at(first)
         readings = estimate.readings(samples[number], problem.when)
         try:
             path = readings.simulate(process, problem.timeline, start, streams[number])

@@ -19,6 +19,9 @@ from bgrasp_pyg.model.scales import Scales
 from bgrasp_pyg.model.structure import Structure
 from bgrasp_pyg.results.records import RunInfo
 
+FINAL_STATES = ("final_state", "final_memory", "final_hidden")
+"""The paths that hold a series' last state, in its order."""
+
 
 @dataclass(eq=False, repr=False)
 class Estimate:
@@ -31,9 +34,9 @@ class Estimate:
         sample_stats: The sampler's ``[chain, draw]`` arrays.
         paths: The ``_mean`` and ``_sd`` by row of ``state``, ``fitted`` and ``forcing``; draws
             of each series' ``final_state [sample, series, N]``; and ``final_draw``, the draw
-            that each of those belongs to. Some fits add ``final_memory``, the mask ``set_aside``,
-            the ``_mean`` and ``_sd`` of the ``filled`` readings, and the weights' intervals
-            ``weight_low`` and ``weight_high``.
+            that each of those belongs to. Some fits add the other `FINAL_STATES`, the mask
+            ``set_aside``, the ``_mean`` and ``_sd`` of the ``filled`` readings, and for each edge
+            ``weight_low``, ``weight_high``, ``link``, ``robust_factor`` and ``robust_halves``.
         info: Plain values: the method, the likelihood, the fixed scalars, checks and timings.
     """
 
@@ -126,8 +129,8 @@ class Estimate:
             **self.info["fixed"],
             **{n: float(chosen.pop(n)) for n in SCALARS if n in chosen},
         }
-        if sample is None and "loadings" in chosen:
-            chosen["loadings"] = _root_of_mean_square(self.samples("loadings"))
+        for name in chosen.keys() & {"loadings", "slow_loadings"} if sample is None else ():
+            chosen[name] = _root_of_mean_square(self.samples(name))
         return Parameters(chosen.pop("weight"), scalars, chosen)  # type: ignore[arg-type]
 
     def process(self, sample: int | None) -> Process:

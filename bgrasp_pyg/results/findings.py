@@ -1,7 +1,7 @@
 """The verdict's two leading answers: whether there is any coupling, and whether the model fits."""
 
 from bgrasp_pyg.results.estimate import Estimate
-from bgrasp_pyg.results.records import Misfit
+from bgrasp_pyg.results.records import Coupling, Misfit
 
 CLEAR_EVIDENCE = 5.0
 """In nats: odds of 150 to 1."""
@@ -17,12 +17,29 @@ def model_fits(estimate: Estimate) -> tuple[bool | None, str]:
             None,
             "Whether the model fits was not checked; Posterior.check() compares it with the data.",
         )
+    if not misfits and estimate.info.get("whiteness", True) is None:
+        return None, (
+            "Whether the model fits cannot be told: data simulated from it resemble yours, but its "
+            "one-step errors could not be tested, which takes 20 times and no clamp."
+        )
     if not misfits:
         return True, "The model fits: data simulated from it resemble yours in every check."
-    return False, (
-        "The model does NOT fit, so its intervals may be too narrow and its weights wrong. Data "
-        f"simulated from the fit do not reproduce {'; '.join(map(_described, misfits))}."
-    )
+    sentences = ["The model does NOT fit, so its intervals may be too narrow and its weights wrong"]
+    if simulated := [_described(misfit) for misfit in misfits if "sentence" not in misfit]:
+        sentences.append(f"Data simulated from the fit do not reproduce {'; '.join(simulated)}")
+    for sentence in (misfit["sentence"] for misfit in misfits if "sentence" in misfit):
+        sentences.append(sentence[0].upper() + sentence[1:])
+    return False, ". ".join(sentences) + "."
+
+
+def slow_misfits(found: Coupling | None) -> list[Misfit]:
+    """If the test for coupling found that the model lacks a slow part."""
+    if not found or "slow_parts" not in found:
+        return []
+    remedy = " ".join(f"model.{name}={value}" for name, value in found["slow_parts"].items())
+    what = "a trend, a shift or other slow changes of level"
+    sentence = f"the readings have {what}, which bend the weights; try {remedy}"
+    return [Misfit(name="slow", what=what, where="over time", remedy=remedy, sentence=sentence)]
 
 
 def coupled(estimate: Estimate) -> tuple[bool | None, str]:
@@ -41,22 +58,40 @@ def coupled(estimate: Estimate) -> tuple[bool | None, str]:
         )
     if score is not None:
         facts.append(f"neighbours foretell each other with z = {score:.1f}")
+    first = found.get("first_lag_score") or 0.0
+    # The test at the first lag has more power, and counts unless the other speaks against it.
+    is_foretold = score is not None and score > 0 and max(score, first) > CLEAR_LAG_SCORE
+    if is_foretold and score is not None and score <= CLEAR_LAG_SCORE:
+        facts[-1] += f" over two steps and {first:.1f} over one"
     figures = ", and ".join(facts)
-    foretold = score is None or score > CLEAR_LAG_SCORE
-    if (evidence is not None and evidence <= 0) or (
-        evidence is None and score is not None and score < 2
-    ):
+    failed = {misfit["name"] for misfit in estimate.info.get("misfits", [])}
+    if score is not None and score < -CLEAR_LAG_SCORE:
+        return None, (
+            "Neighbours foretell each other with a sign that the model cannot express, as if they "
+            f"pushed each other apart: {figures}."
+        )
+    if evidence <= 0 if evidence is not None else (score or 0) < 2:
+        if "cross_correlation" in failed or (score or 0) > CLEAR_LAG_SCORE:
+            return None, (
+                "The edges of this model explain nothing, but neighbours foretell each other in "
+                f"some way that it cannot express: {figures}."
+            )
         return False, f"There is no evidence of coupling: {figures}."
     if evidence is not None and evidence < CLEAR_EVIDENCE:
         return None, f"The data cannot tell whether the nodes are coupled: {figures}."
-    if not foretold:
+    if score is None:
+        return None, (
+            f"The data cannot tell coupling from shocks that nodes share: {figures}, but the test "
+            "of whether neighbours foretell each other could not be run. That takes about 15 times "
+            "in a row, of nodes that are read directly."
+        )
+    if not is_foretold:
         return None, (
             f"The data cannot tell coupling from shocks that nodes share: {figures}, where "
             f"coupling would give over {CLEAR_LAG_SCORE:g}."
         )
-    failed = {misfit["name"] for misfit in estimate.info.get("misfits", [])}
     was_chosen = bool(estimate.info.get("selection", {}).get("chosen_by"))
-    if failed & _MIMICS_COUPLING and not (was_chosen and score is not None):
+    if failed & _MIMICS_COUPLING and not was_chosen:
         return None, (
             f"This model cannot tell whether the nodes are coupled: {figures}, but what it misses "
             "in the data could do the same. Try model=auto."
@@ -77,6 +112,20 @@ def chance_of_coupling(estimate: Estimate) -> float:
         return 1.0
     # A result that was stored without it keeps its probabilities.
     return estimate.info["coupling"].get("chance_in_doubt", 1.0)
+
+
+def withholds_probability(estimate: Estimate) -> bool:
+    """A model that does not fit takes edges for whatever it lacks, and is sure of them.
+
+    A result from before the robust intervals keeps its probabilities.
+    """
+    is_claimed = chance_of_coupling(estimate) == 1 and "whiteness" in estimate.info
+    return "edge_odds" in estimate.draws and is_claimed and model_fits(estimate)[0] is False
+
+
+def shows_robust(estimate: Estimate) -> bool:
+    """Whether the robust intervals take the place of the HDIs in what is shown."""
+    return "robust_factor" in estimate.paths and model_fits(estimate)[0] is False
 
 
 def likely_from(estimate: Estimate) -> float:

@@ -8,6 +8,7 @@ from scipy import fft
 
 from bgrasp_pyg.model.model import Model
 from bgrasp_pyg.model.problem import Problem
+from bgrasp_pyg.results.advice import Advice
 from bgrasp_pyg.results.records import Misfit
 from bgrasp_pyg.results.wording import first_few
 
@@ -26,36 +27,21 @@ class _Check:
     items: str
     effect: float
     field: str
-    remedy: str
     excess_only: bool = False
 
 
 _CHECKS = {
-    "sizes": _Check("how much each node varies", "nodes", 0.2, "per_node", "model.per_node=auto"),
-    "lags": _Check("each node's course in time", "nodes", 0.2, "memory", "model.memory=true"),
-    "smoothness": _Check("the course in time", "all", 0.08, "memory", "model.memory=true"),
-    "shared": _Check(
-        "the shocks that many nodes share", "nodes", 0.15, "drivers", "model.drivers=auto"
-    ),
-    "together": _Check("how the nodes move together", "all", 0.06, "drivers", "model.drivers=auto"),
-    "neighbours": _Check(
-        "how neighbours move together", "pairs", 0.2, "local_forcing", "model.local_forcing=true"
-    ),
-    "foretelling": _Check(
-        "how neighbours foretell each other",
-        "all",
-        0.02,
-        "local_forcing",
-        "model.local_forcing=true",
-    ),
-    "direction": _Check("which neighbour leads", "pairs", 0.12, "directed", "model.directed=true"),
-    "cycles": _Check("the cycles", "periods", math.log(3), "periods", "model.periods=auto", True),
-    "spikes": _Check(
-        "the largest jumps", "cell", math.log(1.6), "outliers", "model.outliers=true", True
-    ),
-    "bursts": _Check(
-        "the calm and stormy times", "rows", 0.15, "bursts", "model.bursts=true", True
-    ),
+    "sizes": _Check("how much each node varies", "nodes", 0.2, "per_node"),
+    "lags": _Check("each node's course in time", "nodes", 0.2, "memory"),
+    "smoothness": _Check("the course in time", "all", 0.08, "memory"),
+    "shared": _Check("the shocks that many nodes share", "nodes", 0.15, "drivers"),
+    "together": _Check("how the nodes move together", "all", 0.06, "drivers"),
+    "neighbours": _Check("how neighbours move together", "pairs", 0.2, "local_forcing"),
+    "foretelling": _Check("how neighbours foretell each other", "all", 0.02, "local_forcing"),
+    "direction": _Check("which neighbour leads", "pairs", 0.12, "directed"),
+    "cycles": _Check("the cycles", "periods", math.log(3), "periods", True),
+    "spikes": _Check("the largest jumps", "cell", math.log(1.6), "outliers", True),
+    "bursts": _Check("the calm and stormy times", "rows", 0.15, "bursts", True),
 }
 
 
@@ -65,8 +51,10 @@ class Symptoms:
     They are taken of each channel's errors under one autoregression, the data's own.
     """
 
-    def __init__(self, problem: Problem, model: Model, rest: np.ndarray) -> None:
-        self.problem, self.model = problem, model
+    def __init__(
+        self, problem: Problem, model: Model, rest: np.ndarray, advice: Advice | None = None
+    ) -> None:
+        self.problem, self.advice = problem, advice or Advice(model)
         self.rows = np.flatnonzero(problem.timeline.dt[:, 0].numpy() > 0)
         pairs = problem.graph.pairs.numpy()
         self.pairs = pairs[:, :: 1 + pairs.shape[1] // MOST_PAIRS]
@@ -94,7 +82,8 @@ class Symptoms:
             failed = np.flatnonzero(size > np.maximum(chance, check.effect))
             if len(failed):
                 where = self._where(check.items, failed[np.argsort(-size[failed])])
-                misfit = Misfit(name=name, what=check.what, where=where, remedy=self._remedy(check))
+                remedy = self.advice.first_of(check.field)
+                misfit = Misfit(name=name, what=check.what, where=where, remedy=remedy)
                 found.setdefault(check.field, misfit)
         return list(found.values())
 
@@ -159,16 +148,6 @@ class Symptoms:
             stormy = np.argsort(-(self.errors**2).sum(1))[:3]
             return "at " + first_few([problem.time_label(self.rows[row]) for row in stormy])
         return "across the nodes"
-
-    def _remedy(self, check: _Check) -> str:
-        if not getattr(self.model, check.field):
-            return check.remedy
-        more = {
-            "per_node": "model.per_node=[decay,forcing,noise,gain]",
-            "drivers": f"model.drivers={int(self.model.drivers or 0) + 1}",
-            "periods": "that period in model.periods",
-        }
-        return more.get(check.field, "a transform of the readings, or covariates")
 
 
 def _correlations(left: np.ndarray, right: np.ndarray) -> np.ndarray:

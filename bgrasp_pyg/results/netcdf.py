@@ -47,8 +47,9 @@ _PATH_DIMS = {
     "final_state": ("sample", "series", "node"),
     "final_memory": ("sample", "series", "node"),
     "set_aside": ("time", "channel"),
-    "weight_low": ("edge",),
-    "weight_high": ("edge",),
+    "final_hidden": ("sample", "series", "hidden"),
+    **dict.fromkeys(("weight_low", "weight_high", "link"), ("edge",)),
+    **dict.fromkeys(("robust_factor", "robust_halves"), ("edge",)),
     "final_draw": ("sample",),
     **{f"{a}_{b}": ("time", "channel") for a in ("fitted", "filled") for b in ("mean", "sd")},
 }

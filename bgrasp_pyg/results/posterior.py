@@ -62,7 +62,10 @@ class Posterior(Estimate):
         return self.summary()["converged"]
 
     def states(self) -> pd.DataFrame:
-        """The smoothed states: a mean and sd for each time and node, less any baseline."""
+        """The smoothed states: a mean and sd for each time and node, less any baseline.
+
+        They include any drifting level and what the node reads of slow drivers.
+        """
         return tables.path_table(self, "state")
 
     def fitted(self) -> pd.DataFrame:

@@ -17,7 +17,7 @@ from bgrasp_pyg.errors import DataError, SettingError
 from bgrasp_pyg.model.covariate_table import by_time
 from bgrasp_pyg.model.problem import Problem, When
 from bgrasp_pyg.results.checks import STATISTICS, run_checks
-from bgrasp_pyg.results.estimate import Estimate
+from bgrasp_pyg.results.estimate import FINAL_STATES, Estimate
 from bgrasp_pyg.results.original_units import undo_paths
 
 __all__ = ["STATISTICS", "forecast", "predictive_checks"]
@@ -46,9 +46,9 @@ def forecast(
         raise SettingError(f"series must be a number from 0 to {len(ends) - 1}; got {series!r}.")
     end, ahead = ends[series], estimate.step * np.arange(steps + 1)
     future = _future_covariates(problem, steps, covariates, is_last=end == ends[-1])
-    draws = _draw(
-        estimate, series, When(torch.from_numpy(problem.times[end] + ahead), future), seed
-    )
+    own = torch.full((steps + 1,), int(problem.series[end]))
+    when = When(torch.from_numpy(problem.times[end] + ahead), future, own)
+    draws = _draw(estimate, series, when, seed)
     if units == "original":
         draws = undo_paths(problem, torch.from_numpy(draws), end).numpy()
 
@@ -75,9 +75,7 @@ def predictive_checks(estimate: Estimate, replicates: int, seed: int) -> pd.Data
 
 def _draw(estimate: Estimate, series: int, when: When, seed: int) -> np.ndarray:
     """``[paths, steps, channels]``. ``when`` starts with the last reading's row."""
-    stored = [
-        estimate.paths[n][:, series] for n in ("final_state", "final_memory") if n in estimate.paths
-    ]
+    stored = [estimate.paths[name][:, series] for name in FINAL_STATES if name in estimate.paths]
     every = math.ceil(len(stored[0]) / _MOST_DRAWS)
     finals, samples = np.concatenate(stored, axis=1)[::every], estimate.paths["final_draw"][::every]
     is_small, rows = estimate.problem.graph.num_nodes <= DENSE_STEPS_UP_TO, len(when.times)

@@ -11,6 +11,7 @@ class Selection(TypedDict):
     left_out: dict[str, str]
     settings: dict[str, Any]
     repeat: str
+    considered: NotRequired[list[str]]
 
 
 class Coupling(TypedDict):
@@ -21,7 +22,10 @@ class Coupling(TypedDict):
     rival: list[str]
     directed_gain: NotRequired[float | None]
     is_lower_bound: NotRequired[bool]
+    first_lag_score: NotRequired[float | None]
     chance_in_doubt: NotRequired[float]
+    slow_parts: NotRequired[dict[str, Any]]
+    """Those that the model lacked, and was given for this test."""
 
 
 class Misfit(TypedDict):
@@ -31,6 +35,8 @@ class Misfit(TypedDict):
     what: str
     where: str
     remedy: str
+    sentence: NotRequired[str]
+    """It takes the place of the others' wording, for a check that simulates nothing."""
 
 
 class Search(TypedDict):
@@ -63,5 +69,7 @@ class RunInfo(TypedDict):
     backtest: NotRequired[dict[str, float]]
     checks: NotRequired[dict[str, dict[str, float]]]
     misfits: NotRequired[list[Misfit]]
+    whiteness: NotRequired[dict[str, float] | None]
+    link_threshold: NotRequired[float]
     selection: NotRequired[Selection]
     coupling: NotRequired[Coupling]

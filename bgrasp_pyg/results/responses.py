@@ -18,7 +18,7 @@ from bgrasp_pyg.dynamics.timeline import Timeline
 from bgrasp_pyg.errors import SettingError
 from bgrasp_pyg.results.estimate import Estimate
 
-SOURCES = ("own", "neighbours", "drivers", "cycles", "covariates", "noise")
+SOURCES = ("own", "neighbours", "drivers", "cycles", "covariates", "noise", "slow")
 _DRAWS, _DRAWS_IF_LARGE = 200, 20
 _NODES_IF_LARGE = 20
 _STEPS_PER_DOUBLING, _FIRST_STEP = 6, 1 / 64
@@ -67,7 +67,8 @@ def variance_shares(estimate: Estimate) -> pd.DataFrame:
     nodes = np.arange(graph.num_nodes)
     if graph.num_nodes > DENSE_STEPS_UP_TO:
         nodes = np.argsort(-np.bincount(graph.edges.numpy().ravel()))[:_NODES_IF_LARGE]
-    parameters, process = estimate.parameters(None), estimate.process(None)
+    parameters, whole = estimate.parameters(None), estimate.process(None)
+    process = dataclasses.replace(whole, hidden=())
     slope, span = _slope(estimate, process), float(np.ptp(problem.times))
     times, rows, alone = _impulses(process, slope, nodes, estimate.step, span)
     lingering = [1.0]
@@ -90,10 +91,15 @@ def variance_shares(estimate: Estimate) -> pd.DataFrame:
     sources = {"own": own, "neighbours": independent - own, "drivers": total - independent}
     sources = {name: units * values.clamp_min(0) for name, values in sources.items()}
     sources["noise"] = units * readings.noise[nodes] ** 2
+    for states in (states for states in whole.hidden if states.reads is not None):
+        # About their mean, a random walk's readings have a sixth of the variance of its last.
+        variance = states.step(torch.full((1, 1, 1), span / 6, dtype=torch.float64))[1][0]
+        own = (states.reads @ variance * states.reads).sum(1)[nodes]  # type: ignore[operator]
+        sources["slow"] = sources.get("slow", 0) + units * own
     for part in estimate.structure.parts:
-        term = part.mean(parameters.values, problem.when)
+        term = part.mean(parameters.all_values, problem.when)
         if term is not None and term.dim() == 2:
-            name = "cycles" if part.name == "periods" else "covariates"
+            name = {"periods": "cycles", "levels": "slow"}.get(part.name, "covariates")
             sources[name] = sources.get(name, 0) + term[:, nodes].var(0)
     index = pd.Index([graph.node_names[node] for node in nodes], name="node")
     table = pd.DataFrame(sources, index).reindex(columns=SOURCES, fill_value=0.0)
@@ -147,7 +153,7 @@ def _undriven(estimate: Estimate, sample: int) -> Process:
     process = estimate.process(sample)
     reaction = PolynomialReaction(0.0, _slope(estimate, process))
     unused: dict = dict.fromkeys(("clamp", "loadings", "local_forcing", "forcing_factor", "memory"))
-    return dataclasses.replace(process, reaction=reaction, **unused)
+    return dataclasses.replace(process, reaction=reaction, hidden=(), **unused)
 
 
 def _slope(estimate: Estimate, process: Process) -> float:

@@ -13,7 +13,7 @@ from bgrasp_pyg.model.parts.sparse_weights import presence, prior_variance
 from bgrasp_pyg.model.problem import Problem
 from bgrasp_pyg.results.diagnostics import hdi
 from bgrasp_pyg.results.estimate import Estimate
-from bgrasp_pyg.results.findings import chance_of_coupling
+from bgrasp_pyg.results.findings import chance_of_coupling, shows_robust, withholds_probability
 
 _SUMMARY_COLUMNS = ("mean", "sd", "hdi_low", "hdi_high", "ess_bulk", "r_hat")
 # A difference between two nodes that falls by exp(-10) in one step leaves no trace of its rate.
@@ -42,13 +42,46 @@ def edge_table(estimate: Estimate) -> pd.DataFrame:
     if estimate.problem.true_weight is not None:
         table["truth"] = estimate.problem.true_weight.numpy()
     table["share"], table[["probability", "direction"]] = _shares(estimate), np.nan
-    if "edge_odds" in estimate.draws:
+    if "edge_odds" in estimate.draws and not withholds_probability(estimate):
         x, odds = (torch.from_numpy(estimate.samples(name)) for name in ("x", "edge_odds"))
         table["probability"] = chance_of_coupling(estimate) * presence(x, odds).mean(0).numpy()
     if graph.directed and estimate.has_uncertainty:
         weights, others = estimate.samples("weight"), graph.reversed_edges()
         table["direction"] = np.where(others >= 0, (weights > weights[:, others]).mean(0), np.nan)
-    return _censored(table, fastest_weight(estimate))
+    # Each end moves away from the median, in logarithms, by the jackknife's factor.
+    middle, factor = np.median(estimate.samples("weight"), 0), estimate.paths.get("robust_factor")
+    robust = {
+        f"robust_{end}": np.nan
+        if factor is None
+        else middle * np.exp((factor * np.log(table[f"hdi_{end}"] / middle)).clip(-700, 700))
+        for end in ("low", "high")
+    }
+    limit = fastest_weight(estimate)
+    table = _censored(table, limit).assign(link=estimate.paths.get("link", np.nan), **robust)
+    table["robust_low"] = table["robust_low"].clip(upper=table["hdi_low"])
+    table["robust_high"] = table["robust_high"].clip(upper=limit).clip(lower=table["hdi_high"])
+    return table
+
+
+def shown_intervals(estimate: Estimate) -> tuple[str, str, str]:
+    """The columns of the weights' intervals that a reader should see, and their name."""
+    if shows_robust(estimate):
+        return "robust_low", "robust_high", "robust 95% interval"
+    return "hdi_low", "hdi_high", "95% HDI"
+
+
+def certainty_column(estimate: Estimate, edges: pd.DataFrame) -> str:
+    """The column that best says whether an edge is there, or else whether its weight is known."""
+    if estimate.problem.graph.is_unknown and edges["link"].notna().all():
+        return "link"
+    return "probability" if edges["probability"].notna().all() else "contraction"
+
+
+def ranking(estimate: Estimate, edges: pd.DataFrame) -> pd.DataFrame:
+    """The strongest edges first; with no edge list, by their ``link``."""
+    order = ["mean" if estimate.has_uncertainty else "map"]
+    order = ["link", *order] if estimate.problem.graph.is_unknown else order
+    return edges.sort_values(order, ascending=False, kind="stable")
 
 
 def fastest_weight(estimate: Estimate) -> float:

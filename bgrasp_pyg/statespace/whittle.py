@@ -3,7 +3,7 @@
 With ``H(w) = (i w + K)^-1``, the forcing's spectrum C(w), the observation matrix Z and the noise's
 covariance R, readings at steps of 1 have the spectrum and, per row, the information::
 
-    S(w) = sum over k of Z H C H* Z' at w + 2 pi k, plus R
+    S(w) = sum over k of Z H C H* Z' at w + 2 pi k, plus R, plus that of any states read
     F[a, b] = mean over w of tr(S^-1 dS_a S^-1 dS_b) / 2
 
 Nearly every dS is a sum of terms ``u v* + v u*``, so F needs only inner products of the whitened
@@ -20,6 +20,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from bgrasp_pyg.dynamics.hidden import HiddenStates
 from bgrasp_pyg.dynamics.process import Process
 from bgrasp_pyg.statespace.innovations import Innovations
 
@@ -27,6 +28,8 @@ from bgrasp_pyg.statespace.innovations import Innovations
 _SPACINGS, _HIGHEST = (1.3, 0.9), 1.8
 # Rows of F that are made at once, so that their work arrays stay in the cache.
 _CHUNK = 32
+# In coordinates. Past this, memory sets the pace, and a search needs few digits.
+_SINGLE_PRECISION_ABOVE = 1500
 _ALIASES, _MOST_ALIASES = 100, 5
 # A frequency with a smaller weight takes fewer aliases.
 _MINOR_SHARES = (0.1, 0.02)
@@ -52,6 +55,9 @@ class _Columns(NamedTuple):
         product = (self.basis.T if matrix is None else self.basis.T @ matrix.T).contiguous()
         return product[self.plus].sub_(product[self.minus])
 
+    def single(self) -> "_Columns":
+        return self._replace(basis=self.basis.to(torch.complex64))
+
 
 @dataclass(frozen=True)
 class Whittle:
@@ -63,8 +69,9 @@ class Whittle:
         length: Rows in a series, which sets the lowest frequency that matters.
         ties: A matrix ``[N, N]`` and pairs ``[2, count]``. With q the difference of a pair's
             columns, the intensity moves by ``q q'`` for each pair, and by ``2 e e'`` for each node.
-        moved: For each further coordinate, the process after a small step in its forcing alone,
-            and that step.
+        moved: For each further coordinate, the process after a small step in its forcing or its
+            hidden states alone, and that step.
+        slow: The hidden states whose ``reads`` are coordinates.
     """
 
     process: Process
@@ -78,6 +85,7 @@ class Whittle:
     has_gain: bool = False
     ties: tuple[Tensor, Tensor] | None = None
     moved: Sequence[tuple[Process, float]] = field(default_factory=tuple)
+    slow: HiddenStates | None = None
 
     @property
     def sizes(self) -> dict[str, int]:
@@ -93,6 +101,7 @@ class Whittle:
             "diagonal": 0 if self.ties is None else nodes,
             "noise": channels,
             "gain": channels * self.has_gain,
+            "slow_loadings": 0 if self.slow is None else nodes * len(self.slow.rates),
             "moved": len(self.moved),
         }
 
@@ -103,11 +112,13 @@ class Whittle:
         minor = _MINOR_SHARES[is_precise]
         count = min(math.ceil(math.sqrt(2 * fastest + 1e-9)), most)
         total, dense = sum(self.sizes.values()), len(self.moved)
-        matrix = self.noise.new_zeros(total, total)
+        is_single = not is_precise and total > _SINGLE_PRECISION_ABOVE
+        matrix = torch.zeros(total, total, dtype=torch.float32 if is_single else torch.float64)
         variances = self.noise.new_zeros(len(self.noise), total)
         for frequency, share in frequency_nodes(self.length, _SPACINGS[is_precise]):
             terms, changes = self._terms(frequency, count if share > minor else int(is_precise))
-            for (rows, *left), (columns, *right) in combinations_with_replacement(terms, 2):
+            cast = [(places, u.single(), v.single()) for places, u, v in terms if is_single]
+            for (rows, *left), (columns, *right) in combinations_with_replacement(cast or terms, 2):
                 _add_products(matrix[rows, columns], share, *left, *right)
             for places, u, v in terms:
                 conjugate = share * v.rows().conj()
@@ -122,7 +133,8 @@ class Whittle:
         scale[: len(process.weights) + process.num_nodes] = torch.cat(
             [process.weights, process.decay]
         )
-        return Information((matrix + matrix.T).mul_(scale).mul_(scale[:, None]), variances * scale)
+        matrix = (matrix + matrix.T).double()
+        return Information(matrix.mul_(scale).mul_(scale[:, None]), variances * scale)
 
     def _terms(
         self, frequency: float, alias_count: int
@@ -133,6 +145,12 @@ class Whittle:
         read, spectrum = whitener @ (self.operator + 0j), whitener @ (self.noise + 0j)
         noise, terms = spectrum, []
         changes = [0 * identity[: len(noise), :1] * noise[:1] for _ in self.moved]
+        if process.hidden:
+            own = self._hidden_spectrum(process, frequency)
+            spectrum = spectrum + read @ own @ (self.operator.T + 0j)
+            for k, (other, distance) in enumerate(self.moved):
+                if (change := (self._hidden_spectrum(other, frequency) - own) / distance).any():
+                    changes[k] = read @ change @ read.mH
         forced = [self.own] + ([] if process.loadings is None else [process.loadings])
         forced += [] if self.ties is None else [self.ties[0] / 2, process.identity]
         shapes, places = torch.cat(forced, dim=1) + 0j, self._places()
@@ -147,14 +165,29 @@ class Whittle:
             spectrum = spectrum + right @ (self.operator.T + 0j)
             for k, (other, distance) in enumerate(self.moved):
                 after = step * weight * other.forcing_power(alias / step) * other.intensity
-                change = (after - power * process.intensity) / distance
-                changes[k] = changes[k] + left @ (change + 0j) @ left.mH
+                if (change := (after - power * process.intensity) / distance).any():
+                    changes[k] = changes[k] + left @ (change + 0j) @ left.mH
         count = len(noise) * (1 + self.has_gain)
         every, zero = torch.arange(count), torch.full((count,), -1)
         u = _Columns(_basis(whitener), every % len(noise), zero)
         v = _Columns(_basis(noise, spectrum) if self.has_gain else _basis(noise), every, zero)
         first = terms[0][0].stop
-        return [*terms, (slice(first, first + count), u, v)], changes
+        terms.append((slice(first, first + count), u, v))
+        if self.slow is not None and self.slow.reads is not None:
+            pulled = read @ (self.slow.reads + 0j) @ self.slow.spectrum(frequency, step)
+            nodes, drivers = torch.from_numpy(np.indices(self.slow.reads.shape).reshape(2, -1))
+            zero, first = torch.full_like(nodes, -1), first + count
+            u, v = _Columns(_basis(read), nodes, zero), _Columns(_basis(pulled), drivers, zero)
+            terms.append((slice(first, first + len(nodes)), u, v))
+        return terms, changes
+
+    def _hidden_spectrum(self, process: Process, frequency: float) -> Tensor:
+        """``[N, N]``, of the hidden states that the nodes read."""
+        total = 0j * process.identity
+        for states in (states for states in process.hidden if states.reads is not None):
+            reads = states.reads + 0j  # type: ignore[operator]
+            total = total + reads @ states.spectrum(frequency, self.step) @ reads.T
+        return total
 
     def _places(self) -> Tensor:
         """``[4, coordinates]``: the columns that u and then v add and subtract; -1 for none."""

@@ -1,3 +1,4 @@
 _target_: bgrasp_pyg.datasets.Chickenpox
 root: null
 url: null
+transforms: []

@@ -7,3 +7,6 @@ defaults:
 
 name: chickenpox
 holdout: 0.25
+data:
+  # The published series are weekly changes.
+  transforms: [cumsum]

@@ -9,3 +9,6 @@ memory: auto
 bursts: auto
 outliers: auto
 periods: auto
+levels: auto
+slow_drivers: auto
+cycle_sources: auto

@@ -30,6 +30,11 @@ bursts: false
 outliers: false
 periods: []
 harmonics: null
+# fixed, per_series or drifting
+levels: fixed
+slow_drivers: 0
+# The nodes through which the cycles enter. With none, they are in every node's mean.
+cycle_sources: []
 # true, or listed for only the directions in the edge list
 directed: false
 # lognormal or sparse; auto is sparse when there is no edge list

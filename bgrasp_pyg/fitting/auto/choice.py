@@ -6,6 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
+from bgrasp_pyg._internal.sizes import VERY_SLOW_GRADIENT
 from bgrasp_pyg.errors import SettingError
 from bgrasp_pyg.fitting.auto import screening
 from bgrasp_pyg.fitting.auto.elimination import Choice, Elimination, cycle_settings, first_parts
@@ -23,7 +24,7 @@ from bgrasp_pyg.model.model import OPTIONAL, PER_NODE, Model
 from bgrasp_pyg.model.problem import Problem
 from bgrasp_pyg.model.structure import Structure
 
-_ON_LARGE_GRAPHS = ("gain", "drivers", "periods", "outliers")
+_ON_LARGE_GRAPHS = ("gain", "drivers", "periods", "outliers", "levels")
 _FEWEST_TIMES = 20
 # Past this many candidate edges, parts are chosen with each node's likeliest partners only.
 _MOST_CANDIDATES, _PARTNERS = 300, 6
@@ -65,7 +66,9 @@ def choose_model(
         else:
             first = replace(base, **first_parts(base, open_parts, clean, signal, periods))
             lingers = "memory" in open_parts and screening.may_linger(clean, signal)
-            announce(clean, first, replace(first, memory=lingers or base.memory))
+            last = replace(first, memory=lingers or base.memory)
+            is_dear = make_density(clean, Layout(clean, last)).nominal_seconds > VERY_SLOW_GRADIENT
+            announce(clean, first, first if is_dear else last)
             with progress_bar("Choosing the model", "fits", show=context.progress, delay=1) as bar:
 
                 def on_trial(label: str) -> None:
@@ -101,8 +104,20 @@ def _open_parts(
                 "periods": [8 * max(problem.timeline.steps, default=1.0)],
                 "harmonics": 1,
             }
+        elif name == "cycle_sources":
+            if base.reaction == "none" and problem.graph.num_nodes <= most_nodes:
+                period = [8 * max(problem.timeline.steps, default=1.0)]
+                wanted[name] = {
+                    "periods": period,
+                    "harmonics": 1,
+                    name: problem.graph.node_names[:1],
+                }
+        elif name == "levels":
+            wanted[name] = {
+                name: "per_series" if problem.graph.num_nodes > most_nodes else "drifting"
+            }
         else:
-            wanted[name] = {name: 1 if name == "drivers" else True}
+            wanted[name] = {name: 1 if name.endswith("drivers") else True}
     for name, setting in wanted.items():
         try:
             if problem.is_stationary or base.clamp or not base.has_linear_drift:
@@ -125,6 +140,8 @@ def _screen(
 ) -> None:
     choice.chosen_by = "statistics of the changes"
     changes: dict[str, Any] = {}
+    if "levels" in parts and (gained := screening.level_evidence(problem, signal)):
+        changes["levels"], choice.gains["levels"] = "per_series", gained
     if counts := {p: count for p in periods if (count := screening.clear_harmonics(p))}:
         changes |= cycle_settings(choice.model, {p.length: count for p, count in counts.items()})
         choice.gains["periods"] = sum(screening.cycle_evidence(p, signal.size(1)) for p in counts)
@@ -154,7 +171,7 @@ def _search_logarithms(
     given, logs = choice.model, replace(problem, y=signal, population=None)
     per_node = ["gain", *(name for name in given.per_node if name != "noise")]
     choice.model = replace(given, readings="gaussian", per_node=per_node, noise_per_node=True)
-    others = [name for name in parts if name != "noise"]
+    others = [name for name in parts if name not in ("noise", "levels", "cycle_sources")]
     Elimination(choice, search, others, periods).run(logs, logs, faults, signal)
     kept = {name: getattr(choice.model, name) for name in (*OPTIONAL, "harmonics")}
     for settings in (kept, choice.rival_parts):
@@ -163,6 +180,8 @@ def _search_logarithms(
     searched, choice.model = Layout(logs, choice.model), replace(given, **kept)
     if "noise" in parts:
         choice.left_out["noise"] = "the log counts cannot show it"
+    if "levels" in parts:
+        choice.left_out["levels"] = "drifting levels would make the filter for counts too slow"
     if choice.start is not None:
         choice.start = carried_over(searched, choice.start, Layout(problem, choice.model))
         choice.chosen_by = "Laplace evidence on the log counts"

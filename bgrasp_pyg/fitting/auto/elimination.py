@@ -1,21 +1,23 @@
 """The order in which parts are tried, and the rules for keeping them."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from bgrasp_pyg._internal import sizes
 from bgrasp_pyg.errors import NumericalError
-from bgrasp_pyg.fitting.auto import hypotheses, screening
+from bgrasp_pyg.fitting.auto import hypotheses, screening, starts
 from bgrasp_pyg.fitting.auto.periods import Period
 from bgrasp_pyg.fitting.auto.search import CLEAR_GAIN, MARGIN, Search, Trial
 from bgrasp_pyg.fitting.collect.quantities import carried_over
 from bgrasp_pyg.fitting.prepare.faults import DataFaults
 from bgrasp_pyg.fitting.prepare.sparse_start import WIDE_PRIOR
-from bgrasp_pyg.likelihood.base import Likelihood
 from bgrasp_pyg.likelihood.collapsed import Collapsed
 from bgrasp_pyg.likelihood.completed import Completed
 from bgrasp_pyg.likelihood.general import General
@@ -23,12 +25,17 @@ from bgrasp_pyg.likelihood.spectral import Spectral
 from bgrasp_pyg.model.layout import Layout
 from bgrasp_pyg.model.model import OPTIONAL, PER_NODE, Model
 from bgrasp_pyg.model.parts.sparse_weights import SparseWeights
-from bgrasp_pyg.model.priors import LogNormal
 from bgrasp_pyg.model.problem import Problem
 
 # A standard score past which an absent part is worth a fit.
 _PROMISING = 2.0
 _MANY_GAPS = 0.1
+# In nats a reading. Where gradients are very slow, a part that doubles the state must promise this.
+_WORTH_A_FIT = 0.01
+_MOST_SLOW_DRIVERS, _MOST_SERIES = 3, 200
+# Cycles may enter through this share of the nodes, if those hold this share of their forcing.
+_FEW_SOURCES, _OF_THE_FORCING = 0.25, 0.9
+_COUNTS = ("drivers", "slow_drivers")
 
 
 @dataclass
@@ -67,14 +74,19 @@ def _gains_mimic_direction(trial: Trial) -> bool:
 
 @dataclass
 class Elimination:
-    """Fits every part but memory, as they mask each other. Tests from that fit then say which
-    further models are worth one."""
+    """Fits at once every part that does not double the state, as they mask each other. Tests from
+    that fit then say which further models are worth one.
+
+    Attributes:
+        confirmed: The parts whose gain a fit has measured, which no Wald test overrules.
+    """
 
     choice: Choice
     search: Search
     parts: list[str]
     periods: list[Period]
     cycle_gains: dict[float, float] = field(default_factory=dict)
+    confirmed: set[str] = field(default_factory=set)
 
     def run(self, problem: Problem, clean: Problem, faults: DataFaults, signal: Tensor) -> None:
         choice, parts = self.choice, self.parts
@@ -92,15 +104,22 @@ class Elimination:
             return
 
         changes = self._gain_changes() | self._tail_changes() | self._harmonic_changes()
+        changes |= self._clear_drivers()
         self.best = self.search.beside(self.best, "tested", redraws=True, **changes) or self.best
         if "outliers" in parts and choice.with_spikes:
             choice.with_spikes = not self._keeps_spikes(problem.without_cells(faults.cells(False)))
         self._add_drivers()
         self._drop_weak()
-        if "memory" in parts and self._add_memory():  # It doubles the state, so it comes last.
+        if "memory" in parts and self._add_memory():
             self._refit(self._harmonic_changes())
             self._drop_weak()
+        if "levels" in parts and self._add_drifting():
+            self.confirmed = {"levels"}
+            self._drop_weak()
+        self._add_slow_drivers()
         self._refit(self._gain_changes())
+        if "cycle_sources" in parts and self.cycles:
+            self._force_cycles()
 
         kept = {name: getattr(self.best.model, name) for name in (*OPTIONAL, "harmonics")}
         choice.model, choice.chosen_by = replace(choice.model, **kept), "Laplace evidence"
@@ -112,11 +131,11 @@ class Elimination:
         if "gain" in choice.left_out and "per_node" in full:
             full["per_node"] = [name for name in full["per_node"] if name != "gain"]
         choice.rival_parts = {
-            name: max(full[name], kept[name]) if name == "drivers" else full[name]
-            for name in ("per_node", "drivers", "local_forcing")
+            name: max(full[name], kept[name]) if name in _COUNTS else full[name]
+            for name in ("per_node", "local_forcing", *_COUNTS)
             if name in full
         }
-        present = {*layout.structure.names, *["outliers"] * choice.with_spikes}
+        present = {*layout.structure.names, *["outliers"] * choice.with_spikes, "cycle_sources"}
         choice.gains = {name: gain for name, gain in choice.gains.items() if name in present}
 
     def _errors(self) -> Tensor | None:
@@ -198,46 +217,94 @@ class Elimination:
         is_calendar = next(period for period in self.periods if period.length == length).is_calendar
         return 0.0 if is_calendar else math.log(len(self.best.problem.y)) + 2
 
+    @property
+    def _most_drivers(self) -> int:
+        return min(screening.MOST_DRIVERS, self.best.problem.graph.num_nodes // 3)
+
+    @property
+    def _is_slow(self) -> bool:
+        return self.best.density.nominal_seconds > sizes.SLOW_GRADIENT
+
+    def _further_drivers(self) -> list[float]:
+        errors, room = self._errors(), self._most_drivers - int(self.best.model.drivers)
+        return [] if errors is None else hypotheses.further_drivers(errors)[: max(room, 0)]
+
+    def _clear_drivers(self) -> dict[str, Any]:
+        """Where fits are slow, those that the errors show clearly need no fit of their own."""
+        if "drivers" not in self.parts or not self._is_slow:
+            return {}
+        if not (gains := [gain for gain in self._further_drivers() if gain > CLEAR_GAIN]):
+            return {}
+        self.choice.gains["drivers"] = gains[-1]
+        self.confirmed.add("drivers")
+        return {"drivers": int(self.best.model.drivers) + len(gains)}
+
     def _add_drivers(self) -> None:
-        most = min(screening.MOST_DRIVERS, self.best.problem.graph.num_nodes // 3)
-        while "drivers" in self.parts and (count := int(self.best.model.drivers)) < most:
-            errors, is_clear = self._errors(), self.best.gains.get("drivers", math.inf) > CLEAR_GAIN
+        while (
+            "drivers" in self.parts and (count := int(self.best.model.drivers)) < self._most_drivers
+        ):
             # The other parts hide some of a driver, so a clear one is reason to try one more.
-            wanted = max(0 if errors is None else hypotheses.further_drivers(errors), int(is_clear))
-            if not wanted or not self._add("drivers", drivers=min(count + wanted, most)):
+            is_clear = self.best.gains.get("drivers", math.inf) > CLEAR_GAIN
+            wanted = max(len(self._further_drivers()), int(is_clear))
+            if not wanted or not self._add("drivers", drivers=count + wanted):
+                return
+            self.choice.gains["drivers"] /= wanted
+
+    def _add_slow_drivers(self) -> None:
+        most = min(_MOST_SLOW_DRIVERS, self._most_drivers)
+        while (
+            "slow_drivers" in self.parts and 0 < (count := int(self.best.model.slow_drivers)) < most
+        ):
+            if self._is_slow or not self._add("slow_drivers", slow_drivers=count + 1):
                 return
 
     def _add_memory(self) -> bool:
-        density = self.search.variant(self.best, memory=True)
-        if density.information_kind is not None:
-            score = hypotheses.memory_score(density, self.best.start_in(density), _PROMISING)
-            if score < _PROMISING:
+        """With it there are two modes: the slower of two rates is the nodes', or its own."""
+        return self._add_states("memory", True, starts.with_slow_memory, _PROMISING)
+
+    def _add_drifting(self) -> bool:
+        """Without it the mode may be far off, and a test there blind, so quick fits skip that."""
+        enough = _PROMISING if self._is_slow else -math.inf
+        return self._add_states("levels", "drifting", starts.with_fresh_rates, enough)
+
+    def _add_states(
+        self, name: str, value: Any, other_start: Callable[..., Tensor], enough: float
+    ) -> bool:
+        """A part with a hidden state for each node, from the better of two starts."""
+        change, density = {name: value}, self.search.variant(self.best, **{name: value})
+        is_dear = density.nominal_seconds > sizes.VERY_SLOW_GRADIENT
+        if is_dear:
+            enough = math.sqrt(2 * _WORTH_A_FIT * density.problem.y.numel())
+        if density.information_kind is not None and enough > -math.inf:
+            score = hypotheses.variance_score(density, self.best.start_in(density), name, enough)
+            if score < enough:
+                if score > _PROMISING:
+                    reason = (
+                        f"its test promises under {_WORTH_A_FIT} nats a reading, for a slow fit"
+                    )
+                    self.choice.left_out[name] = reason
                 return False
-        # With memory there are two modes: the slower of its two rates is the nodes', or its own.
-        starts = (self.best.start_in, self._with_slow_memory)
+        elif is_dear:
+            self.choice.left_out[name] = "a fit would take too long, and there is no test for it"
+            return False
         pilots = [
-            self.search.beside(self.best, "memory", start=start, is_rough=True, memory=True)
-            for start in starts
+            self.search.beside(self.best, name, start=start, is_rough=True, **change)
+            for start in (self.best.start_in, partial(other_start, self.best))
         ]
         better = max(filter(None, pilots), key=lambda trial: trial.evidence, default=None)
-        return better is not None and self._add("memory", start=better.start_in, memory=True)
+        return better is not None and self._add(name, start=better.start_in, **change)
 
-    def _with_slow_memory(self, density: Likelihood) -> Tensor:
-        """A start in which the memory fades as the nodes did, and the nodes within a step."""
-        layout, start = density.layout, self.best.start_in(density)
-        process = self.best.layout.process(self.best.layout.unpack(self.best.position))
-        step = layout.scales.time
-        time = max(1 / float(process.decay.median().clamp_min(1e-9)), 4 * step)
-        wanted = {"memory_time": time, "memory_scale": time / step / 2, "kappa": step**-0.5}
-        for name, value in wanted.items():
-            prior = (
-                layout.part_blocks[name].prior
-                if name in layout.part_blocks
-                else layout.priors.get(name)
-            )
-            if isinstance(prior, LogNormal):
-                start[layout.blocks[name]] = min(math.log(value / prior.median) / prior.sigma, 3.0)
-        return start
+    def _force_cycles(self) -> None:
+        """Tries them in the forcing, if the fitted cycles look like the response to a few nodes."""
+        best, names = self.best, self.best.problem.graph.node_names
+        if self._is_slow or best.problem.observation_operator is not None:
+            return
+        forcing = hypotheses.cycle_forcing(best.layout, best.position)
+        power, order = forcing.square().sum(1).sort(descending=True)
+        sources = order[: int((power.cumsum(0) < _OF_THE_FORCING * power.sum()).sum()) + 1]
+        if len(sources) <= _FEW_SOURCES * len(names):
+            start = partial(starts.with_forced_cycles, best, forcing[sources])
+            self._add("cycle_sources", start=start, cycle_sources=[names[i] for i in sources])
 
     def _drop_weak(self) -> None:
         """The weakest goes first, or a part could stay only to stand in for a better one."""
@@ -279,8 +346,7 @@ class Elimination:
         tested, earlier = self.best.gains.get(name), self.choice.gains.get(name, -math.inf)
         if tested is None:
             return earlier
-        # The last part to come was confirmed by a fit against all the others.
-        is_confirmed = name == "memory" or (name != "drivers" and tested > MARGIN)
+        is_confirmed = name in self.confirmed or (name not in _COUNTS and tested > MARGIN)
         return max(earlier, tested) if is_confirmed and earlier > CLEAR_GAIN else tested
 
     def _drop(self, name: Any, penalty: float = 0.0, **changes: Any) -> bool:
@@ -288,8 +354,10 @@ class Elimination:
         gain = math.inf if trial is None else self.best.evidence - trial.evidence - penalty
         if trial is not None and gain < MARGIN:
             self.best = trial
+            self.confirmed.discard(name)
             return True
         self.choice.gains[name] = gain
+        self.confirmed.add(name)
         return False
 
     def _add(self, name: str, **changes: Any) -> bool:
@@ -297,6 +365,7 @@ class Elimination:
         if trial is None or trial.evidence - self.best.evidence < MARGIN:
             return False
         self.choice.gains[name], self.best = trial.evidence - self.best.evidence, trial
+        self.confirmed.add(name)
         self._redraw(trial.problem)
         return True
 
@@ -309,7 +378,7 @@ class Elimination:
                 others = {length: n for length, n in self.cycles.items() if length not in names}
                 changes |= cycle_settings(self.choice.model, others)
             else:
-                changes[name] = int(model.drivers) - 1 if name == "drivers" else OPTIONAL[name]
+                changes[name] = getattr(model, name) - 1 if name in _COUNTS else OPTIONAL[name]
         return changes
 
 
@@ -322,6 +391,10 @@ def first_parts(
         full["per_node"] = [*model.per_node, *per_node]
     if "drivers" in parts:
         full["drivers"] = min(max(len(screening.driver_evidence(problem, signal)), 1), 3)
+    if "slow_drivers" in parts:
+        full["slow_drivers"] = 1
+    if "levels" in parts and 1 < len(problem.timeline.starts) <= _MOST_SERIES:
+        full["levels"] = "per_series"
     if periods:
         counts = {period.length: max(screening.clear_harmonics(period), 1) for period in periods}
         full |= cycle_settings(model, counts)

@@ -27,33 +27,37 @@ _POOLED = {
     "forcing": "forcing_factor",
     "noise": "noise_factor",
     "gain": "gain",
+    "levels": "level",
 }
 # Each of these scalars squared is a variance that is zero without its part.
-_VARIANCES = {"local_forcing": "local_scale", "memory": "memory_scale"}
-# In the prior's sds: a memory too faint to move the mode, and the times at which it is tried.
-_FAINT_MEMORY, _MEMORY_TIMES = -3.0, (0.0, 2.0)
+_VARIANCES = {"local_forcing": "local_scale", "memory": "memory_scale", "levels": "level_scale"}
+# In the prior's sds: a variance too faint to move the mode, and the times at which memory is tried.
+_FAINT, _MEMORY_TIMES = -3.0, (0.0, 2.0)
 
 
 def wald_gains(layout: Layout, mode: Mode) -> dict[str, float]:
-    """That of ``drivers`` is the weakest one's. With no information matrix there are none."""
+    """That of drivers is the weakest one's. With no information matrix there are none."""
     if not uses_information(mode.density, False):
         return {}
     root, position = mode.conditional or mode.preconditioner(), mode.position.numpy()
     names, gains = layout.structure.names, {}
     for name, block in _POOLED.items():
-        if name in names:
+        if name in names and block in layout.blocks:
             places, spread = np.r_[layout.blocks[block]], position[layout.blocks[f"{name}_spread"]]
-            own = _bayes_factor(position[places], root.covariance(places))
+            # Each series' levels are a leaf of their own.
+            leaves = places.reshape(-1, layout.part_blocks[block].shape[-1])
+            own = sum(_bayes_factor(position[leaf], root.covariance(leaf)) for leaf in leaves)
             gains[name] = own - float(spread @ spread) / 2
-    if "drivers" in names:
-        places = np.r_[layout.blocks["loadings"]].reshape(layout.part_blocks["loadings"].shape)
+    for name in {"drivers", "slow_drivers"} & set(names):
+        block = name.replace("drivers", "loadings")
+        places = np.r_[layout.blocks[block]].reshape(layout.part_blocks[block].shape)
         left, sizes, right = np.linalg.svd(position[places], full_matrices=False)
         weakest = np.kron(np.eye(len(places)), right[-1])
         covariance = weakest @ root.covariance(places.ravel()) @ weakest.T
         # The data see the square of a loading, which is half as many sds from zero.
-        gains["drivers"] = _bayes_factor(left[:, -1] * sizes[-1] / 2, covariance)
+        gains[name] = _bayes_factor(left[:, -1] * sizes[-1] / 2, covariance)
     for name, scalar in _VARIANCES.items():
-        if name in names:
+        if scalar in layout.blocks:
             variance = root.variances()[layout.blocks[scalar].start]
             information = max(1 / variance - 1, 0) / (2 * _sigma(layout, scalar)) ** 2
             gains[name] = float(information + math.log(variance)) / 2
@@ -77,22 +81,33 @@ def harmonic_gains(density: Likelihood, point: Tensor) -> dict[float, np.ndarray
     }
 
 
-def memory_score(density: Likelihood, point: Tensor, enough: float) -> float:
-    """The largest standard score for the memory's variance at zero, or the first that is enough."""
-    layout, best = density.layout, -math.inf
-    scale, time = (layout.blocks[name].start for name in ("memory_scale", "memory_time"))
-    rate, point = 2 * _sigma(layout, "memory_scale"), point.clone()
-    for value in _MEMORY_TIMES:
-        point[scale], point[time] = _FAINT_MEMORY, value
+def variance_score(density: Likelihood, point: Tensor, part: str, enough: float) -> float:
+    """The largest standard score for a part's variance at zero, or the first that is enough."""
+    layout, best, name = density.layout, -math.inf, _VARIANCES[part]
+    scale, times = layout.blocks[name].start, [layout.blocks.get(f"{part}_time")]
+    held = [time.start for time in times if time is not None]
+    rate, point = 2 * _sigma(layout, name), point.clone()
+    for value in _MEMORY_TIMES[: 1 + len(held)]:
+        point[scale], point[held] = _FAINT, value
         gradient, flat = density.value_and_grad(point)[1].numpy(), np.zeros(len(point))
-        gradient[scale], flat[scale] = gradient[scale] + _FAINT_MEMORY, 1e-6 - 1
-        held = [time, *(of.scale for of in density.geometry.scaled)]
-        root = Preconditioner.of(density.information(point, False).plus(flat), held=held)
+        gradient[scale], flat[scale] = gradient[scale] + _FAINT, 1e-6 - 1
+        spreads = [of.scale for of in density.geometry.scaled]
+        root = Preconditioner.of(density.information(point, False).plus(flat), held=held + spreads)
         estimate = 1 + rate * root.newton_step(gradient)[scale]
         best = max(best, estimate / (rate * math.sqrt(root.variances()[scale])))
         if best > enough:
             break
     return best
+
+
+def cycle_forcing(layout: Layout, position: Tensor) -> Tensor:
+    """``[N, 2 waves]``: the forcing to which the nodes' fitted cycles would be the response."""
+    cycles = next(part for part in layout.structure.parts if isinstance(part, Cycles))
+    parameters = layout.unpack(position)
+    coefficients = cycles.coefficients(parameters.all_values)
+    if "gain" in parameters.values:
+        coefficients = coefficients / parameters.values["gain"][:, None]
+    return cycles.forcing_for(layout.process(parameters).operator, coefficients)
 
 
 def tail_gains(errors: Tensor) -> dict[bool | str, float]:
@@ -114,13 +129,13 @@ def tail_gains(errors: Tensor) -> dict[bool | str, float]:
     return {False: 0.0, True: gain(squares.sum(1), errors.size(1)), "per_node": gain(squares, 1)}
 
 
-def further_drivers(errors: Tensor) -> int:
-    """How many eigenvalues of the whitened errors' correlation lie past the edge of white noise's
-    (Marchenko and Pastur 1967). Clipping keeps a single error from making one."""
-    clipped = errors.clamp(-3 * errors.std(), 3 * errors.std()).numpy()
-    values = np.linalg.eigvalsh(clipped.T @ clipped)
-    edge = (1 + math.sqrt(errors.size(1) / len(errors))) ** 2
-    return int((values > edge * values.mean()).sum())
+def further_drivers(errors: Tensor) -> list[float]:
+    """About the gain of each eigenvalue of the whitened errors' correlation that lies past the edge
+    of white noise's (Marchenko and Pastur 1967). Clipping keeps a single error from making one."""
+    clipped, (rows, size) = errors.clamp(-3 * errors.std(), 3 * errors.std()).numpy(), errors.shape
+    values = np.linalg.eigvalsh(clipped.T @ clipped)[::-1]
+    ratios = values[values > (1 + math.sqrt(size / rows)) ** 2 * values.mean()] / values.mean()
+    return (rows / 2 * (ratios - 1 - np.log(ratios)) - size).tolist()
 
 
 def _bayes_factor(mean: np.ndarray, covariance: np.ndarray) -> float:

@@ -30,6 +30,19 @@ def gain_evidence(problem: Problem, signal: Tensor) -> float:
     return max(rows * len(logs) * float(np.log(np.exp(2 * logs).mean()) / 2 - chance), 1.0)
 
 
+def level_evidence(problem: Problem, signal: Tensor) -> float:
+    """Of the series' means, against the differences between the halves of each."""
+    series = signal.tensor_split(problem.timeline.starts[1:].tolist())
+    halves = np.array([[half.nanmean(0) for half in own.tensor_split(2)] for own in series])
+    halves = halves[..., ~np.isnan(halves).any((0, 1))]
+    if len(series) < 2 or not halves.size:
+        return 0.0
+    within = np.square(halves[:, 0] - halves[:, 1]).mean() / 4
+    ratio = halves.mean(1).var(0, ddof=1).mean() / max(within, 1e-300)
+    # A slow process makes the halves alike too, so only a clear excess counts.
+    return float(halves[1:, 0].size / 2 * (ratio - 1 - np.log(ratio))) if ratio > 3 else 0.0
+
+
 def driver_evidence(problem: Problem, signal: Tensor) -> list[float]:
     """For each eigenvalue of the changes' correlation that stands clear of the bulk's edge."""
     raw = changes_of(problem, signal)

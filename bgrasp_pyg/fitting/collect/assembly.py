@@ -18,16 +18,22 @@ from bgrasp_pyg.fitting.collect.paths import path_arrays
 from bgrasp_pyg.fitting.collect.quantities import named_arrays
 from bgrasp_pyg.fitting.engine import Engine, Outcome
 from bgrasp_pyg.fitting.evaluate.coupling import weigh_coupling
+from bgrasp_pyg.fitting.evaluate.errors import Errors, links, one_step_errors
+from bgrasp_pyg.fitting.evaluate.jackknife import jackknife
 from bgrasp_pyg.fitting.prepare.preparation import Prepared
 from bgrasp_pyg.inference.method import Method
 from bgrasp_pyg.inference.running.progress import progress_bar
+from bgrasp_pyg.likelihood.base import Likelihood
 from bgrasp_pyg.model.layout import Layout
 from bgrasp_pyg.model.priors import Prior
+from bgrasp_pyg.results.advice import Advice
 from bgrasp_pyg.results.checks import run_checks
 from bgrasp_pyg.results.diagnostics import pareto_smooth
 from bgrasp_pyg.results.filling import filling_scores
+from bgrasp_pyg.results.findings import slow_misfits
 from bgrasp_pyg.results.posterior import Posterior
-from bgrasp_pyg.results.records import RunInfo
+from bgrasp_pyg.results.records import Misfit, RunInfo
+from bgrasp_pyg.results.whiteness import check_whiteness
 
 _REPLICATES, _FEWEST_REPLICATES, _REPLICATES_IF_LARGE = 100, 20, 3
 _SECONDS_FOR_CHECKS = 20.0
@@ -99,19 +105,33 @@ def assemble(outcome: Outcome, engine: Engine, prepared: Prepared, seed: int) ->
         named_arrays(layout, p) for p in (corrected.positions, outcome.mode[: layout.dim])
     )
     posterior = Posterior(problem, layout.model, named, mode, corrected.stats, paths, info)
+    with phase("robust", "The robust intervals could not be found"):
+        if posterior.has_uncertainty:
+            paths |= jackknife(density, outcome.mode, corrected.positions.flatten(0, 1))
     with phase("diagnostics", "The predictive checks could not be run"):
         if scores := filling_scores(posterior):
             info["filling"] = scores
-        _check(posterior, density.nominal_seconds)
+        errors = one_step_errors(density, outcome.mode)
+        if errors and (linked := links(density.problem, errors)):
+            paths["link"], info["link_threshold"] = linked
+        _check(posterior, density, errors)
         posterior.summary()  # Works out R-hat and ESS, so that they count toward this phase.
     return posterior
 
 
-def _check(posterior: Posterior, seconds_each: float) -> None:
-    count = min(max(int(_SECONDS_FOR_CHECKS / seconds_each), _FEWEST_REPLICATES), _REPLICATES)
+def _check(posterior: Posterior, density: Likelihood, errors: Errors | None) -> None:
+    affordable = int(_SECONDS_FOR_CHECKS / density.nominal_seconds)
+    count = min(max(affordable, _FEWEST_REPLICATES), _REPLICATES)
     is_small = posterior.problem.graph.num_nodes <= DENSE_STEPS_UP_TO
     table, misfits = run_checks(posterior, count if is_small else _REPLICATES_IF_LARGE, 0)
-    posterior.info["checks"], posterior.info["misfits"] = table.to_dict("index"), misfits
+    info, failures = posterior.info, list[Misfit]()
+    if not posterior.problem.is_stationary:
+        info["whiteness"] = None
+    if errors:
+        given = density.problem, errors.values, errors.first_lag, Advice.of(posterior)
+        info["whiteness"], failures = check_whiteness(*given)
+    info["checks"] = table.to_dict("index")
+    info["misfits"] = [*slow_misfits(info.get("coupling")), *misfits, *failures]
 
 
 def _shortest(ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -14,6 +14,7 @@ from bgrasp_pyg.likelihood.completed import Completed
 from bgrasp_pyg.likelihood.selection import make_likelihood
 from bgrasp_pyg.model.layout import Layout
 from bgrasp_pyg.model.problem import Problem
+from bgrasp_pyg.results.estimate import FINAL_STATES
 
 
 def smooth_paths(
@@ -48,9 +49,9 @@ def path_arrays(
         del paths["scatter_sd"]
     for part in ("mean", "sd"):
         paths.setdefault(f"fitted_{part}", paths[f"state_{part}"])
-    if "final_state" in recorder.kept:
-        paths["final_state"] = np.array(recorder.kept["final_state"])[records]
+    for name in FINAL_STATES:
+        if name in recorder.kept:
+            paths[name] = np.array(recorder.kept[name])[records]
+    if "final_state" in paths:
         paths["final_draw"] = record_draws
-    if "final_memory" in recorder.kept:
-        paths["final_memory"] = np.array(recorder.kept["final_memory"])[records]
     return paths

@@ -2,32 +2,37 @@
 
 Two things are asked. Is the model more probable than the same one without edges? And do a node's
 neighbours foretell it? Shocks that nodes share can mimic the first, whatever their covariance, but
-not the second.
+not the second. Anything slow that they share can mimic both, so the rival gets the slow parts.
 """
 
 import copy
 import dataclasses
 import math
+from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
-from scipy import sparse
+from torch import Tensor
 
-from bgrasp_pyg._internal.sizes import FILTER_UP_TO
-from bgrasp_pyg.errors import SettingError
+from bgrasp_pyg._internal.sizes import FILTER_UP_TO, VERY_SLOW_GRADIENT
+from bgrasp_pyg.errors import BgraspError, SettingError
 from bgrasp_pyg.fitting.auto import Choice
 from bgrasp_pyg.fitting.auto.search import CLEAR_GAIN, Search, Trial, gap_volume
+from bgrasp_pyg.fitting.auto.starts import with_fresh_rates
 from bgrasp_pyg.fitting.engine import Outcome
-from bgrasp_pyg.fitting.prepare.candidates import likeliest_pairs
+from bgrasp_pyg.fitting.evaluate.lag_score import first_lag_score, lag_score
 from bgrasp_pyg.inference.optimize import find_mode
+from bgrasp_pyg.likelihood.base import Likelihood
 from bgrasp_pyg.likelihood.completed import Completed
+from bgrasp_pyg.likelihood.general import General
 from bgrasp_pyg.likelihood.selection import dense_up_to
-from bgrasp_pyg.linalg.long_run import long_run_variance
 from bgrasp_pyg.model.graph import Graph
+from bgrasp_pyg.model.model import OPTIONAL
 from bgrasp_pyg.model.problem import Problem
+from bgrasp_pyg.results.findings import CLEAR_EVIDENCE
 from bgrasp_pyg.results.records import Coupling
 
-_PARTNERS = 4
 _EVEN_ODDS = 0.5
 _MOST_EDGES_TO_DIRECT = 120
 
@@ -43,9 +48,8 @@ def weigh_coupling(
     problem, layout = density.problem, density.layout
     if density.form != "collapsed" or density.needs_weights:
         return None
-    readings = density.readings(layout.unpack(mode))
-    rest = readings.as_gaussian(problem.y)[0].numpy()
-    found: Coupling = {"log_evidence": None, "lag_score": lag_score(problem, rest), "rival": []}
+    score = lag_score(problem, _rest(density, mode), has_slow_parts=True)
+    found: Coupling = {"log_evidence": None, "lag_score": score, "rival": []}
     if "edge_odds" in layout.blocks:
         found["chance_in_doubt"] = _EVEN_ODDS
     most = dense_up_to(problem, layout) if density.information_kind else FILTER_UP_TO
@@ -55,21 +59,67 @@ def weigh_coupling(
     if math.isnan(evidence) or not outcome.map_converged:
         evidence = find_mode(density, mode, redraws=False).log_evidence
     own, apart = Trial(density, mode, evidence + gap_volume(density)), uncoupled(problem)
+    slow, best, least = _slow_parts(search, own, apart), None, math.inf
     # Parts that it does not need cost the rival some evidence, which could decide a close case.
-    is_richer = dataclasses.replace(layout.model, **choice.rival_parts) != layout.model
-    for parts in (choice.rival_parts, {})[: 1 + is_richer]:
-        if rival := search.beside(own, "no coupling", apart, redraws=True, **parts):
-            rivals.setdefault("no_graph" if parts == choice.rival_parts else "plain", rival)
-            gain = _gain_over(rival, own, search)
-            if found["log_evidence"] is None or gain < found["log_evidence"]:
-                found["log_evidence"], found["rival"] = gain, rival.layout.structure.names
-            if gain > 2 * CLEAR_GAIN:
+    options = [choice.rival_parts | slow, {}, *({name: value} for name, value in slow.items())]
+    models = [dataclasses.replace(layout.model, **parts) for parts in options]
+    for number, (model, parts) in enumerate(zip(models, options, strict=True)):
+        if model in models[:number]:
+            continue
+        if rival := search.beside(
+            own, "no coupling", apart, redraws=True, cycle_sources=(), **parts
+        ):
+            if model == dataclasses.replace(layout.model, **choice.rival_parts):
+                rivals["no_graph"] = rival
+            if (gain := _gain_over(rival, own, search)) < least:
+                best, least = rival, gain
+            if least > 2 * CLEAR_GAIN:
                 break
+    if best is None:
+        return found
+    lacking = {name: getattr(best.model, name) for name in slow}
+    lacking = {name: value for name, value in lacking.items() if value == slow[name]}
+    if lacking and least < CLEAR_EVIDENCE and not choice.chosen_by:
+        # What the model lacks may hide the coupling, too.
+        richer = search.beside(own, "slow parts", start=partial(with_fresh_rates, own), **lacking)
+        if richer and richer.evidence > own.evidence + CLEAR_EVIDENCE:
+            found["slow_parts"], least, own = lacking, _gain_over(best, richer, search), richer
+    if layout.model.slow_drivers or "slow_drivers" in slow:  # The evidence has allowed for them.
+        rest = _rest(own.density, own.point)
+        found["lag_score"] = lag_score(problem, rest)
+        if "local_forcing" in choice.rival_parts:  # And for the shocks that neighbours share.
+            found["first_lag_score"] = first_lag_score(problem, rest)
+    found["log_evidence"], found["rival"] = least, best.layout.structure.names
     if isinstance(density, Completed):
         found["is_lower_bound"] = True
         return found
     if choice.chosen_by and (found["log_evidence"] or 0) > 0:
         found["directed_gain"] = _directed_gain(search, own)
+    return found
+
+
+def _rest(density: Likelihood, point: Tensor) -> np.ndarray:
+    """The readings less their fitted mean, and less any slow parts as smoothed."""
+    parameters = density.layout.unpack(point)
+    rest = density.readings(parameters).as_gaussian(density.problem.y)[0]
+    if isinstance(density, Completed):
+        density, point = density.joint, density.whole(point)
+    if isinstance(density, General) and density.layout.process(parameters).hidden:
+        rest = rest - density.hidden_readings(point)
+    return rest.numpy()
+
+
+def _slow_parts(search: Search, own: Trial, apart: Problem) -> dict[str, Any]:
+    """Those that the model lacks, and that a rival can have without taking very long."""
+    found = {}
+    for name, value in {"slow_drivers": 1, "levels": "drifting"}.items():
+        if getattr(own.model, name) in (OPTIONAL[name], "per_series"):
+            try:
+                seconds = search.variant(own, apart, **{name: value}).nominal_seconds
+            except BgraspError:  # This model, or this solver, has no such part.
+                continue
+            if seconds < max(VERY_SLOW_GRADIENT, 2 * own.density.nominal_seconds):
+                found[name] = value
     return found
 
 
@@ -104,40 +154,3 @@ def _directed_gain(search: Search, own: Trial) -> float | None:
 
 def uncoupled(problem: Problem) -> Problem:
     return dataclasses.replace(problem, graph=problem.graph.uncoupled(), true_weight=None)
-
-
-def lag_score(problem: Problem, rest: np.ndarray) -> float | None:
-    """A standard normal score, if no node is coupled, of the neighbours' power to foretell a node.
-
-    Without coupling, ``r = y[t] - a y[t - 1]`` is unrelated to all readings at ``t - 2``, whatever
-    the noise and the covariance of the forcing. The score is r's mean product with the neighbours'
-    sum at ``t - 2``, with a instrumented by the node's own reading there (Anderson and Hsiao
-    1981), over its Newey-West error. ``rest [rows, N]`` is the readings less their fitted mean.
-    """
-    index = problem.timeline.index.numpy()
-    step = np.bincount(index).argmax()
-    rows = np.flatnonzero((index == step) & (np.roll(index, 1) == step))
-    if problem.observation_operator is not None or step == len(problem.timeline.steps):
-        return None
-    if len(rows) < max(10, len(rest) / 3):
-        return None
-    size, is_seen = rest.shape[1], ~np.isnan(rest)
-    centred = np.nan_to_num(rest - np.nansum(rest, 0) / is_seen.sum(0).clip(1))
-    centred /= np.sqrt((centred**2).mean(0)).clip(1e-300)
-    graph = problem.graph
-    ends = likeliest_pairs(problem, _PARTNERS) if graph.is_unknown else graph.pairs.numpy()
-    adjacency = sparse.csr_array((np.ones(ends.shape[1]), tuple(ends)), (size, size))
-    is_usable = is_seen[rows] & is_seen[rows - 1] & is_seen[rows - 2]
-    now, last, earlier = (centred[rows - lag] * is_usable for lag in range(3))
-    others = ((adjacency + adjacency.T) @ centred[rows - 2].T).T * is_usable
-
-    carried = (earlier * last).sum(0)
-    # Where a node does not foretell itself, a is about 0 and the instrument would only add noise.
-    is_strong = carried > 3 * np.sqrt((earlier**2 * last**2).sum(0))
-    carried = np.where(is_strong, carried, np.inf)
-    errors = now - last * ((earlier * now).sum(0) / carried)
-    others = others - earlier * ((others * last).sum(0) / carried)
-    sizes = np.sqrt((errors**2).mean(0) * (others**2).mean(0))
-    scores = (errors * others) @ (is_strong / sizes.clip(1e-300))
-    variance = long_run_variance(scores - scores.mean(), 3)
-    return float(scores.sum() / np.sqrt(variance)) if variance > 0 else 0.0

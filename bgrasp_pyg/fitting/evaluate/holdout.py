@@ -213,7 +213,7 @@ def _rivals(
     rival = dataclasses.replace(model, spread=0.0, w_scale="auto", weights="lognormal")
     return {
         "equal": (dataclasses.replace(problem, graph=equal), rival),
-        "no_graph": (uncoupled(problem), dataclasses.replace(rival, **parts)),
+        "no_graph": (uncoupled(problem), dataclasses.replace(rival, cycle_sources=(), **parts)),
     }
 
 

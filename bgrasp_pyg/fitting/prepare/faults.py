@@ -8,6 +8,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from bgrasp_pyg.fitting.prepare import patterns
 from bgrasp_pyg.model.problem import Problem
 from bgrasp_pyg.model.scales import changes_of, relative_sizes
 from bgrasp_pyg.results.wording import first_few
@@ -39,12 +40,22 @@ class Spikes:
 
 @dataclass
 class DataFaults:
-    """``useless [channels]`` marks constant nodes and copies, and ``stuck`` single cells."""
+    """``useless [channels]`` marks constant nodes and copies, and ``stuck`` the cells that hold
+    no new reading: those of a stuck sensor, those filled forward, and zeros for outages."""
 
     useless: np.ndarray
     stuck: np.ndarray
     spikes: Spikes
     sentences: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def with_remedies(self) -> list[str]:
+        return [
+            f"{sentence}. {patterns.REMEDIES[kind]}."
+            if kind in patterns.REMEDIES
+            else f"{sentence}."
+            for kind, sentence in self.sentences.items()
+        ]
 
     def cells(self, with_spikes: bool) -> Tensor:
         return torch.from_numpy(self.useless | self.stuck | (self.spikes.cells & with_spikes))
@@ -66,8 +77,12 @@ def find_faults(problem: Problem, are_counts: bool = False) -> DataFaults:
     if constant.all():
         return faults  # The priors say so, with a remedy.
     faults.useless = constant | (copies >= 0)
-    faults.stuck = _stuck(np.where(faults.useless, np.nan, y))
-    faults.spikes = find_spikes(problem, faults.useless | faults.stuck)
+    usable = np.where(faults.useless, np.nan, y)
+    repeats, is_inflated = _name_patterns(problem, usable, faults.sentences)
+    stuck = _stuck(np.where(repeats, np.nan, usable))
+    faults.stuck = stuck | repeats
+    # Beside many zeros, every real event would look like a spike.
+    faults.spikes = find_spikes(problem, faults.useless | faults.stuck | is_inflated)
 
     sizes = relative_sizes(changes_of(problem, problem.without_cells(faults.cells(True)).y))[1]
     if (odd := np.flatnonzero((sizes / sizes.median()).log().abs() > np.log(_OTHER_SCALE))).size:
@@ -79,10 +94,8 @@ def find_faults(problem: Problem, are_counts: bool = False) -> DataFaults:
     if (copies >= 0).any():
         pairs = [f"{names[i]!r} of {names[copies[i]]!r}" for i in np.flatnonzero(copies >= 0)]
         faults.sentences["copies"] = f"Some nodes' readings are copies: {first_few(pairs)}"
-    if faults.stuck.any():
-        starts = np.argwhere(faults.stuck & ~np.roll(faults.stuck, 1, 0))
-        runs = [f"{names[i]!r} from {problem.time_label(t)}" for t, i in starts[:9]]
-        faults.sentences["stuck"] = f"Sensors stick at one value: {first_few(runs, len(starts))}"
+    if stuck.any():
+        faults.sentences["stuck"] = f"Sensors stick at one value: {_runs(problem, stuck)}"
     if (faults.spikes.sizes[faults.spikes.cells] > CLEAR_SPIKE).any():
         cells = np.argwhere(faults.spikes.cells)
         largest = cells[np.argsort(-faults.spikes.sizes[faults.spikes.cells])[:9]]
@@ -90,6 +103,46 @@ def find_faults(problem: Problem, are_counts: bool = False) -> DataFaults:
         listed = first_few(spikes, len(cells), most=3, separator="; ")
         faults.sentences["spikes"] = f"Single readings spike: {listed}"
     return faults
+
+
+def _name_patterns(
+    problem: Problem, y: np.ndarray, sentences: dict[str, str]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Adds a sentence for each. It gives the cells that are no readings, and `zero_inflated`."""
+
+    def listed(channels: np.ndarray) -> str:
+        return first_few([repr(problem.channel_names[i]) for i in channels[:9]], len(channels))
+
+    changes = changes_of(problem, torch.from_numpy(y)).numpy()
+    held, outages = patterns.held_cells(y, changes), patterns.outage_cells(y, changes)
+    y = np.where(held | outages, np.nan, y)
+    is_inflated = patterns.zero_inflated(y)
+    if held.any():
+        where = listed(np.flatnonzero(held.any(0)))
+        sentences["held"] = f"Readings seem held or filled forward at {where}"
+    if outages.any():
+        sentences["outages"] = f"Readings drop to zeros and jump back: {_runs(problem, outages)}"
+    if is_inflated.any():
+        share, where = (y[:, is_inflated] == 0).mean(), listed(np.flatnonzero(is_inflated))
+        sentences["zeros"] = f"The readings are zero-inflated at {where}: {share:.0%} are zeros"
+    if (carry := patterns.lag_one_correlation(y, changes)) < -max(0.1, 3 / len(y) ** 0.5):
+        sentences["differenced"] = (
+            f"The series seem differenced already: their lag-one correlation is {carry:.2f}"
+        )
+    for start, end in zip(
+        problem.timeline.starts.tolist(), problem.timeline.ends.tolist(), strict=True
+    ):
+        if shift := patterns.level_shift(y[start : end + 1]):
+            when = problem.time_label(start + shift.row)
+            sentences["shift"] = f"The level shifts at {listed(shift.channels)}, from {when} on"
+            break
+    return held | outages, is_inflated
+
+
+def _runs(problem: Problem, cells: np.ndarray) -> str:
+    starts, names = np.argwhere(cells & ~np.roll(cells, 1, 0)), problem.channel_names
+    runs = [f"{names[i]!r} from {problem.time_label(t)}" for t, i in starts[:9]]
+    return first_few(runs, len(starts))
 
 
 def find_spikes(problem: Problem, left_out: np.ndarray) -> Spikes:

@@ -16,6 +16,7 @@ from bgrasp_pyg.fitting.auto.choice import Announce
 from bgrasp_pyg.fitting.evaluate.holdout import Holdout
 from bgrasp_pyg.fitting.prepare.candidates import with_candidates
 from bgrasp_pyg.fitting.prepare.faults import DataFaults, find_faults
+from bgrasp_pyg.fitting.prepare.patterns import REMEDIES, SET_ASIDE
 from bgrasp_pyg.inference.method import Context
 from bgrasp_pyg.likelihood.base import MakeDensity
 from bgrasp_pyg.likelihood.gaps import on_common_grid
@@ -46,6 +47,7 @@ class Prepared:
     notices: list[str] = dataclasses.field(default_factory=list)
     seconds: float = 0.0
     reason: str | None = None
+    considered: list[str] = dataclasses.field(default_factory=list)
 
     @classmethod
     def of(
@@ -73,9 +75,10 @@ class Prepared:
     def decide(self, context: Context, announce: Announce = lambda *_: None) -> None:
         """Names any faults in the training rows, and settles the parts left to ``"auto"``."""
         started, model = time.perf_counter(), self.choice.model
+        self.considered = model.undecided
         faults = find_faults(self.training, model.readings == "counts")
-        for sentence in faults.sentences.values():
-            logger.warning("%s.", sentence)
+        for sentence in faults.with_remedies:
+            logger.warning("%s", sentence)
         checkpoint = context.checkpoint.child("choice")
         if saved := checkpoint.load():
             settings = json.loads(saved["settings"])
@@ -97,23 +100,29 @@ class Prepared:
         if not (choice.chosen_by or choice.left_out):
             return None
         settings = _part_settings(choice.model)
-        used = {key: value for key, value in settings.items() if value}
+        used = {key: value for key, value in settings.items() if value and value != "fixed"}
         return {
             "chosen_by": choice.chosen_by,
             "gains": choice.gains,
             "left_out": choice.left_out,
             "settings": settings,
+            "considered": self.considered,
             "repeat": " ".join(
                 ["model=default", *(f"model.{k}={_override(v)}" for k, v in used.items())]
             ),
         }
 
     def _set_aside(self, faults: DataFaults) -> None:
-        cleans, with_spikes = bool(self.choice.model.outliers), self.choice.with_spikes
+        model, with_spikes = self.choice.model, self.choice.with_spikes
+        cleans = bool(model.outliers)
         for kind, sentence in faults.sentences.items():
             if kind == "scales":
                 if "gain" not in self.choice.model.per_node:
                     self.notices.append(f"{sentence}. model.per_node=[gain] allows for that.")
+            elif kind == "shift" and (model.slow_drivers or model.levels == "drifting"):
+                self.notices.append(f"{sentence}. The model's slow parts allow for that.")
+            elif kind in REMEDIES and not (cleans and kind in SET_ASIDE):
+                self.notices.append(f"{sentence}. {REMEDIES[kind]}.")
             elif cleans and (with_spikes or kind != "spikes"):
                 self.notices.append(f"{sentence}. Those readings were set aside.")
             elif (

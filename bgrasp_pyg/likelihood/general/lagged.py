@@ -37,7 +37,8 @@ class ByLags:
 
 def by_lags(solver: Collapsed) -> ByLags | None:
     """It supports long, complete, even series with Gaussian readings, no reaction, an unknown first
-    state, and the built-in parts but for covariates that differ by node."""
+    state, and the built-in parts but for levels, slow drivers and covariates that differ by node.
+    """
     problem, layout, timeline = solver.problem, solver.layout, solver.problem.timeline
     model, parts = layout.model, layout.structure.parts
     is_plain = model.readings == "gaussian" and not model.bursts and model.reaction == "none"
@@ -45,6 +46,8 @@ def by_lags(solver: Collapsed) -> ByLags | None:
     if not (is_plain and is_whole and all(type(part) in BUILT_IN for part in parts)):
         return None
     means = [part for part in parts if isinstance(part, LinearMean)]
+    if model.levels != "fixed" or model.slow_drivers:
+        return None  # Their filters forget too slowly, or their terms are too many.
     designs = [part.design(problem.when) for part in means]
     if any(design.size(1) > 1 for design in designs):
         return None
@@ -65,7 +68,7 @@ def _log_prob(
     first_row = When(*(None if v is None else v[:1] for v in solver.problem.when))  # type: ignore[arg-type]
     process, readings = layout.process(parameters), layout.structure.readings(parameters, first_row)
     process.check_stable(timeline.steps[0], 0.0)
-    values, channels = dict(parameters.values), len(readings.noise)
+    values, channels = parameters.all_values, len(readings.noise)
     if "baseline" in values:
         values["baseline"] = values["baseline"] - layout.scales.level
     identity = torch.eye(channels, dtype=position.dtype)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from bgrasp_pyg._internal.sizes import FLOPS, REPLAY_UP_TO
+from bgrasp_pyg.dynamics.process import Process
 from bgrasp_pyg.dynamics.stepper import Stepper
 from bgrasp_pyg.likelihood.base import Likelihood, NumpyForm, Record
 from bgrasp_pyg.likelihood.collapsed import Collapsed, GivenParameters, slope_of
@@ -73,7 +74,7 @@ class General(Collapsed):
     @classmethod
     def memory_needed(cls, problem: Problem, layout: Layout) -> float:
         rows, size = len(problem.y), max(problem.graph.num_nodes, problem.y.size(1))
-        size *= 2 if layout.model.memory else 1
+        size *= 1 + bool(layout.model.memory) + (layout.model.levels == "drifting")
         matrices = (
             100
             + 50 * len(problem.timeline.steps)
@@ -140,6 +141,28 @@ class General(Collapsed):
         white = self.steady.errors(system, form) @ form.whitener.T
         return white[self.problem.timeline.dt[:, 0] > 0]
 
+    def one_step_errors(self, position: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Each over its sd, ``[rows, channels]``, with NaN where there is none. A steady filter
+        also gives their correlation, among the channels that are read."""
+        (readings, system), correlation = self._at(position), None
+        if self.steady is not None:
+            form = self.steady.innovations(system, self.compiled)
+            sd = form.update.covariance.diagonal().sqrt()
+            own, correlation = (
+                self.steady.errors(system, form),
+                form.update.covariance / sd.outer(sd),
+            )
+            errors = torch.zeros_like(system.y).index_copy(1, self.channels, own / sd)
+        elif system.counts is None:
+            step = one_step(system)
+            errors = (system.y - step.centre) / step.variance.sqrt()
+        else:  # Pearson's residuals.
+            step = one_step(system)
+            mean = torch.exp(readings.restored(step.centre) + step.variance / 2)
+            errors = (system.counts - mean) / (mean + mean**2 * step.variance.expm1()).sqrt()
+        is_scored = self.has_value & (self.problem.timeline.dt > 0)
+        return errors.masked_fill(~is_scored, torch.nan), correlation
+
     def given_parameters(
         self, position: Tensor, rng: np.random.Generator, is_drawn: bool
     ) -> GivenParameters:
@@ -154,14 +177,13 @@ class General(Collapsed):
 
         if not isinstance(readings, Student):
             return self._gaussian_given(self.layout.unpack(position), gaussian, rng)
-        starts, first_sd = (
-            self.problem.timeline.starts,
-            (self.layout.first_sd**2 + system.noise).sqrt(),
-        )
+        starts = self.problem.timeline.starts
+        first_sd = (self.layout.first_sd**2 + system.noise).sqrt()
+        process = self.layout.process(self.layout.unpack(position))
 
         def whitened(y: Tensor) -> Tensor:
             y = readings.normalized(y)
-            own = replace(system, y=y, first_mean=self._first_mean(y))
+            own = replace(system, y=y, first_mean=self._first_mean(y, process))
             first = (y[starts] - self.layout.first_mean) / first_sd * self.has_value[starts]
             white = steady.errors(own, form) @ form.whitener.T
             return white.index_copy(0, starts, first[:, self.channels])
@@ -184,6 +206,16 @@ class General(Collapsed):
     def states(self, position: Tensor, rng: np.random.Generator | None = None) -> Tensor:
         return self._smooth(position, rng)[:, : self.problem.graph.num_nodes]
 
+    def hidden_readings(self, position: Tensor) -> Tensor:
+        """``[rows, channels]``: the smoothed mean of what the hidden states add to the readings."""
+        parameters, states = self.layout.unpack(position), self._smooth(position)
+        process = self.layout.process(parameters)
+        sizes = [len(own.rates) for own in process.hidden_states]
+        nodes, *hidden = states.split([process.num_nodes, *sizes], dim=1)
+        pairs = zip(hidden, process.hidden_states, strict=True)
+        total = sum((u @ own.reads.T for u, own in pairs if own.reads is not None), 0 * nodes)
+        return self.readings(parameters).read(total)
+
     def record(self, position: Tensor, rng: np.random.Generator) -> Record:
         if self.needs_weights:
             return super().record(position, rng)
@@ -196,8 +228,10 @@ class General(Collapsed):
         if self.dim > self.num_parameters:
             record["filled"] = self.filled(position[self.num_parameters :]).cpu().numpy()
         record["final_state"] = final[:, :size].cpu().numpy()
-        if final.size(1) > size:
-            record["final_memory"] = final[:, size:].cpu().numpy()
+        hidden = final[:, size:].tensor_split([size * bool(self.layout.model.memory)], dim=1)
+        for name, values in zip(("final_memory", "final_hidden"), hidden, strict=True):
+            if values.numel():
+                record[name] = values.cpu().numpy()
         return record
 
     def approximations(self, position: Tensor) -> list[dict[str, Any]]:
@@ -269,14 +303,15 @@ class General(Collapsed):
         )
         return rows.index_add(0, starts, (cells * self.has_value[starts].to(cells)).sum(1))
 
-    def _first_mean(self, y: Tensor) -> Tensor:
+    def _first_mean(self, y: Tensor, process: Process) -> Tensor:
         """``[series, n]``. A filter that starts steady starts at the first reading."""
         first, starts = self.problem.initial_state, self.problem.timeline.starts
         if first is None:
             first = self.layout.first_mean.expand(len(starts), -1)
             if self.law.starts_steady:
                 is_read = self.has_value[starts].to(y)
-                first = first + is_read * (y.index_select(0, starts) - first)
+                shown = first + is_read * (y.index_select(0, starts) - first)
+                return process.starting_at(shown, first)
         spare = self.state_size - first.size(1)
         return torch.cat([first, first.new_zeros(len(first), spare)], dim=1) if spare else first
 
@@ -305,7 +340,7 @@ class General(Collapsed):
             timeline,
             *transition,
             offsets,
-            self._first_mean(y),
+            self._first_mean(y, process),
             first_variance,
             operator,
             readings.noise[None] ** 2,

@@ -11,7 +11,8 @@ from bgrasp_pyg.model.parts.counts import Counts
 from bgrasp_pyg.model.parts.covariates import CovariateEffects
 from bgrasp_pyg.model.parts.cycles import Cycles
 from bgrasp_pyg.model.parts.directed import Directed
-from bgrasp_pyg.model.parts.drivers import Drivers
+from bgrasp_pyg.model.parts.drivers import Drivers, SlowDrivers
+from bgrasp_pyg.model.parts.levels import DriftingLevels, SeriesLevels
 from bgrasp_pyg.model.parts.local_forcing import LocalForcing
 from bgrasp_pyg.model.parts.memory import LingeringForcing
 from bgrasp_pyg.model.parts.outliers import Outliers
@@ -24,6 +25,7 @@ Kind = TypeVar("Kind", bound=type[Part])
 # They act in this order: a starting guess for one is made from what those before it leave.
 PARTS: list[type[Part]] = [
     Baseline,
+    SeriesLevels,
     Cycles,
     CovariateEffects,
     UnpooledNoise,
@@ -34,6 +36,8 @@ PARTS: list[type[Part]] = [
     Drivers,
     LocalForcing,
     LingeringForcing,
+    DriftingLevels,
+    SlowDrivers,
     Outliers,
     Bursts,
     Counts,

@@ -7,6 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from bgrasp_pyg._internal.sizes import GENERAL_UP_TO
+from bgrasp_pyg.dynamics.process import Process
+from bgrasp_pyg.linalg.inverse import invert
 from bgrasp_pyg.model.blocks import Block, Values
 from bgrasp_pyg.model.model import Model
 from bgrasp_pyg.model.parts.regression import LinearMean, least_squares
@@ -25,6 +28,11 @@ class Cycles(LinearMean):
     A coefficient is one that the nodes share, times any gain, plus each node's own departure from
     it. Each period's departures have their own inferred spread: with one for all, a faint weekly
     cycle would flatten the nodes' yearly differences, which would then pass for coupling.
+
+    With ``cycle_sources``, what the nodes share is their steady response to ``f sin + g cos`` in
+    the forcing of those few. At the frequency w that is::
+
+        a = (K^2 + w^2)^-1 (K f + w g)          b = (K^2 + w^2)^-1 (K g - w f)
     """
 
     name = "periods"
@@ -40,6 +48,16 @@ class Cycles(LinearMean):
             f"periods of at least two steps of {step:g}, in the data's unit of time, but got "
             f"{min(periods):g}",
         )
+        names, self.sources = problem.graph.node_names, None
+        if sources := list(model.cycle_sources):
+            self.require_exact_steps()
+            unknown = set(sources) - set(names)
+            self.require(
+                not unknown, f"nodes as cycle_sources, but got {min(unknown, default='')!r}"
+            )
+            is_plain = model.reaction == "none" and len(names) <= GENERAL_UP_TO
+            self.require(is_plain, f"no reaction and up to {GENERAL_UP_TO} nodes for cycle_sources")
+            self.sources = torch.tensor([names.index(name) for name in sources])
         counts = model.harmonics or _HARMONICS
         counts = [counts] * len(periods) if isinstance(counts, int) else counts
         # Harmonics of two periods may coincide, and one faster than two steps is an alias.
@@ -65,13 +83,17 @@ class Cycles(LinearMean):
         labels = [f"{f} {order}/{period:g}" for f in ("sin", "cos") for period, order in waves]
         falling = scales.sizes.new_tensor([1 / order for _, order in waves] * 2)
         own = scales.signal * torch.outer(scales.sizes, falling)
-        blocks = [Block("shared_cycle", {"wave": labels}, scale=scales.signal * falling)]
+        blocks, kind = [Block("shared_cycle", {"wave": labels}, scale=scales.signal * falling)], ""
+        if self.sources is not None:
+            dims = {"cycle_source": list(self.model.cycle_sources), "wave": labels}
+            blocks = [Block("forced_cycle", dims, scale=scales.signal / scales.time * falling)]
+            kind = "forced "
         for period, columns in self.columns.items():
             spread, name, wave = (self.named(stem, period) for stem in _STEMS)
             dims, scale = {**self.channels, wave: [labels[c] for c in columns]}, own[:, columns]
             blocks += [
-                Block(spread, prior=_SPREAD, role=f"spread of {period}"),
-                Block(name, dims, scale=scale, spread=spread, role=f"cycle of {period}"),
+                Block(spread, prior=_SPREAD, role=f"spread of {kind}{period}"),
+                Block(name, dims, scale=scale, spread=spread, role=f"cycle of {kind}{period}"),
             ]
         return blocks
 
@@ -89,11 +111,48 @@ class Cycles(LinearMean):
         return self.terms(when.times)[:, None]
 
     def coefficients(self, values: Values) -> Tensor:
-        shared = values["shared_cycle"][..., None, :]
+        is_forced = self.sources is not None
+        shared = self._response(values) if is_forced else values["shared_cycle"][..., None, :]
         if "gain" in values:
             shared = shared * values["gain"][..., None]
         own = torch.cat([values[self.named("own_cycle", period)] for period in self.columns], -1)
         return shared + (own.index_select(-1, self.order) if len(self.columns) > 1 else own)
+
+    def forcing_for(self, operator: Tensor, coefficients: Tensor) -> Tensor:
+        """The f and g ``[N, 2 waves]`` to which ``coefficients`` would be the response."""
+        return operator @ coefficients - self._turned(coefficients)
+
+    def _turned(self, coefficients: Tensor) -> Tensor:
+        """``w (b, -a)``, which is minus the wave's derivative in time."""
+        (sines, cosines), rates = (
+            coefficients.chunk(2, dim=1),
+            coefficients.new_tensor(self.frequencies),
+        )
+        return torch.cat([rates * cosines, -rates * sines], dim=1)
+
+    def _response(self, values: Values) -> Tensor:
+        """``[..., channels, 2 waves]``."""
+        assert self.sources is not None
+        graph, given, count = self.problem.graph, values["forced_cycle"], len(self.waves)
+        if given.dim() > 2:
+            rows = (
+                {n: v[row] if isinstance(v, Tensor) else v for n, v in values.items()}
+                for row in range(len(given))
+            )
+            return torch.stack([self._response(own) for own in rows])
+        process = Process(
+            *(graph.edges, values["weight"], graph.num_nodes, self.model.normalization),
+            *(values["kappa"], values["alpha"]),
+            directed=graph.directed,
+            decay_factor=values.get("decay_factor"),
+        )
+        forcing = given.new_zeros(graph.num_nodes, 2 * count).index_copy(0, self.sources, given)
+        right = process.operator @ forcing + self._turned(forcing)
+        square = process.operator @ process.operator
+        inverses = [invert(square + rate**2 * process.identity)[0] for rate in self.frequencies]
+        found = torch.stack([own @ right[:, k] for k, own in enumerate(inverses * 2)], dim=1)
+        read = self.problem.observation_operator
+        return found if read is None else read @ found
 
     def guess(self, rest: Tensor, blocks: dict[str, Block]) -> tuple[Values, Tensor]:
         terms = self.terms(self.problem.when.times)[:, None]
@@ -101,9 +160,10 @@ class Cycles(LinearMean):
         for period, columns in self.columns.items():
             scale[:, columns] = blocks[self.named("own_cycle", period)].scale
         normal, rest = least_squares(terms, rest, scale)
-        guessed = {"shared_cycle": normal.mean(0)}
+        shared = normal.mean(0) * (self.sources is None)
+        guessed = {"shared_cycle": shared} if self.sources is None else {}
         for period, columns in self.columns.items():
-            own = (normal - normal.mean(0))[:, columns]
+            own = (normal - shared)[:, columns]
             spread = own.square().mean().sqrt().clamp_min(0.02)
             level = (spread / _SPREAD.median).log() / _SPREAD.sigma
             guessed[self.named("own_cycle", period)] = own / spread

@@ -25,9 +25,7 @@ class LingeringForcing(Part):
 
     def __init__(self, problem: Problem, model: Model) -> None:
         super().__init__(problem, model)
-        self.require_series()
-        is_exact = model.effective_scheme == "exact" and not model.clamp
-        self.require(is_exact, 'a linear drift, scheme="exact" and no clamp')
+        self.require_exact_steps()
 
     @classmethod
     def is_in(cls, problem: Problem, model: Model) -> bool:

@@ -1,0 +1,49 @@
+"""Remedies that a user can follow: never a part that is on, or that has been tried and lost."""
+
+from dataclasses import dataclass, field
+
+from bgrasp_pyg.model.model import OPTIONAL, PER_NODE, Model
+from bgrasp_pyg.results.estimate import Estimate
+
+_SETTINGS = {
+    **dict.fromkeys(("memory", "local_forcing", "directed", "outliers", "bursts"), "true"),
+    **dict.fromkeys(("per_node", "drivers", "periods", "levels", "slow_drivers"), "auto"),
+}
+LAST_RESORT = "a transform of the readings, or covariates"
+
+
+@dataclass(frozen=True)
+class Advice:
+    """``closed`` holds the fields that ``auto`` has tried, or found that it cannot."""
+
+    model: Model
+    closed: frozenset[str] = field(default_factory=frozenset)
+
+    @classmethod
+    def of(cls, estimate: Estimate) -> "Advice":
+        closed = set(estimate.info.get("selection", {}).get("considered", ()))
+        if estimate.info["likelihood"]["solver"] in ("sparse", "latent"):
+            closed |= {"memory", "levels", "slow_drivers", "bursts"}
+        if estimate.info["likelihood"]["solver"] == "sparse":
+            closed |= {"local_forcing", "directed"}
+        if estimate.model.effective_scheme != "exact":
+            closed |= {"memory", "levels", "slow_drivers"}
+        return cls(estimate.model, frozenset(closed))
+
+    def first_of(self, *names: str) -> str:
+        """The setting that switches on, or extends, the first of these fields that is open."""
+        for name in names:
+            value = getattr(self.model, name)
+            if name == "periods" and (value or name in self.closed):
+                return "that period in model.periods"
+            if name in self.closed:
+                continue
+            if value == OPTIONAL.get(name, False):
+                return f"model.{name}={_SETTINGS[name]}"
+            if name == "per_node" and len(value) < len(PER_NODE):
+                return "model.per_node=auto"
+            if name == "drivers":
+                return f"model.drivers={value + 1}"
+            if name == "bursts" and value is True:
+                return "model.bursts=per_node"
+        return LAST_RESORT
