@@ -14,7 +14,9 @@ sys.meta_path.append(MovedModules())
 _HOMES = {
     "Auto": "inference.auto",
     "BgraspError": "errors",
+    "DiffusionLoss": "pyg.loss",
     "HalfNormal": "model.priors",
+    "InferEdgeWeights": "pyg.transform",
     "Langevin": "inference.langevin",
     "Laplace": "inference.laplace",
     "LogNormal": "model.priors",
@@ -47,7 +49,9 @@ __all__ = [
     "SVI",
     "Auto",
     "BgraspError",
+    "DiffusionLoss",
     "HalfNormal",
+    "InferEdgeWeights",
     "Langevin",
     "Laplace",
     "LogNormal",
@@ -78,6 +82,8 @@ if TYPE_CHECKING:
     from bgrasp_pyg.model.model import Model
     from bgrasp_pyg.model.priors import HalfNormal, LogNormal, Uniform
     from bgrasp_pyg.model.simulation import simulate
+    from bgrasp_pyg.pyg.loss import DiffusionLoss
+    from bgrasp_pyg.pyg.transform import InferEdgeWeights
     from bgrasp_pyg.reporting.page import write_report
     from bgrasp_pyg.results.posterior import Posterior, load
 

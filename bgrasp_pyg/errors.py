@@ -9,6 +9,10 @@ class GraphError(BgraspError, ValueError):
     """The graph is not a valid undirected, non-negatively weighted graph."""
 
 
+class DirectionError(GraphError):
+    """An edge of an undirected graph lacks its reverse, or has another weight than that."""
+
+
 class DataError(BgraspError, ValueError):
     """The readings are missing, unreadable or ambiguous."""
 

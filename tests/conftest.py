@@ -19,6 +19,10 @@ _WITH_FEW_PATHS = (
     "inputs",
     "devices",
     "parts",
+    "misleading",
+    "structured",
+    "pipeline",
+    "curvature",
 )
 
 

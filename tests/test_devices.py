@@ -175,7 +175,7 @@ def test_the_device_is_chosen_by_where_a_phase_is_cheaper(monkeypatch):
     small, large = diffusion(steps=5), diffusion(nodes=250, steps=5)
     assert (device(small), device(large)) == ("cpu", "cuda:0")
     assert device(small, accelerator="gpu") == "cuda:0"
-    large.y[0, 2] = torch.nan  # A gap makes the filter loop over time.
+    large.y[0, 2], large.t[4] = torch.nan, 5.5  # These make the filter loop over time.
     assert device(large) == "cpu"
 
 

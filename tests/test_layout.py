@@ -18,6 +18,7 @@ LAYERS = [
     "results",
     "datasets",
     "fitting",
+    "pyg",
     "reporting",
     "cli",
 ]

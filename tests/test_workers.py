@@ -26,9 +26,10 @@ def any_size(monkeypatch):
 @pytest.fixture
 def two_cores(monkeypatch):
     monkeypatch.setattr(sharing, "available_cores", lambda: 2)
+    before = psutil.Process().children()
     with limited_threads(1):
         yield
-    assert not psutil.Process().children()
+    assert psutil.Process().children() == before
 
 
 def kinds_of_process(**settings):
@@ -74,13 +75,15 @@ def test_a_large_process_does_not_fork(monkeypatch):
     assert workers.forked_worker(print) is None
 
 
-def test_nothing_forks_while_another_thread_works():
+@pytest.mark.parametrize("daemon", [False, True])
+def test_nothing_forks_while_another_thread_works(daemon):
     done = threading.Event()
-    threading.Thread(target=done.wait).start()
+    (thread := threading.Thread(target=done.wait, daemon=daemon)).start()
     try:
         assert workers.forked_worker(print) is None
     finally:
         done.set()
+        thread.join()
 
 
 @needs_fork

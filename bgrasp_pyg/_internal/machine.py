@@ -1,6 +1,7 @@
 """What this process may use of the machine: cores, threads and memory."""
 
 import ctypes
+import math
 import os
 import platform
 from collections.abc import Iterator
@@ -23,9 +24,15 @@ _GLIBC_OPTIONS = {-1: 2**31 - 1, -4: 0}
 
 
 def available_cores() -> int:
-    """The cores this process may run on, capped by ``BGRASP_CORES`` and by Slurm's allocation."""
+    """The cores this process may run on, capped by any cgroup's quota, by ``BGRASP_CORES`` and by
+    Slurm's allocation."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     cores = cores or 1
+    for controller, folder in _cgroup_folders():
+        files = ["cpu.cfs_quota_us", "cpu.cfs_period_us"] if controller else ["cpu.max"]
+        with suppress(OSError, ValueError):  # No such file, or the quota "max".
+            quota, period = map(int, " ".join((folder / f).read_text() for f in files).split())
+            cores = min(cores, math.ceil(quota / period)) if quota > 0 else cores
     for variable in ("BGRASP_CORES", "SLURM_CPUS_PER_TASK"):
         value = os.environ.get(variable)
         if value:
@@ -36,21 +43,29 @@ def available_cores() -> int:
 
 
 def threads_for(nodes: int) -> int:
-    return available_cores() if nodes >= THREADS_FROM else 1
+    return within_users_limit(available_cores()) if nodes >= THREADS_FROM else 1
+
+
+def within_users_limit(threads: int) -> int:
+    limit = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0]
+    return min(threads, int(limit)) if limit.isdigit() and int(limit) else threads
 
 
 def available_memory() -> int:
     """Free bytes, capped by what is left under the limit of any cgroup that holds this process."""
     memory = int(psutil.virtual_memory().available)
+    for controller, folder in _cgroup_folders():
+        with suppress(OSError, ValueError, KeyError):  # No such file, or the limit "max".
+            memory = min(memory, _room_in(folder, *_MEMORY_FILES[controller]))
+    return memory
+
+
+def _cgroup_folders() -> Iterator[tuple[str, Path]]:
+    """Each controller, with the folder of every cgroup of it that holds this process."""
     lines = _OWN_CGROUPS.read_text().splitlines() if _OWN_CGROUPS.exists() else []
     for _, controller, path in (line.split(":", 2) for line in lines):
-        if controller not in _MEMORY_FILES:
-            continue
         own = Path(path.lstrip("/"))
-        for folder in (_CGROUPS / controller / group for group in (own, *own.parents)):
-            with suppress(OSError, ValueError):  # No such file, or the limit "max".
-                memory = min(memory, _room_in(folder, *_MEMORY_FILES[controller]))
-    return memory
+        yield from ((controller, _CGROUPS / controller / group) for group in (own, *own.parents))
 
 
 def _room_in(folder: Path, limit: str, usage: str, cache: str) -> int:

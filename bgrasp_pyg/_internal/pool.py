@@ -21,6 +21,7 @@ import cloudpickle
 import torch
 
 from bgrasp_pyg._internal.machine import available_cores, limited_threads
+from bgrasp_pyg._internal.processes import IDLE_THREAD
 from bgrasp_pyg._internal.workers import Pipe, Worker, forked_worker
 from bgrasp_pyg.errors import BgraspError, WorkerError
 
@@ -53,7 +54,7 @@ class Remote:
     def listen(self, deliver: Callable[[Message], None], number: int = 0) -> None:
         """Call it once every worker has started, as a fork should meet no thread at work."""
         for relay in (self._send, partial(self._receive, deliver, number)):
-            threading.Thread(target=relay, daemon=True).start()
+            threading.Thread(target=relay, name=IDLE_THREAD, daemon=True).start()
 
     def stop(self) -> None:
         self.orders.put(None)

@@ -11,7 +11,11 @@ from pathlib import Path
 
 import psutil
 
+from bgrasp_pyg._internal.machine import within_users_limit
+
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
+IDLE_THREAD = "bgrasp-idle"
+"""The name of a thread that holds no lock that a fork could need."""
 _PARENT_VARIABLE = "BGRASP_PARENT"
 _SECONDS_BETWEEN_LOOKS = 0.25
 
@@ -23,7 +27,9 @@ def python_command(*arguments: str) -> list[str]:
 
 def child_environment(threads: int | None = None) -> dict[str, str]:
     """A child imports what this process does, and holds its libraries to ``threads`` threads."""
-    limits = dict.fromkeys(_THREAD_VARIABLES if threads else (), str(threads))
+    limits = (
+        {name: str(within_users_limit(threads)) for name in _THREAD_VARIABLES} if threads else {}
+    )
     here, package = Path.cwd().resolve(), Path(__file__).resolve().parents[2]
     paths = [str(path) for path in sys.path if Path(path).resolve() != here]
     # The package itself may lie in the current folder, and then comes after every library.
@@ -47,7 +53,7 @@ def exit_with_parent(parent: int | None = None) -> None:
             time.sleep(_SECONDS_BETWEEN_LOOKS)
         os._exit(1)
 
-    threading.Thread(target=watch, daemon=True).start()
+    threading.Thread(target=watch, name=IDLE_THREAD, daemon=True).start()
 
 
 @contextmanager

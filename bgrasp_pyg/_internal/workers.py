@@ -23,7 +23,12 @@ from typing import IO, NoReturn
 
 import psutil
 
-from bgrasp_pyg._internal.processes import child_environment, exit_with_parent, python_command
+from bgrasp_pyg._internal.processes import (
+    IDLE_THREAD,
+    child_environment,
+    exit_with_parent,
+    python_command,
+)
 
 Pipe = IO[bytes]
 Serve = Callable[[Pipe, Pipe], None]
@@ -43,7 +48,6 @@ _FOR_CHAINS = """import bgrasp_pyg.inference.nuts.chain, bgrasp_pyg.likelihood.s
     from bgrasp_pyg._internal.compiled import load_compiler
     from bgrasp_pyg._internal.pool import serve
     load_compiler()"""
-IDLE_THREAD = "bgrasp-progress"
 """The name of a thread that holds no lock which a fork could need."""
 _SECONDS_TO_ANSWER = 5
 # A fork keeps every page that its parent goes on to change, which can double the memory.
@@ -93,10 +97,16 @@ def fresh_worker(imports: str) -> Worker:
     return Worker(process, process.stdin, process.stdout, log)
 
 
+def _is_idle(thread: threading.Thread) -> bool:
+    """Ours only wait or print, and those of W&B, tqdm and Jupyter run none of a fit's code."""
+    is_foreign = type(thread).__module__.startswith(("tqdm", "ipykernel", "IPython", "zmq"))
+    return thread.daemon and (is_foreign or thread.name.startswith((IDLE_THREAD, "wandb")))
+
+
 def can_fork() -> bool:
     """Autograd refuses to run in a fork on a machine with a GPU. And a lock that another working
     thread holds would stay held in the fork for ever."""
-    working = [thread for thread in threading.enumerate() if not thread.daemon]
+    working = [thread for thread in threading.enumerate() if not _is_idle(thread)]
     is_alone = working == [threading.current_thread()]
     return sys.platform == "linux" and is_alone and not Path("/dev/nvidiactl").exists()
 

@@ -14,7 +14,7 @@ from bgrasp_pyg.errors import SettingError, StorageError
 # The settings of `read` that say how a file is written, and so carry over from the run.
 _OF_THE_FILE = (
     *("columns", "encoding", "decimal", "dayfirst", "missing", "repeated", "match_case"),
-    *("resample", "weeks", "timezone", "century", "key"),
+    *("resample", "weeks", "timezone", "century", "key", "axes", "channel"),
 )
 
 

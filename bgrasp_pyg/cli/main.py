@@ -38,6 +38,7 @@ def main() -> None:
         if plan:
             sys.argv += plan.arguments
             plan.export()
+        sys.argv[1:] = shorthand.with_flags_first(sys.argv[1:])
         _call_hydra()
         if plan:
             plan.conclude()

@@ -38,3 +38,16 @@ def quoted(text: str) -> str:
 
 def _is_deletion(argument: str) -> bool:
     return argument.startswith("~") and not argument.startswith("~/")
+
+
+def with_flags_first(arguments: list[str]) -> list[str]:
+    """Hydra takes its overrides only as one unbroken run."""
+    before = ["", *arguments]
+    is_flag = [
+        a.startswith("-") or b in _FLAGS_WITH_A_VALUE
+        for b, a in zip(before, arguments, strict=False)
+    ]
+    return [
+        argument
+        for _, argument in sorted(zip(is_flag, arguments, strict=True), key=lambda p: not p[0])
+    ]

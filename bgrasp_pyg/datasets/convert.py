@@ -1,41 +1,55 @@
 """Other libraries' graphs and signals as a PyG ``Data``."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import networkx as nx
 import numpy as np
+import pandas as pd
 import torch
-from torch_geometric.data import Batch, Data, Dataset
+from torch_geometric.data import Batch, Data
 
+from bgrasp_pyg.datasets import axes as by_axes
 from bgrasp_pyg.datasets.edge_values import settle_edge_values
 from bgrasp_pyg.datasets.graphs import undirected
+from bgrasp_pyg.datasets.windows import joined
 from bgrasp_pyg.errors import DataError
 
-_OF_THE_GRAPH = ("edge_index", "edge_weight", "edge_attr", "node_names", "pos", "population")
 
-
-def as_data(source: Any, *, edge_values: str = "auto", directions: str = "error") -> Data:
+def as_data(
+    source: Any,
+    *,
+    edge_values: str = "auto",
+    directions: str = "error",
+    axes: by_axes.Axes = None,
+    channel: int | None = None,
+    edge_features: bool = False,
+) -> Data:
     """Converts what `fit` accepts.
 
     - A PyG ``Data`` with ``y [nodes, times]`` is returned as it is, unless it needs a note.
-    - A PyG dataset, ``Batch`` or list of ``Data`` on one graph: items with one reading per node
-      are the times of one series; items with several are independent series.
-    - A PyG Temporal static-graph signal gives its ``targets`` as the series.
+      A ``mask`` is true where ``y`` holds a reading. ``adj_t`` serves as ``edge_index``, and
+      ``time`` as ``t``.
+    - Any dataset, ``Batch`` or list of ``Data`` on one graph: items with one reading per node
+      are the times of one series. Items with several are independent series, unless they are
+      windows that overlap, in any order.
+    - A PyG Temporal static-graph signal gives its ``targets``, and a tsl dataset its ``target``.
     - A NetworkX graph gives each node's attribute ``y`` as its series.
 
-    ``edge_values`` and ``directions`` are as in `read`.
+    ``edge_values``, ``directions``, ``axes`` and ``channel`` are as in `read`. With
+    ``edge_features``, no note says that ``edge_attr`` goes unused.
 
     >>> graph = nx.path_graph("ab")
     >>> nx.set_node_attributes(graph, {"a": [1, 2, 3], "b": [2, 2, 4]}, "y")
     >>> as_data(graph).y.shape
     torch.Size([2, 3])
     """
-    given = _converted(source)
+    given = _converted(source, partial(_standard, axes=axes, channel=channel))
     _check_orientation(given)
     data = copy.copy(given)
-    notes = settle_edge_values(data, edge_values, directions)
+    notes = settle_edge_values(data, edge_values, directions, edge_features)
     if hasattr(source, "targets") and data.edge_weight is not None and edge_values == "auto":
         notes.append(
             "The signal's edge weights centre the prior. If they are distances, pass it through "
@@ -63,21 +77,146 @@ def _check_orientation(data: Data) -> None:
         )
 
 
-def _converted(source: Any) -> Data:
+def _converted(source: Any, standard: Callable[..., Data]) -> Data:
     if isinstance(source, Batch):
         source = source.to_data_list()
     if isinstance(source, Data):
-        return source
+        return standard(source)
     if isinstance(source, nx.Graph):
         return _from_networkx(source)
+    if hasattr(source, "target") and hasattr(source, "edge_index"):
+        return standard(_from_tsl(source), usual="time,node,channel")
     if hasattr(source, "edge_index") and hasattr(source, "targets"):
-        return _from_temporal_signal(source)
-    if isinstance(source, Dataset | Sequence) and len(source) and isinstance(source[0], Data):
-        return source[0] if len(source) == 1 else _join([source[i] for i in range(len(source))])
+        return standard(_from_temporal_signal(source), usual="node,time,channel", is_lenient=True)
+    items = []
+    if isinstance(source, torch.utils.data.IterableDataset):
+        items = list(source)
+    elif isinstance(source, torch.utils.data.Dataset | Sequence) and not isinstance(source, str):
+        items = [source[number] for number in range(len(source))]  # type: ignore[arg-type]
+    if items and all(isinstance(item, Data) for item in items):
+        return standard(items[0]) if len(items) == 1 else joined([*map(standard, items)])
     raise DataError(
-        f"Cannot fit a {type(source).__name__}; give a PyG Data or dataset, a static-graph "
-        "temporal signal or a NetworkX graph, or use bgrasp_pyg.read for files and DataFrames."
+        f"Cannot fit a {type(source).__name__}; give a PyG Data or a dataset of those, a "
+        "static-graph temporal signal, a tsl dataset or a NetworkX graph, or use bgrasp_pyg.read "
+        "for files, arrays and DataFrames."
     )
+
+
+def _standard(
+    given: Data,
+    axes: by_axes.Axes,
+    channel: int | None,
+    usual: str | None = None,
+    is_lenient: bool = False,
+) -> Data:
+    """With ``edge_index``, ``t`` and ``y [nodes, times]``; ``given`` itself if it has all that.
+
+    ``usual`` are its library's own axes. One that ``is_lenient`` gives its first channel unasked.
+    """
+    data, notes = copy.copy(given), []
+    if "edge_index" not in data and "adj_t" in data:
+        _from_adjacency(data)
+    if data.y is not None and (np.ndim(data.y) > 2 or axes or "mask" in data):
+        y = _masked(by_axes.as_array(data.y), getattr(data, "mask", None), notes)
+        data.mask = None
+        if axes or usual:
+            names = by_axes.named_axes(axes or usual, y.shape, "y")
+        elif y.ndim > 2:
+            names = by_axes.guessed_axes(y.shape, _graph_size(data, y.shape), channel, "y")
+        else:
+            names = ["node", "time"][: y.ndim]
+        if "channel" in names and (count := y.shape[names.index("channel")]) > 1:
+            channel = 0 if is_lenient and channel is None else channel
+            notes.append(
+                f"y has {count} values per node and time; only channel {channel} was used."
+            )
+        runs = by_axes.arranged(y, names, channel, "y")
+        data.y = torch.from_numpy(np.concatenate(list(runs), axis=1))
+        if y.ndim > 2 or axes:
+            data.num_nodes = None if "observation_operator" in data else runs.shape[1]
+        if len(runs) > 1:
+            times = torch.as_tensor(getattr(data, "t", torch.arange(runs.shape[2])))
+            data.t = times.repeat(len(runs)) if len(times) == runs.shape[2] else times
+            data.series = torch.arange(len(runs)).repeat_interleave(runs.shape[2])
+    if "time" in data and "t" not in data and data.y is not None:
+        times, count = torch.as_tensor(data.time).flatten(), np.size(data.y[0].tolist())
+        if len(times) == count or (count == 1 and (times == times[0]).all()):
+            data.t = times[:count]
+        else:
+            notes.append(
+                f"time has {len(times)} values for {count} times, and was not used; give t."
+            )
+    if notes:
+        data.notes = [*getattr(data, "notes", []), *notes]
+    is_same = data.keys() == given.keys() and data.y is given.y
+    return given if is_same and not notes else data
+
+
+def _masked(y: np.ndarray, mask: Any, notes: list[str]) -> np.ndarray:
+    if mask is None:
+        return y
+    mask = by_axes.as_array(mask) != 0
+    is_alike = mask.shape in (y.shape[: mask.ndim], (*y.shape[:-1], 1))
+    if not is_alike or mask.ndim < min(y.ndim, 2):
+        notes.append(
+            f"mask has shape {list(mask.shape)}, unlike y, and was not used; put NaN in y."
+        )
+        return y
+    if not mask.all():
+        notes.append("The cells of y where mask is false count as gaps.")
+    mask = mask.reshape(*mask.shape, *[1] * (y.ndim - mask.ndim))
+    return np.where(mask, y if y.dtype.kind == "f" else y.astype(float), np.nan)
+
+
+def _graph_size(data: Data, shape: Sequence[int]) -> int | None:
+    """PyG's own guess goes by ``x``, whose first axis may be the time's."""
+    if "num_nodes" in data:
+        return int(data.num_nodes)
+    for name in ("node_names", "pos"):
+        if name in data:
+            return len(data[name])
+    if isinstance(data.edge_index, torch.Tensor) and data.edge_index.numel():
+        return int(data.edge_index.max()) + 1
+    return shape[0] if shape[2] == 1 and shape[0] < shape[1] else None
+
+
+def _from_adjacency(data: Data) -> None:
+    """``adj_t`` has a row per target, as a torch sparse tensor or a ``SparseTensor``."""
+    matrix = data.adj_t
+    if isinstance(matrix, torch.Tensor):
+        entries = matrix.to_sparse_coo().coalesce()
+        (target, source), values = entries.indices(), entries.values()
+    else:
+        target, source, values = matrix.coo()
+    data.edge_index, data.num_nodes, data.adj_t = (
+        torch.stack([source, target]),
+        matrix.size(0),
+        None,
+    )
+    if values is not None and values.dim() == 1 and (values != 1).any():
+        data.edge_weight = values
+
+
+def _from_tsl(dataset: Any) -> Data:
+    data = Data(
+        y=dataset.target, mask=getattr(dataset, "mask", None), candidates=dataset.edge_index is None
+    )
+    if (
+        isinstance(edges := dataset.edge_index, torch.Tensor)
+        and edges.layout == torch.strided
+        and len(edges) == 2
+    ):
+        data.edge_index, data.edge_weight = edges, getattr(dataset, "edge_weight", None)
+    elif edges is not None:
+        data.adj_t = edges
+    if isinstance(index := getattr(dataset, "index", None), pd.DatetimeIndex):
+        dates = (index.tz_convert(None) if index.tz else index).to_numpy().astype("datetime64[us]")
+        data.t, data.time_unit = (
+            torch.from_numpy((dates - dates[0]) / np.timedelta64(1, "D")),
+            "day",
+        )
+        data.dates = np.datetime_as_string(dates, unit="auto").tolist()
+    return data
 
 
 def _from_networkx(graph: nx.Graph) -> Data:
@@ -113,73 +252,10 @@ def _from_temporal_signal(signal: Any) -> Data:
     targets: np.ndarray = np.stack(
         [np.ma.filled(np.ma.array(target, float), np.nan) for target in signal.targets], axis=1
     )
-    targets = targets.reshape(*targets.shape[:2], -1)
-    data = Data(
-        edge_index=torch.as_tensor(np.asarray(signal.edge_index)),
-        y=torch.from_numpy(targets[..., 0].copy()),
-        num_nodes=len(targets),
-    )
-    if targets.shape[2] > 1:
-        data.notes = [
-            f"Each target has {targets.shape[2]} values per node; only the first was used."
-        ]
+    data = Data(edge_index=torch.as_tensor(np.asarray(signal.edge_index)), num_nodes=len(targets))
+    data.y = targets.reshape(*targets.shape[:2], -1)
+    if (masks := getattr(signal, "mask", None)) is not None:
+        data.mask = np.stack(list(masks), axis=1).reshape(*targets.shape[:2], -1)
     if getattr(signal, "edge_weight", None) is not None:
         data.edge_weight = torch.as_tensor(np.asarray(signal.edge_weight, dtype=float))
-    return data
-
-
-def _window_stride(readings: list[torch.Tensor]) -> int | None:
-    """The steps by which each item runs on from the one before, if they overlap."""
-    if len({y.shape for y in readings}) > 1:
-        return None
-    windows = torch.stack(readings).nan_to_num()
-    for stride in range(1, windows.size(2)):
-        shared = windows[1:, :, :-stride]
-        if torch.equal(windows[:-1, :, stride:], shared) and shared.min() < shared.max():
-            return stride
-    return None
-
-
-def _join(items: list[Data]) -> Data:
-    first = items[0]
-    for number, item in enumerate(items):
-        if (
-            item.y is None
-            or len(item.y) != len(first.y)
-            or not torch.equal(item.edge_index, first.edge_index)
-        ):
-            raise DataError(
-                f"Item {number} lacks y or has another graph than item 0; fit each graph by itself."
-            )
-    readings = [torch.as_tensor(item.y).reshape(len(item.y), -1) for item in items]
-    if (stride := _window_stride(readings)) is not None:
-        merged = torch.cat([readings[0], *(y[:, -stride:] for y in readings[1:])], dim=1)
-        note = f"The {len(items)} items are overlapping windows, and were joined into one series."
-        kept = {name: first[name] for name in _OF_THE_GRAPH if name in first}
-        return Data(**kept, y=merged, num_nodes=len(merged), notes=[note])
-    is_one_series = all(y.size(1) == 1 for y in readings)
-    data = copy.copy(first)
-    data.y = torch.cat(readings, dim=1)
-    labels, times = [], []
-    for number, (item, y) in enumerate(zip(items, readings, strict=True)):
-        own = torch.as_tensor(getattr(item, "series", torch.zeros(y.size(1))))
-        labels += [f"{0 if is_one_series else number}/{label}" for label in own.tolist()]
-        default = torch.arange(y.size(1)) + number * is_one_series
-        times.append(torch.as_tensor(getattr(item, "t", default)).reshape(-1))
-    data.series, data.t = labels, torch.cat(times)
-
-    stacked = (
-        "source",
-        "true_state",
-        "true_forcing",
-        *(() if is_one_series else ("initial_state",)),
-    )
-    for name in (*stacked, "dates", *(() if is_one_series else ("initial_time",))):
-        given = [item[name] for item in items if name in item]
-        if given and len(given) < len(items):
-            raise DataError(f"Only some items have {name}; give it for all of them or for none.")
-        if given and name in stacked:
-            data[name] = torch.cat([torch.as_tensor(v).reshape(len(v), -1) for v in given], dim=1)
-        elif given:
-            data[name] = [value for values in given for value in np.ravel(values).tolist()]
     return data

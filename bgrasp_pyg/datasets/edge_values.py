@@ -17,7 +17,9 @@ def from_distances(distances: np.ndarray) -> np.ndarray:
     return np.median(distances) / distances
 
 
-def settle_edge_values(data: Data, edge_values: str, directions: str) -> list[str]:
+def settle_edge_values(
+    data: Data, edge_values: str, directions: str, are_features: bool = False
+) -> list[str]:
     """Changes ``data.edge_weight`` as `read` describes, and gives notes on what was done."""
     check_choice("edge_values", edge_values, EDGE_VALUES)
     check_choice("directions", directions, DIRECTIONS)
@@ -25,10 +27,11 @@ def settle_edge_values(data: Data, edge_values: str, directions: str) -> list[st
     if data.edge_weight is None and attribute is not None:
         if edge_values in ("weight", "distance") and on_host(attribute).size == len(attribute):
             data.edge_weight = torch.as_tensor(attribute).flatten()
-        elif edge_values != "ignore":
+        elif edge_values != "ignore" and not are_features:
             notes.append(
                 "edge_attr was not used. If it holds one number per edge, pass the data through "
-                'as_data with edge_values="weight" or "distance" to centre the prior by it.'
+                'as_data with edge_values="weight" or "distance" to centre the prior by it. '
+                'model.edge_model="linear" takes it as features.'
             )
     if data.edge_weight is None or (
         edge_values in ("auto", "weight") and directions in ("error", "keep")

@@ -292,12 +292,16 @@ class Process:
         """Roughly that of a typical node's own state."""
         return self.intensity.diagonal().sum() / self.operator.diagonal().sum() / 2
 
-    def starting_at(self, shown: Tensor, centre: Tensor | float = 0.0) -> Tensor:
+    def starting_at(
+        self, shown: Tensor, centre: Tensor | float = 0.0, levels_known: bool = False
+    ) -> Tensor:
         """Whole states ``[series, n]`` in which the nodes show ``shown``. The hidden states that
-        are read take their share of its distance from ``centre``, and the others are zero."""
+        are read take their share of its distance from ``centre``, and the others are zero. So are
+        the diffuse ones if the ``levels_known``."""
         found, rest = [shown], shown - centre
         for states in self.hidden_states:
-            found.append(states.explaining(rest, self.node_variance))
+            is_zero = levels_known and states.is_diffuse
+            found.append(states.explaining(0 * rest if is_zero else rest, self.node_variance))
             rest = rest if states.reads is None else rest - found[-1] @ states.reads.T
         return torch.cat(found, dim=1) if self.hidden_states else shown
 

@@ -42,6 +42,8 @@ def apply(fitted: Posterior, data: Any, seed: int = 0) -> Posterior:
     if fitted.problem.is_stationary or fitted.model.clamp:
         what = "stationary snapshots" if fitted.problem.is_stationary else "a clamped process"
         raise SettingError(f"A fit of {what} cannot be applied to other readings; fit them anew.")
+    if fitted.model.weights_by == "series":
+        raise SettingError("Each series of this fit has its own weights, so a new one needs a fit.")
     started = time.perf_counter()
     is_table = isinstance(data, str | PathLike | pd.DataFrame)
     problem = _problem(fitted, read(None, data) if is_table else as_data(data))
@@ -175,7 +177,7 @@ def _times(fitted: Posterior, new: Problem) -> np.ndarray:
         is_monthly = old.text.get("time_unit") in ("month", "year")
         unit = "datetime64[M]" if is_monthly else "datetime64[ms]"
         elapsed = (np.append(new.dates, end).astype(unit) - start.astype(unit)).astype(float)
-        found = first + elapsed[:-1] / elapsed[-1] * (last - first)
+        found = first + elapsed[:-1] * (last - first) / elapsed[-1]
         dated = np.flatnonzero(~np.isnat(new.dates))
         times = np.where(np.isnat(new.dates), times + (found - times)[dated[0]], found)
     steps = np.diff(times)[np.diff(new.series) == 0]

@@ -92,8 +92,10 @@ def fit(
     if not isinstance(inference, Method):
         check_choice("inference", inference, METHODS)
         inference = METHODS[inference]()
-    with torch.device("cpu") if torch.get_default_device().type != "cpu" else nullcontext():
-        whole = Problem.of(as_data(data), model.directed)
+    is_on_cpu = torch.get_default_device().type == "cpu"
+    with nullcontext() if is_on_cpu else torch.device("cpu"), torch.inference_mode(False):
+        given = as_data(data, edge_features=bool(model.edge_model))
+        whole = Problem.of(given, model.directed, bool(model.edge_model))
         prepared = Prepared.of(whole, model, holdout, likelihood, solver, probes)
         settings = repr((likelihood, solver, probes, holdout or 0, inference.settings()))
         context = _context(prepared, settings, seed, checkpoint_dir, resume)

@@ -19,8 +19,9 @@ from bgrasp_pyg.inference.running.progress import progress_bar
 from bgrasp_pyg.inference.running.recorder import Recorder
 from bgrasp_pyg.inference.transforms.base import position_of
 
-Spread = Callable[[Evaluator, Tensor], tuple[Tensor, Tensor]]
-"""For the present completion and rows of standard normal z: ``M^-1 g``, and rows ``M^-1/2 z``."""
+Spread = Callable[[Tensor, Evaluator, Tensor], tuple[Tensor, Tensor]]
+"""For a centre, the present completion and rows of standard normal z: ``M^-1 g``, and the
+rows ``M^-1/2 z``."""
 _SECONDS, _FEWEST, _MOST = 60.0, 10, 300
 _MOST_RECORDS = 100
 _RATIOS = 30
@@ -46,6 +47,8 @@ def augmented_draws(
     each, warmup = math.ceil(count / kept), kept // 4
     every, checkpoint = math.ceil(kept / _MOST_RECORDS), context.checkpoint.child("completions")
     state = checkpoint.load() or {"point": centre, "gaps": gaps.gaps, "done": 0, "draws": []}
+    state.setdefault("centre", centre)
+    state.setdefault("pull", 0 * centre)
     recorder = Recorder.from_state_dict(state["recorder"]) if "recorder" in state else Recorder()
     gaps.gaps, steps = state["gaps"], range(state["done"], warmup + kept)
     for step in progress_bar("Completions", "draws", steps, show=context.progress):
@@ -61,13 +64,19 @@ def augmented_draws(
         else:
             gaps.redraw(position, rng)
         normal = torch.from_numpy(rng.standard_normal((each if step >= warmup else 1, len(centre))))
-        shift, offsets = spread(Evaluator(density, context.device), normal)
+        centre = state["centre"]
+        shift, offsets = spread(centre, Evaluator(density, context.device), normal)
         state |= {"point": centre + shift + offsets[-1], "gaps": gaps.gaps, "done": step + 1}
+        if warmup // 2 <= step < warmup:
+            state["pull"] = state["pull"] + shift / (warmup - warmup // 2)
+        if step + 1 == warmup and warmup >= _FEWEST:  # Nearer the mean, a step errs less.
+            state["centre"] = centre + state["pull"]
         if step >= warmup:
             state["draws"].append((shift, offsets, normal.square().sum(1)))
         if checkpoint.is_due:
             checkpoint.save({**state, "recorder": recorder.state_dict()})
 
+    centre = state["centre"]
     shifts, offsets, squares = (torch.stack(part) for part in zip(*state["draws"], strict=True))
     positions = (centre + shifts[:, None] + offsets).flatten(0, 1)[:count]
     # Laplace's own error is checked on the last completion, with the offsets of any.

@@ -71,9 +71,7 @@ class Laplace(Method):
             details["converged"] = root.is_positive
         if gaps := imputing(density):
             spread = partial(_by_root, root) if kind else partial(_by_products, scales, details)
-            return augmented_draws(
-                density, gaps, mode, partial(spread, mode), count, details, context
-            )
+            return augmented_draws(density, gaps, mode, spread, count, details, context)
         if kind:
             offsets = torch.from_numpy(root.apply(normal.numpy()))
         else:

@@ -25,6 +25,9 @@ from bgrasp_pyg.linalg.arrowhead import Arrowhead
 ITERATIONS_PER_EPOCH = 10
 # The least epochs under one curvature, and the most curvatures: in closed form, and by differences.
 _EPOCHS, _ROUNDS = {True: 2, False: 15}, {True: 30, False: 7}
+# Where curvatures are dear, L-BFGS does the rest under the last that this time affords.
+_SECONDS_FOR_CURVATURES, _FEWEST_ROUNDS = 30.0, 3
+_SECONDS_FOR_EM, _ROUNDS_PER_SHARE = 10.0, 60
 # In nats, in all and per unknown: a round that can gain no more is the last.
 _SETTLED, _SETTLED_PER_UNKNOWN = 0.3, 1e-3
 # The RMS gradient, in posterior sds, above which a search that gains nothing has stalled.
@@ -76,7 +79,7 @@ class Search:
         self.least_gain = density.dim * (tolerance or (loose if self.is_large or is_slow else 1e-9))
         self.small_gain = max(_SETTLED, _SETTLED_PER_UNKNOWN * density.dim)
         has_rounds = self.is_closed_form or needs_curvature or bool(density.geometry.scaled)
-        self.imputing = imputing(density)
+        self.imputing, self.is_final = imputing(density), not needs_curvature
         self.redraws = redraws and self.imputing is not None
         has_rounds |= self.redraws
         # Coordinates that the caller has chosen stay.
@@ -148,26 +151,38 @@ class Search:
         """About as many as cost what a curvature does."""
         if not self.is_closed_form:
             return _EPOCHS[False]
-        seconds = sizes.SECONDS_PER_ENTRY * len(self.root.head) ** 2
-        return max(
-            seconds / (ITERATIONS_PER_EPOCH * self.mode.density.nominal_seconds), _EPOCHS[True]
-        )
+        epoch_seconds = ITERATIONS_PER_EPOCH * self.mode.density.nominal_seconds
+        return max(_seconds(self.root) / epoch_seconds, _EPOCHS[True])
 
     def _begin_round(self) -> None:
         mode = self.mode
         if self.redraws and self.imputing:
             self.imputing.redraw(mode.position, np.random.default_rng(self.rounds))
-        mode.recentre(self.device)
+        before = vars(mode).copy()
+        try:
+            mode.recentre(self.device)
+        except NumericalError:  # Toward an unbounded density, the last curvature must serve.
+            if not self.rounds:
+                raise
+            vars(mode).update(before)
+            self.is_settled = True
+            return
         mode.value, gradient = Evaluator(mode.density, self.device)(mode.point)
         root, slopes = mode.preconditioner(self.held), gradient.numpy()
         ahead = float(np.square(root.transposed(slopes)).sum()) / 2
         self.rounds += 1
-        most = _ROUNDS[self.is_closed_form]
+        affordable = max(_SECONDS_FOR_CURVATURES / _seconds(root), _FEWEST_ROUNDS)
+        most = min(_ROUNDS[self.is_closed_form], affordable)
         self.is_settled = ahead < self.small_gain or self.rounds >= most
         if self.redraws and self.imputing:
             # A new draw moves each unknown by about its share of missing information.
             chance = self.imputing.missing_share * mode.density.dim
             self.redraws = max(chance, self.small_gain) < ahead < self.ahead / 2
+            # EM creeps where most is missing, by less than that. So a final search goes on.
+            each = _seconds(root) + self.imputing.redraw_seconds
+            wanted = min(_ROUNDS_PER_SHARE * self.imputing.missing_share, _SECONDS_FOR_EM / each)
+            if self.is_final and self.is_closed_form and self.rounds < min(wanted, most):
+                self.redraws, self.is_settled = True, False
         self.ahead = ahead
         self.log_evidence = (
             mode.value + ahead * (ahead < self.small_gain) - root.log_determinant / 2
@@ -248,6 +263,11 @@ class Search:
             mode.curvature = Arrowhead(np.ones(len(mode.point)))
         mode.point = saved["point"]
         vars(self).update({name: saved[name] for name in (*_SAVED, "log_evidence")})
+
+
+def _seconds(root: Preconditioner) -> float:
+    """Nominal, of a curvature in closed form."""
+    return sizes.SECONDS_PER_ENTRY * (1 + len(root.head) ** 2)
 
 
 def find_mode(

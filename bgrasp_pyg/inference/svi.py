@@ -17,6 +17,7 @@ from bgrasp_pyg.inference.curvature import fits_in_matrix
 from bgrasp_pyg.inference.density import Evaluator, LogDensity, WithGradient
 from bgrasp_pyg.inference.method import Context, Draws, Method, approximate_draws
 from bgrasp_pyg.inference.metric import Metric
+from bgrasp_pyg.inference.running.generator import pyro_to_itself
 from bgrasp_pyg.inference.running.progress import progress_bar
 
 _FINAL_RATE_SHARE = 0.02
@@ -59,11 +60,7 @@ class SVI(Method):
                 "log_density", WithGradient.apply(u, value - peak, torch.from_numpy(gradient))
             )
 
-        with (
-            torch.random.fork_rng(devices=[]),
-            pyro.get_param_store().scope(),
-            pyro.validation_enabled(False),
-        ):
+        with pyro_to_itself(), pyro.get_param_store().scope():
             torch.default_generator.manual_seed(context.stream(0))
             guide = AutoLowRankMultivariateNormal(
                 model, init_to_value(values={"u": origin}), _FIRST_SCALE, rank=self.rank

@@ -56,6 +56,8 @@ class Likelihood(Movable, ABC):
     @classmethod
     def obstacle(cls, problem: Problem, layout: Layout) -> str | None:
         """Why this likelihood cannot serve the model, if it cannot."""
+        if layout.has_segments and "weights_by" not in cls.parts:
+            return "it does not support the part weights_by, which model.weights_by=null leaves out"
         for part in layout.structure.parts:
             if not cls._supports(part):
                 return f"it does not support the part {part.name}, which {part.without} leaves out"

@@ -22,6 +22,7 @@ from bgrasp_pyg.likelihood.information import (
     has_own_states,
     information,
     own_places,
+    prior_precision,
 )
 from bgrasp_pyg.likelihood.surrogate import linearize, log_importance_weight
 from bgrasp_pyg.linalg.arrowhead import DIFFERENCE_STEP, Arrowhead
@@ -113,11 +114,10 @@ class Collapsed(Likelihood):
 
     def information(self, position: Tensor, is_precise: bool = True) -> Arrowhead:
         """On the CPU. Gaps that are unknowns get a diagonal."""
-        size, errors = self.num_parameters, self.error_function(position)
-        with torch.no_grad():
-            found, of_one = information(
-                self.problem, self.layout, position[:size], self.has_value, is_precise, errors
-            )
+        found, of_one = self._information(position, is_precise)
+        found = found.plus(
+            prior_precision(self.layout, position[: self.num_parameters], found.entries())
+        )
         gaps = of_one[self.gap_cells % len(of_one)] * self.gap_sd**2
         found = replace(found, diagonal=np.append(found.diagonal, gaps.clamp_min(1e-6)))
         if not len(own := own_places(self.layout)):
@@ -128,6 +128,15 @@ class Collapsed(Likelihood):
             nudged[place] += DIFFERENCE_STEP
             rows.append((gradient - self.value_and_grad(nudged)[1]).numpy() / DIFFERENCE_STEP)
         return found.with_rows(own, np.stack(rows))
+
+    def information_of_data(self, position: Tensor, is_precise: bool) -> Arrowhead:
+        """Without the prior, about the parameters alone."""
+        return self._information(position, is_precise)[0]
+
+    def _information(self, position: Tensor, is_precise: bool) -> tuple[Arrowhead, Tensor]:
+        own, errors = position[: self.num_parameters], self.error_function(position)
+        with torch.no_grad():
+            return information(self.problem, self.layout, own, self.has_value, is_precise, errors)
 
     def whitened_errors(self, position: Tensor) -> Tensor | None:
         """``[rows, channels that are read]``, under `symmetric_whitener`, if a steady filter gives

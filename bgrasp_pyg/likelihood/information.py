@@ -64,7 +64,7 @@ def information(
     is_precise: bool = True,
     errors: Callable[[Innovations], Tensor] | None = None,
 ) -> tuple[Arrowhead, Tensor]:
-    """The curvature in the layout's unknowns, and the precision ``[channels]`` of one reading
+    """The data's information about the unknowns, and the precision ``[channels]`` of one reading
     given all others. ``has_value`` marks the cells that count, and ``errors``
     gives a filter's one-step errors, where it can.
 
@@ -108,7 +108,7 @@ def information(
     pulled = natural_matrix.pulled_back(natural, position.numpy(), head, means.groups)
     of_one = tails.location * whittle.form.precision_of_a_reading(len(problem.y)) / means.gain**2
     of_one = noise.new_zeros(len(noise)).index_copy(0, channels, of_one)
-    return pulled.plus(_prior_precision(layout, position, pulled.entries())), of_one
+    return pulled, of_one
 
 
 def _whittle(
@@ -196,7 +196,7 @@ def _natural(
     return named
 
 
-def _prior_precision(layout: Layout, position: Tensor, from_data: np.ndarray) -> np.ndarray:
+def prior_precision(layout: Layout, position: Tensor, from_data: np.ndarray) -> np.ndarray:
     """It is 1, but for sparse weights and for spreads.
 
     With its values integrated out, a spread has twice the information that their Jacobian gives

@@ -98,7 +98,7 @@ class MeanInformation:
                 own = self.design[:, columns[0]]
                 starts = own[self.problem.timeline.starts].sum()
                 first_state = torch.diag(starts / (self.layout.first_sd * self.gain) ** 2)
-                matrix = own.mean() * precision.real + first_state
+                matrix = own.mean() * precision.real + first_state + self._of_first_levels()
             places = first + np.arange(len(matrix))
             leaves.append(Leaf(places, matrix.numpy(), np.zeros((len(matrix), 0))))
             first += len(matrix)
@@ -122,6 +122,15 @@ class MeanInformation:
             precision = self._precision(2 * math.pi * float(places.mean()) / length)
             total += (precision[:, None, :, None] * power).real
         return self.rows * total.flatten(2).flatten(0, 1)
+
+    def _of_first_levels(self) -> Tensor | float:
+        """Where the baseline is the drifting levels' first value, what the filter learns of it."""
+        model, size = self.layout.model, self.problem.graph.num_nodes
+        if not model.bursts or model.levels != "drifting" or len(self.problem.timeline.starts) > 1:
+            return 0.0
+        places = self.channels + size * (1 + bool(model.memory))
+        known = self.whittle.form.observability(len(self.problem.y))[places][:, places]
+        return self.rows / len(self.problem.y) * known / torch.outer(self.gain, self.gain)
 
     def _precision(self, frequency: float) -> Tensor:
         whitener = self.whittle.form.response(frequency) / self.gain

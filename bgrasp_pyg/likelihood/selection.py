@@ -9,6 +9,7 @@ from bgrasp_pyg.likelihood.completed import Completed
 from bgrasp_pyg.likelihood.gaps import are_few, choose_treatment, guess_from_neighbours
 from bgrasp_pyg.likelihood.general import General
 from bgrasp_pyg.likelihood.latent import Latent
+from bgrasp_pyg.likelihood.segmented import Segmented
 from bgrasp_pyg.likelihood.sparse import PROBES, Sparse
 from bgrasp_pyg.likelihood.spectral import Spectral
 from bgrasp_pyg.likelihood.stationary import Stationary
@@ -58,6 +59,8 @@ def choose(problem: Problem, layout: Layout, form: str, solver: str) -> type[Lik
     """The first of `KINDS` that the settings allow, that is valid, and that pays at this size."""
     check_choice("likelihood", form, FORMS)
     check_choice("solver", solver, SOLVERS)
+    if layout.has_segments and form != "latent" and solver != "sparse":
+        return Segmented
     if solver == "sparse":
         needs = "it is a collapsed likelihood" if form == "latent" else None
         if obstacle := needs or Sparse.obstacle(problem, layout):

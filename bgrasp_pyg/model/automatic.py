@@ -16,6 +16,8 @@ from bgrasp_pyg.model.structure import Structure
 
 # In units of the signal's size.
 FIRST_STATE_SD = 3.0
+# How much the features leave unexplained is not known in advance.
+_SPREAD_ABOUT_FEATURES = LogNormal(0.5, 0.7)
 # K is a rate, so kappa and the weights scale as time^(-power / alpha).
 _TIME_POWERS = {"kappa": 1, "w_scale": 2}
 
@@ -36,6 +38,8 @@ def scalar_priors(structure: Structure, scales: Scales) -> ScalarPriors:
     settled = ScalarPriors({}, {}, {})
     for name in SCALARS:
         value = getattr(model, name)
+        if name == "spread" and value == 1 and "edge_model" in structure.names:
+            value = _SPREAD_ABOUT_FEATURES
         if isinstance(value, str):
             value = _automatic(name, structure, scales)
             if name in _TIME_POWERS and isinstance(value, LogNormal):

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,6 +31,8 @@ class Graph(Movable):
         share: For each column, its part of its edge's weight: 1, unless it is repeated.
         prior_weight: ``[E]``, the weights given with the input, which centre the prior.
         neighbours: ``[2, pairs]``, the given pairs, where they are not ``edges`` itself.
+        features: ``[E, F]``, the mean of ``edge_attr`` over each edge's columns.
+        node_features: The data's ``x``, for an ``edge_model`` that takes it.
         is_unknown: No edge list was given, so the edges are only candidates.
     """
 
@@ -43,6 +46,9 @@ class Graph(Movable):
     neighbours: Tensor | None = None
     directed: bool = False
     is_unknown: bool = False
+    features: Tensor | None = None
+    feature_names: Sequence[str] = ()
+    node_features: Tensor | None = None
 
     @classmethod
     def of(cls, data: Any, num_nodes: int, directed: bool | str = False) -> "Graph":
@@ -71,6 +77,32 @@ class Graph(Movable):
         if getattr(data, "edge_weight", None) is not None:
             vars(graph)["prior_weight"] = graph.per_edge(data.edge_weight)
         return graph
+
+    def with_features(self, data: Any) -> "Graph":
+        """From ``edge_attr``, ``edge_attr_names`` and ``x``."""
+        if (given := getattr(data, "edge_attr", None)) is None:
+            return self
+        values = torch.as_tensor(given).detach().cpu().double()
+        if len(values) != self.edge_index.size(1) or not values.isfinite().all():
+            raise GraphError(
+                f"edge_attr must be finite, with a row for each of the {self.edge_index.size(1):,} "
+                f"columns of edge_index; got shape {list(values.shape)}."
+            )
+        values, is_real = values.reshape(len(values), -1), self.edge_of >= 0
+        sums = values.new_zeros(self.num_edges, values.size(1))
+        sums.index_add_(0, self.edge_of[is_real], values[is_real])
+        counts = torch.bincount(self.edge_of[is_real], minlength=self.num_edges)[:, None]
+        means = sums / counts.clamp_min(1)
+        names = getattr(data, "edge_attr_names", None) or range(values.size(1))
+        if len(set(map(str, names))) != values.size(1):
+            raise GraphError(f"edge_attr_names must hold {values.size(1)} different names.")
+        x = getattr(data, "x", None)
+        return dataclasses.replace(
+            self,
+            features=torch.where(counts > 0, means, means[self.reversed_edges()]),
+            feature_names=tuple(map(str, names)),
+            node_features=None if x is None else torch.as_tensor(x).detach().cpu().double(),
+        )
 
     @classmethod
     def between(
@@ -106,9 +138,8 @@ class Graph(Movable):
 
     def uncoupled(self) -> "Graph":
         """The same nodes and neighbours, with no weight to infer."""
-        return dataclasses.replace(
-            self, edges=self.edges[:, :0], prior_weight=None, neighbours=self.pairs, directed=False
-        )
+        bare = dataclasses.replace(self, prior_weight=None, features=None, directed=False)
+        return dataclasses.replace(bare, edges=self.edges[:, :0], neighbours=self.pairs)
 
     def reversed_edges(self) -> np.ndarray:
         """For each edge, the edge that runs the other way; -1 if there is none."""
@@ -157,9 +188,10 @@ class Graph(Movable):
             check_directions_agree(*ends, sums.flatten(), sums.flip(0).flatten())
         return sums.mean(0)
 
-    def per_column(self, weights: Tensor) -> Tensor:
-        """From ``[..., E]`` to weights aligned with ``edge_index``; self-loops get 0."""
-        return weights[..., self.edge_of] * self.share
+    def per_column(self, weights: Tensor, self_loops: float = 0.0) -> Tensor:
+        """From ``[..., E]`` to weights aligned with ``edge_index``."""
+        is_loop = self.edge_index[0] == self.edge_index[1]
+        return (weights[..., self.edge_of] * self.share).masked_fill(is_loop, self_loops)
 
 
 def _distinct(

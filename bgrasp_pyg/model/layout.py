@@ -1,5 +1,6 @@
 """From one vector with a standard normal prior to the model's parameters."""
 
+import copy
 from dataclasses import replace
 
 import torch
@@ -35,6 +36,7 @@ class Layout(Movable):
 
     def __init__(self, problem: Problem, model: Model, scales: Scales | None = None) -> None:
         self.graph, self.model = problem.graph, model
+        self.segment: int | None = None
         self.edge_factor = given_weights(problem.graph)
         self.structure = Structure(problem, model)
         self.scales = scales or self.structure.scales()
@@ -74,7 +76,19 @@ class Layout(Movable):
             x = position.new_zeros(*position.shape[:-1], self.graph.num_edges)
         for name, block in self.part_blocks.items():
             values[name] = block.value(position[..., blocks[name]], values)
-        return Parameters(weights_of(x, scalars, self.edge_factor), scalars, values)
+        weights = self.structure.weights(weights_of(x, scalars, self.edge_factor), values)
+        parameters = Parameters(weights, scalars, values)
+        return self.structure.in_segment(parameters, self.segment) if self.segment else parameters
+
+    def in_segment(self, number: int) -> "Layout":
+        """The same positions, unpacked to the parameters of one period of ``weights_by``."""
+        other = copy.copy(self)
+        other.segment = number
+        return other
+
+    @property
+    def has_segments(self) -> bool:
+        return self.segment is None and self.structure.changes is not None
 
     def pack(self, values: Values) -> Tensor:
         """The inverse of `unpack`, from ``x``, the inferred scalars and the parts' blocks."""
@@ -115,6 +129,13 @@ class Layout(Movable):
                 )
             if block.rotates:
                 rotating.append(Rotating(self.blocks[name], block.shape[-1]))
+        prior = self.priors.get("spread")
+        if (
+            "x" in self.blocks
+            and "edge_model" in self.structure.names
+            and isinstance(prior, LogNormal)
+        ):
+            scaled.append(Scaled(self.blocks["x"], self.blocks["spread"].start, prior.sigma))
         # Under "sym" the data see only ratios of weights, which are linear in x already.
         if "x" in self.blocks and "spread" in self.fixed and self.model.normalization is None:
             scale: tuple[int | None, float] = (None, 0.0)

@@ -13,6 +13,7 @@ from bgrasp_pyg._internal.movable import Movable
 from bgrasp_pyg.dynamics.process import SCHEMES
 from bgrasp_pyg.dynamics.reactions import REACTIONS, ReactionFunction
 from bgrasp_pyg.errors import SettingError
+from bgrasp_pyg.model.edge_network import Trained
 from bgrasp_pyg.model.priors import Prior, as_prior
 from bgrasp_pyg.nn.validation import NORMALIZATIONS
 
@@ -98,6 +99,10 @@ class Model(Movable):
         weights: ``"lognormal"``, or ``"sparse"`` for a prior under which most edges are absent.
             ``"auto"`` is sparse when there is no edge list.
         readings: ``"gaussian"``, or ``"counts"`` for Poisson readings of a log-rate.
+        edge_model: ``"linear"``, or a module from the edges' features to log-weights, called as
+            ``f(edge_attr)`` or ``f(x, edge_index, edge_attr)``. A ``spread`` of 1 is then inferred.
+        weights_by: ``"series"``, or the times or dates at which a new period starts. Each has its
+            own weights and level of forcing.
         parts: The names of your own registered parts.
     """
 
@@ -134,6 +139,8 @@ class Model(Movable):
     directed: bool | str = False
     weights: str = "auto"
     readings: str = "gaussian"
+    edge_model: str | torch.nn.Module | Trained | None = None
+    weights_by: str | Sequence[float | str] | None = None
     parts: Sequence[str] = ()
 
     @classmethod
@@ -190,12 +197,14 @@ class Model(Movable):
         return "exact" if self.has_linear_drift else "implicit"
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain values that `Model` accepts back. A user's reaction appears as ``"custom"``."""
+        """Plain values that `Model` accepts back. A user's code appears as ``"custom"``."""
         plain = {field.name: getattr(self, field.name) for field in fields(self)}
         plain.update({k: v.to_dict() for k, v in plain.items() if isinstance(v, Prior)})
         plain.update({k: list(v) for k, v in plain.items() if isinstance(v, tuple)})
         if callable(self.reaction):
             plain["reaction"] = "custom"
+        if not isinstance(self.edge_model, str | None):
+            plain["edge_model"] = "custom"
         if isinstance(self.clamp, tuple):
             plain["clamp"] = [bound if math.isfinite(bound) else None for bound in self.clamp]
         return plain
@@ -214,6 +223,13 @@ def _checked_parts(model: Model) -> dict[str, Any]:
         if getattr(model, name) != "auto":
             check_count(name, getattr(model, name), least=0)
     lists: dict[str, Any] = {"parts": _listed(model.parts)}
+    if isinstance(model.edge_model, torch.nn.Module):
+        lists["edge_model"] = copy.deepcopy(model.edge_model).cpu().double().eval()
+    elif not isinstance(model.edge_model, Trained):
+        check_choice("edge_model", model.edge_model or None, (None, "linear"))
+    if not (isinstance(model.weights_by, str) and model.weights_by == "series"):
+        starts = [s if isinstance(s, int | float) else str(s) for s in _listed(model.weights_by)]
+        lists["weights_by"] = tuple(starts) or None
     if model.cycle_sources != "auto":
         lists["cycle_sources"] = tuple(dict.fromkeys(map(str, _listed(model.cycle_sources))))
         if lists["cycle_sources"] and model.periods in ((), [], "auto"):

@@ -14,7 +14,7 @@ from bgrasp_pyg.model.problem import Problem, When
 from bgrasp_pyg.model.readings import Readings
 from bgrasp_pyg.model.scales import Scales
 
-SEAMS = ("log_prior", "process", "mean", "readings")
+SEAMS = ("log_prior", "weights", "process", "mean", "readings")
 
 
 class Part(Movable):
@@ -51,6 +51,10 @@ class Part(Movable):
     def log_prior(self, values: Values) -> Tensor | float:
         """What the part adds to the standard normal log prior of the coordinates."""
         return 0.0
+
+    def weights(self, weights: Tensor, values: Values) -> Tensor:
+        """``[..., E]``, with this part's change to them. Leading dimensions carry through."""
+        return weights
 
     def process(self, process: Process, values: Values) -> Process:
         """The process with this part's change to its drift, its forcing or its hidden states."""

@@ -70,7 +70,7 @@ class Problem(Movable):
     true_readings: Tensor | None = None
 
     @classmethod
-    def of(cls, data: Any, directed: bool | str = False) -> "Problem":
+    def of(cls, data: Any, directed: bool | str = False, with_features: bool = False) -> "Problem":
         y = _array(data, "y", allow_missing=True)
         if y is None or y.dim() not in (1, 2) or y.numel() == 0:
             found = "none" if y is None else f"shape {list(y.shape)}"
@@ -88,6 +88,8 @@ class Problem(Movable):
                 "[nodes, times], with NaN for a node that was not observed."
             )
         graph = Graph.of(data, num_nodes, directed)
+        if with_features:
+            graph = graph.with_features(data)
         source = _array(data, "source", (num_nodes, count), broadcast=True)
         times, series, columns = _arrange(data, count, stationary=source is not None)
 
@@ -101,6 +103,8 @@ class Problem(Movable):
         truth = getattr(data, "true_weight", None)
         rows = in_rows(y)
         assert rows is not None
+        is_single = getattr(data.y, "dtype", None) in (torch.float32, np.float32)
+        precision = {"dtype": "float32"} if is_single else {}
         problem = cls(
             graph,
             rows,
@@ -116,7 +120,7 @@ class Problem(Movable):
             true_weight=None if truth is None else graph.per_edge(truth, is_truth=True),
             true_state=in_rows(_array(data, "true_state", (num_nodes, count))),
             true_forcing=in_rows(_array(data, "true_forcing", (num_nodes, count), True)),
-            text={name: str(data[name]) for name in TEXT_FIELDS if name in data},
+            text={name: str(data[name]) for name in TEXT_FIELDS if name in data} | precision,
             notes=list(getattr(data, "notes", None) or []),
             population=_population(data, channels),
             covariates=Covariates.of(data, channels, count, columns),

@@ -28,6 +28,7 @@ from bgrasp_pyg.nn.power import as_float
 
 NOISE_RULES = ("paper", "rms")
 _COPIED = ("edge_index", "edge_weight", "edge_listed", "node_names", "pos", "outline")
+_FEATURES = ("edge_attr", "edge_attr_names", "x")
 
 
 def noise_by_rule(rule: str, signal: Tensor) -> float:
@@ -79,7 +80,8 @@ def simulate(
     check_count("seed", seed, least=0)
     rng = np.random.default_rng(seed)
     size = graph.num_nodes
-    data = Data(num_nodes=size, **{name: graph[name] for name in _COPIED if name in graph})
+    copied = _COPIED + (_FEATURES if model.edge_model else ())
+    data = Data(num_nodes=size, **{name: graph[name] for name in copied if name in graph})
     if source is not None:
         data.source = _per_node("source", source, size)
     else:
@@ -102,7 +104,7 @@ def simulate(
     scalars = {name: _draw(model, name, rng, needless.get(name) is None) for name in SCALARS}
     own_rng = np.random.default_rng([seed, 2])
     drawn = draw_values(structure, _scales(structure.problem, scalars), x, own_rng, values or {})
-    truth = weights_of(drawn["x"], scalars, edges.prior_weight)
+    truth = structure.weights(weights_of(drawn["x"], scalars, edges.prior_weight), drawn)
     if weights is not None:
         truth = edges.per_edge(weights, is_truth=edges.directed)
     parameters = Parameters(truth, scalars, drawn)
@@ -157,8 +159,27 @@ def draw_path(structure: Structure, parameters: Parameters, rng: np.random.Gener
         return Path(readings.sample(states, rng), states, None)
     assert problem.initial_state is not None
     first = torch.nn.functional.pad(problem.initial_state, (0, process.state_size - size))
-    y, states, forcing = readings.simulate(process, problem.timeline, first, rng)
+    if structure.changes is None:
+        y, states, forcing = readings.simulate(process, problem.timeline, first, rng)
+    else:
+        (y, states), forcing = _by_periods(structure, parameters, first, rng), None
     return Path(y[1:], states[1:, :size], None if forcing is None else forcing[1:, :size])
+
+
+def _by_periods(
+    structure: Structure, parameters: Parameters, first: Tensor, rng: np.random.Generator
+) -> tuple[Tensor, Tensor]:
+    """Readings and states. Each period goes on from the last row of the one before."""
+    problem, found = structure.problem, list[tuple[Tensor, Tensor]]()
+    for number, rows in structure.segments(problem).items():
+        own = problem.with_rows(rows | np.append(rows[1:], False))
+        at = structure.in_segment(parameters, number)
+        path = structure.readings(at, own.when).simulate(
+            structure.process(at), own.timeline, first, rng
+        )
+        found.append((path.y[bool(found) :], path.states[bool(found) :]))
+        first = path.states[-1:]
+    return torch.cat([y for y, _ in found]), torch.cat([states for _, states in found])
 
 
 def _design(data: Data, model: Model) -> Problem:
@@ -168,7 +189,7 @@ def _design(data: Data, model: Model) -> Problem:
     design.y = torch.zeros(size, columns, dtype=torch.float64)
     if "source" not in data and "initial_state" not in data:
         design.initial_state, design.initial_time = design.y[:, 0], 0.0
-    return Problem.of(design, model.directed)
+    return Problem.of(design, model.directed, bool(model.edge_model))
 
 
 def _scales(problem: Problem, scalars: dict[str, Scalar]) -> Scales:

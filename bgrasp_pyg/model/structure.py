@@ -1,15 +1,18 @@
 """A model's parts on one problem, joined: from parameters to a process and a law of readings."""
 
+import numpy as np
 from torch import Tensor
 
 from bgrasp_pyg._internal.movable import Movable
 from bgrasp_pyg.dynamics.process import Process
 from bgrasp_pyg.dynamics.reactions import make_reaction
-from bgrasp_pyg.model.blocks import Block
+from bgrasp_pyg.errors import SettingError
+from bgrasp_pyg.model.blocks import Block, Values
 from bgrasp_pyg.model.graph import Graph
 from bgrasp_pyg.model.model import Model
 from bgrasp_pyg.model.parameters import Parameters
 from bgrasp_pyg.model.parts import parts_of
+from bgrasp_pyg.model.parts.changes import WeightChanges
 from bgrasp_pyg.model.problem import Problem, When
 from bgrasp_pyg.model.readings import Readings
 from bgrasp_pyg.model.scales import Scales
@@ -54,7 +57,31 @@ class Structure(Movable):
         process = make_process(self.problem.graph, self.model, parameters)
         for part in self.parts:
             process = part.process(process, parameters.values)
+            if process.weights is not parameters.weights:
+                raise SettingError(
+                    f"The part {part.name} changes the weights in its process, where no table "
+                    "would show it; do that in its method weights."
+                )
         return process
+
+    def weights(self, weights: Tensor, values: Values) -> Tensor:
+        for part in self.parts:
+            weights = part.weights(weights, values)
+        return weights
+
+    @property
+    def changes(self) -> WeightChanges | None:
+        return next((part for part in self.parts if isinstance(part, WeightChanges)), None)
+
+    def segments(self, problem: Problem) -> dict[int, np.ndarray]:
+        """For each period that has any of the problem's rows, their mask."""
+        if self.changes is None:
+            return {0: np.ones(len(problem.y), dtype=bool)}
+        numbers = self.changes.numbers(problem)
+        return {int(number): numbers == number for number in np.unique(numbers)}
+
+    def in_segment(self, parameters: Parameters, number: int) -> Parameters:
+        return parameters if self.changes is None else self.changes.applied(parameters, number)
 
     def readings(self, parameters: Parameters, when: When) -> Readings:
         mean = None

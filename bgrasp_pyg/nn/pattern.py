@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from bgrasp_pyg._internal.movable import Movable
-from bgrasp_pyg.errors import GraphError
+from bgrasp_pyg.errors import DirectionError
 from bgrasp_pyg.nn.validation import check_edge_index
 
 
@@ -55,7 +55,7 @@ class Pattern(Movable):
             col = col.long()
             lonely = int((~torch.isin(col * num_nodes + row, row * num_nodes + col)).nonzero()[0])
             i, j = int(row[lonely]), int(col[lonely])
-            raise GraphError(
+            raise DirectionError(
                 f"edge_index holds ({i}, {j}) but not ({j}, {i}); list each edge in both "
                 "directions, for example with torch_geometric.utils.to_undirected."
             )

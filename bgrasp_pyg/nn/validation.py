@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from bgrasp_pyg.errors import GraphError
+from bgrasp_pyg.errors import DirectionError, GraphError
 
 NORMALIZATIONS = (None, "sym")
 SYMMETRY_TOLERANCE = 1e-4
@@ -52,7 +52,7 @@ def check_directions_agree(row: Tensor, col: Tensor, forward: Tensor, backward: 
     if differs.any():
         edge = int(differs.nonzero()[0])
         source, target = int(row[edge]), int(col[edge])
-        raise GraphError(
+        raise DirectionError(
             f"Edge ({source}, {target}) has weight {forward[edge].item():g} but "
             f"({target}, {source}) has {backward[edge].item():g}; the graph is undirected, "
             "so give both directions the same weight. For a fit, as_data(data, directions=...) can "

@@ -1,13 +1,15 @@
-"""The Whittle-Matern operator as a PyG layer."""
+"""The Whittle-Matern operator as a function."""
 
+import importlib
 from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from bgrasp_pyg._internal.checks import check_choice, check_number
-from bgrasp_pyg.errors import GraphError, SettingError
+from bgrasp_pyg.errors import DirectionError, GraphError, SettingError
+from bgrasp_pyg.nn.directed import directed_power
 from bgrasp_pyg.nn.inputs import as_columns, as_edges, shaped_like
 from bgrasp_pyg.nn.laplacian import sparse_laplacian
 from bgrasp_pyg.nn.pattern import Pattern
@@ -38,15 +40,15 @@ def whittle_matern(
     """
     find = Pattern.of if pattern is None else lambda *_: pattern
     settings = (kappa, alpha, normalization, method, tolerance)
-    return _eagerly(_power)(x, edge_index, edge_weight, find, *settings)
+    return eagerly(apply_power)(x, edge_index, edge_weight, find, *settings)
 
 
-def _eagerly(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
+def eagerly(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
     """``torch.compile`` breaks its graph here, as the number of iterations depends on the data."""
     return torch.compiler.disable(function) if torch.compiler.is_compiling() else function
 
 
-def _power(
+def apply_power(
     x: Tensor,
     edge_index: Tensor,
     edge_weight: Tensor | None,
@@ -56,12 +58,22 @@ def _power(
     normalization: str | None,
     method: str,
     tolerance: float | None,
+    mask: Tensor | None = None,
 ) -> Tensor:
-    _check_settings(kappa, alpha, normalization, method, tolerance)
+    """``mask [E]`` scales the weights. An undirected edge takes the mean of its two directions'."""
+    check_settings(kappa, alpha, normalization, method, tolerance)
     refuse_nested_forward_mode()
     columns = as_columns(x)
     edge_index, edge_weight = as_edges(edge_index, edge_weight, len(columns))
-    pattern, *others = look_at(lambda edges: find_pattern(edges, len(columns)), edge_index)
+    may_be_directed = (
+        edge_weight is not None and not normalization and is_whole(_like(alpha, columns) / 2)
+    )
+    try:
+        pattern, *others = look_at(lambda edges: find_pattern(edges, len(columns)), edge_index)
+    except DirectionError:
+        if not may_be_directed:
+            raise
+        pattern, others = None, []
     if others:
         raise GraphError("vmap cannot run over edge_index; join the graphs in a Batch.")
     if edge_weight is None:
@@ -78,8 +90,18 @@ def _power(
             "finite value or gradient; use kappa > 0."
         )
     with full_precision(x):
-        laplacian = sparse_laplacian(pattern, edge_weight.to(columns.dtype), normalization)
-        if method == "dense" or (method == "auto" and len(columns) <= DENSE_UP_TO):
+        weight, laplacian = edge_weight.to(columns.dtype), None
+        try:
+            if pattern is not None:
+                masked = weight if mask is None else weight * _both_ways(mask.to(weight), pattern)
+                laplacian = sparse_laplacian(pattern, masked, normalization)
+        except DirectionError:
+            if not may_be_directed:
+                raise
+        if laplacian is None:
+            weight = weight if mask is None else weight * mask.to(weight)
+            result = directed_power(edge_index, weight, shift, int(as_float(power)), columns)
+        elif method == "dense" or (method == "auto" and len(columns) <= DENSE_UP_TO):
             result = dense_power(laplacian, shift, power, columns)
         else:
             tolerance = tolerance or _DEFAULT_TOLERANCE[columns.dtype]
@@ -87,92 +109,21 @@ def _power(
     return shaped_like(result, x)
 
 
-class WhittleMatern(torch.nn.Module):
-    r"""Applies :math:`K = (\kappa^2 I + L)^{\alpha/2}`, or its inverse, to node features.
+def __getattr__(name: str) -> Any:
+    """The layer's released home."""
+    if name != "WhittleMatern":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return importlib.import_module("bgrasp_pyg.nn.layer").WhittleMatern
 
-    The result is differentiable in ``x``, ``edge_weight``, ``kappa`` and ``alpha``, also under
-    ``torch.func``, ``torch.compile`` and autocast. Second derivatives exist in ``x``, and for
-    whole powers in the weights and ``kappa``; any other raises.
-    Self-loops are ignored, and duplicate edges add up. A ``Batch`` needs nothing extra, as its
-    Laplacian is block diagonal.
 
-    Args:
-        kappa: The inverse range. Pass a ``torch.nn.Parameter`` to learn it.
-        alpha: The smoothness, any real number. Pass a ``torch.nn.Parameter`` to learn it.
-        normalization: ``None`` for :math:`D - A`, or ``"sym"`` for
-            :math:`D^{-1/2} (D - A) D^{-1/2}`.
-        method: ``"dense"`` uses ``eigh``. ``"sparse"`` uses repeated products, conjugate
-            gradients and Chebyshev series. ``"auto"`` takes ``"sparse"`` for more than 256
-            nodes. Whole positive powers are always products.
-        tolerance: The relative error of the sparse iterations; by default 1e-6 in float32 and
-            1e-13 in float64.
-
-    Shapes:
-        ``x``: ``[N]`` or ``[..., N, C]``. ``edge_index``: ``[2, E]`` with each edge in both
-        directions, an ``EdgeIndex``, or a sparse ``[N, N]`` adjacency. ``edge_weight``: ``[E]``,
-        ones if omitted. The output has the shape of ``x``.
-
-    >>> path = torch.tensor([[0, 1, 1, 2], [1, 0, 2, 1]])
-    >>> WhittleMatern(kappa=1.0, alpha=2.0)(torch.tensor([1.0, 2.0, 4.0]), path)
-    tensor([0., 1., 6.])
-    """
-
-    def __init__(
-        self,
-        kappa: Tensor | float = 1.0,
-        alpha: Tensor | float = 2.0,
-        normalization: str | None = None,
-        method: str = "auto",
-        tolerance: float | None = None,
-    ) -> None:
-        super().__init__()
-        _check_settings(kappa, alpha, normalization, method, tolerance)
-        if not isinstance(kappa, Tensor):
-            check_number("kappa", kappa, least=0)
-        self.kappa, self.alpha = kappa, alpha
-        self.normalization, self.method, self.tolerance = normalization, method, tolerance
-        self._last_graph: tuple[Tensor, Pattern] | None = None
-
-    def forward(self, x: Tensor, edge_index: Tensor, edge_weight: Tensor | None = None) -> Tensor:
-        """``K x``."""
-        return self._apply_power(x, edge_index, edge_weight, self.alpha)
-
-    def solve(self, x: Tensor, edge_index: Tensor, edge_weight: Tensor | None = None) -> Tensor:
-        """``K^-1 x``."""
-        return self._apply_power(x, edge_index, edge_weight, -self.alpha)
-
-    def _apply_power(
-        self, x: Tensor, edge_index: Tensor, edge_weight: Tensor | None, alpha: Tensor | float
-    ) -> Tensor:
-        settings = (self.kappa, alpha, self.normalization, self.method, self.tolerance)
-        return _eagerly(_power)(x, edge_index, edge_weight, self._pattern, *settings)
-
-    def __prepare_scriptable__(self) -> NoReturn:
-        raise SettingError("WhittleMatern cannot be scripted; use torch.compile.")
-
-    def _pattern(self, edge_index: Tensor, num_nodes: int) -> Pattern:
-        # Sorting the edges costs more than a product, and training repeats one graph.
-        if self._last_graph is not None:
-            known, pattern = self._last_graph
-            if (
-                pattern.num_nodes == num_nodes
-                and known.device == edge_index.device
-                and known.is_inference() == torch.is_inference_mode_enabled()
-                and torch.equal(known, edge_index)
-            ):
-                return pattern
-        pattern = Pattern.of(edge_index, num_nodes)
-        self._last_graph = (edge_index.clone(), pattern)
-        return pattern
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_last_graph": None}
-
-    def extra_repr(self) -> str:
-        return (
-            f"kappa={as_float(self.kappa):g}, alpha={as_float(self.alpha):g}, "
-            f"normalization={self.normalization!r}, method={self.method!r}"
-        )
+def _both_ways(mask: Tensor, pattern: Pattern) -> Tensor:
+    sums, counts = (
+        mask.new_zeros(len(pattern.row)).index_add(0, pattern.slot, values)
+        for values in (mask, torch.ones_like(mask))
+    )
+    return (sums + sums[pattern.mirror])[pattern.slot] / (counts + counts[pattern.mirror])[
+        pattern.slot
+    ]
 
 
 def _like(value: Tensor | float, x: Tensor) -> Tensor | float:
@@ -182,7 +133,7 @@ def _like(value: Tensor | float, x: Tensor) -> Tensor | float:
     return as_float(value)
 
 
-def _check_settings(
+def check_settings(
     kappa: Tensor | float,
     alpha: Tensor | float,
     normalization: str | None,

@@ -12,12 +12,11 @@ from bgrasp_pyg.model.problem import Problem
 from bgrasp_pyg.reporting.style import BLUE, GREY, SEQUENTIAL, label, plain_log_ticks
 from bgrasp_pyg.results.findings import likely_from
 from bgrasp_pyg.results.posterior import Posterior
-from bgrasp_pyg.results.tables import certainty_column, ranking
+from bgrasp_pyg.results.tables import certainty_column, clear_links
 
 _MOST_NAMED_NODES = 35
 _MOST_EDGES = 20_000
 _MOST_NODES_TO_ARRANGE = 1000
-_LINKS_PER_NODE = 2
 
 
 class GraphDrawing:
@@ -155,14 +154,10 @@ class GraphDrawing:
 def drawing_of(posterior: Posterior) -> GraphDrawing:
     """With no edge list, of the pairs with the clearest ``link``, each in its stronger direction.
     Otherwise, under the sparse prior, of the edges that are likely there, or else the likeliest."""
-    edges, graph = posterior.edges(), posterior.problem.graph
+    edges = posterior.edges()
     probability = edges["probability"]
     if certainty_column(posterior, edges) == "link":
-        ranked = ranking(posterior, edges)
-        ranked = ranked[~(ranked["direction"] < 0.5)]
-        count = int((ranked["link"] > posterior.info["link_threshold"]).sum())
-        count = min(max(count, 1), _LINKS_PER_NODE * graph.num_nodes)
-        return GraphDrawing(posterior.problem, np.sort(ranked.index[:count]))
+        return GraphDrawing(posterior.problem, np.flatnonzero(clear_links(posterior, edges)))
     if probability.isna().all():
         return GraphDrawing(posterior.problem)
     least = min(likely_from(posterior), probability.max())

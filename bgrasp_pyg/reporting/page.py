@@ -33,6 +33,8 @@ MOST_ROWS = 3000
 _FIGURES: dict[str, Callable[[Posterior, GraphDrawing], Figure | None]] = {
     "weights": weight_figures.weights,
     "information": weight_figures.information,
+    "effects": weight_figures.effects,
+    "changes": weight_figures.changes,
     "recovery": weight_figures.recovery,
     "traces": weight_figures.traces,
     "signal": series_figures.signal,

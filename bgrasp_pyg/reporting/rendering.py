@@ -28,6 +28,7 @@ class Renderer:
         self.done: set[Path] = set()
         self.is_idle = threading.Event()
         self.is_idle.set()
+        self.is_spent = threading.Event()
         self.helper = None
         if available_cores() > 1:
             tasks: dict[int, Task] = {0: _render}
@@ -79,6 +80,7 @@ class Renderer:
             self.helper.orders.put(job)
         else:
             self.is_idle.set()
+            self.is_spent.set()
 
 
 def _render(job: tuple[Path, bytes], _: object) -> Path:

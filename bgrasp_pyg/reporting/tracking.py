@@ -1,14 +1,12 @@
 """Logging to Weights & Biases. Nothing that fails here can stop a fit."""
 
 import logging
-import netrc
 import os
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
-from urllib.parse import urlsplit
 
 import wandb
 from lightning.pytorch.loggers import WandbLogger
@@ -130,12 +128,14 @@ class Tracker:
 def _has_key() -> bool:
     if os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE"):
         return True
-    host = urlsplit(os.environ.get("WANDB_BASE_URL") or wandb.Settings().base_url)
     try:
-        hosts = netrc.netrc(os.environ.get("NETRC")).hosts
-    except (OSError, netrc.NetrcParseError):
+        from wandb.sdk.lib.wbauth import read_netrc_auth
+
+        settings = wandb.Settings()
+        settings.update_from_system_settings()
+        return bool(read_netrc_auth(host=os.environ.get("WANDB_BASE_URL") or settings.base_url))
+    except Exception:  # That module is no public one. Offline, the run is still kept.
         return False
-    return host.netloc in hosts or host.hostname in hosts
 
 
 def _link_or_copy(source: Path, target: Path) -> None:

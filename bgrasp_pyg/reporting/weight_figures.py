@@ -1,5 +1,7 @@
 """Figures of the edge weights. Each gives ``None`` where it does not apply."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -145,4 +147,56 @@ def traces(posterior: Posterior, drawing: GraphDrawing) -> Figure | None:
             )
         axes.set_title(title, size=9.5)
     figure.supxlabel("draw; one colour per chain", size=9.5)
+    return figure
+
+
+def effects(posterior: Posterior, drawing: GraphDrawing) -> Figure | None:
+    """Each feature's effect over one sd of it, so that they can be compared."""
+    features = posterior.problem.graph.features
+    if "edge_effect" not in posterior.draws or features is None:
+        return None
+    is_indicator = (features**2 == features).all(0).numpy()
+    sds = pd.Series(
+        np.where(is_indicator, 1, features.std(0)), posterior.problem.graph.feature_names
+    )
+    table = posterior.effects().mul(sds, axis=0).dropna(how="all")
+    table = table.loc[table["mean"].abs().nlargest(_STRONGEST).index]
+    figure = _intervals(table.index, *(table[n] for n in ("mean", "hdi_low", "hdi_high")), none=0)
+    figure.axes[0].set(
+        title="What each feature adds to a log-weight",
+        xlabel="per sd of it, or against the first category",
+    )
+    return figure
+
+
+def changes(posterior: Posterior, drawing: GraphDrawing) -> Figure | None:
+    """The likeliest."""
+    if "weight_change" not in posterior.draws:
+        return None
+    table = posterior.changes()
+    table["name"] = posterior.problem.graph.edge_names() * table["period"].nunique()
+    table["size"] = np.abs(np.log(table["ratio"]))
+    table = table.sort_values(["probability", "size"], ascending=False)[:_STRONGEST]
+    figure = _intervals(
+        table["name"], *(table[n] for n in ("ratio", "ratio_low", "ratio_high")), none=1
+    )
+    axes = figure.axes[0]
+    axes.set(title="The likeliest changes", xlabel="weight over the first period's", xscale="log")
+    plain_log_ticks(axes.xaxis, *axes.get_xlim())
+    notes = [
+        f"period {period}" + f", probability {chance:.2f}" * posterior.has_uncertainty
+        for period, chance in zip(table["period"], table["probability"], strict=True)
+    ]
+    axes.secondary_yaxis("right").set_yticks(range(len(table)), notes, size=8.5)
+    return figure
+
+
+def _intervals(names: Any, centre: Any, low: Any, high: Any, none: float) -> Figure:
+    figure, rows = Figure(figsize=(9, 1.3 + 0.28 * len(names))), np.arange(len(names))
+    axes = figure.subplots()
+    axes.axvline(none, color=GREY, linewidth=0.8)
+    axes.hlines(rows, low, high, color=BLUE, alpha=0.45, linewidth=3)
+    axes.plot(centre, rows, "o", color=BLUE, markersize=5)
+    axes.set_yticks(rows, [label(name) for name in names], size=8.5)
+    axes.set_ylim(len(rows) - 0.4, -0.6)
     return figure

@@ -42,17 +42,20 @@ def run_checks(estimate: Estimate, replicates: int, seed: int) -> tuple[pd.DataF
     if estimate.model.readings == "counts":
         mean = estimate.as_signal(mean.exp() - 0.5)
     symptoms = Symptoms(problem, estimate.model, (y - mean).numpy(), Advice.of(estimate))
-    first = torch.from_numpy(estimate.paths["state_mean"][rows][problem.timeline.starts.numpy()])
+    states, segments = estimate.paths["state_mean"][rows], estimate.structure.segments(problem)
+    parts = {period: problem.with_rows(mask) for period, mask in segments.items()}
 
     def replicate(number: int) -> tuple[dict[str, float], dict[str, np.ndarray]] | None:
-        process = estimate.process(samples[number])
-        start = process.starting_at(first)
-        readings = estimate.readings(samples[number], problem.when)
-        try:
-            path = readings.simulate(process, problem.timeline, start, streams[number])
-        except NumericalError:  # A nonlinear path can escape; the table counts those that did not.
-            return None
-        simulated = estimate.as_signal(path.y).numpy() + gaps
+        drawn = torch.empty_like(problem.y)
+        for period, own in parts.items():
+            process, mask = estimate.process(samples[number], period), segments[period]
+            start = process.starting_at(torch.from_numpy(states[mask][own.timeline.starts.numpy()]))
+            readings = estimate.readings(samples[number], own.when)
+            try:
+                drawn[mask] = readings.simulate(process, own.timeline, start, streams[number]).y
+            except NumericalError:  # A nonlinear path can escape, and is then not counted.
+                return None
+        simulated = estimate.as_signal(drawn).numpy() + gaps
         return _series_statistics(problem, simulated), symptoms.of(simulated - mean.numpy())
 
     streams, each = rng.spawn(replicates), map_on_two_cores if y.numel() > _FORK_FROM else map

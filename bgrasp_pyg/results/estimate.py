@@ -133,9 +133,9 @@ class Estimate:
             chosen[name] = _root_of_mean_square(self.samples(name))
         return Parameters(chosen.pop("weight"), scalars, chosen)  # type: ignore[arg-type]
 
-    def process(self, sample: int | None) -> Process:
+    def process(self, sample: int | None, period: int = 0) -> Process:
         """The process of one draw, for example for its ``stationary_covariance()``."""
-        return self.structure.process(self.parameters(sample))
+        return self.structure.process(self.structure.in_segment(self.parameters(sample), period))
 
     def readings(self, sample: int | None, when: When) -> Readings:
         return self.structure.readings(self.parameters(sample), when)

@@ -1,5 +1,6 @@
 """``posterior.nc``: an `Estimate` in ArviZ's layout. docs/results.md describes the format."""
 
+import io
 import json
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ from bgrasp_pyg._internal.atomic import atomic_path
 from bgrasp_pyg.dynamics.reactions import ReactionFunction
 from bgrasp_pyg.errors import BgraspError, StorageError
 from bgrasp_pyg.model.covariate_table import Covariates
+from bgrasp_pyg.model.edge_network import Trained
 from bgrasp_pyg.model.graph import Graph
 from bgrasp_pyg.model.model import Model
 from bgrasp_pyg.model.parts.cycles import Cycles
@@ -30,6 +32,7 @@ _GRAPH_DIMS = {
     "prior_weight": ("edge",),
     "pos": ("node", "axis"),
     "neighbours": ("end", "pair"),
+    "features": ("edge", "feature"),
 }
 _PROBLEM_DIMS = {
     "initial_state": ("series", "node"),
@@ -120,10 +123,20 @@ def to_tree(estimate: Estimate) -> xr.DataTree:
             {n: (_PATH_DIMS.get(n, ("time", "node")), v) for n, v in estimate.paths.items()}
         ),
     }
-    described: dict[str, Any] = {"model": estimate.model.to_dict(), "info": estimate.info}
+    shapes = {}
+    if isinstance(trained := estimate.model.edge_model, Trained):
+        shapes = {name: list(value.shape) for name, value in trained.state.items()}
+        flat = np.concatenate([[], *(value.flatten().numpy() for value in trained.state.values())])
+        groups["edge_model"] = group({"state": (("entry",), flat)})
+    described: dict[str, Any] = {
+        "edge_model_shapes": shapes,
+        "model": estimate.model.to_dict(),
+        "info": estimate.info,
+    }
     described |= {"text": problem.text, "notes": problem.notes}
     described["transforms"] = problem.units.steps if problem.units else []
     described["graph"] = {"directed": graph.directed, "is_unknown": graph.is_unknown}
+    described["graph"]["feature_names"] = graph.feature_names
     attributes = {"format_version": FORMAT_VERSION, "bgrasp_pyg": json.dumps(described)}
     filled = {name: dataset for name, dataset in groups.items() if dataset.data_vars}
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **filled})
@@ -137,8 +150,10 @@ def write(estimate: Estimate, path: Path) -> None:
         }
         for name, group in tree.children.items()
     }
+    # HDF5 ends the process when a write fails, so it writes to memory.
+    tree.to_netcdf(content := io.BytesIO(), engine="h5netcdf", encoding=checksums)
     with atomic_path(path) as scratch:
-        tree.to_netcdf(scratch, engine="h5netcdf", encoding=checksums)
+        scratch.write_bytes(content.getbuffer())
 
 
 def read(path: Path, reaction: ReactionFunction | None = None) -> Estimate:
@@ -206,6 +221,14 @@ def _from_tree(tree: xr.DataTree, reaction: ReactionFunction | None) -> Estimate
     )
     if described["model"]["reaction"] == "custom":
         described["model"]["reaction"] = reaction or absent_reaction
+    if described["model"].get("edge_model") == "custom":
+        shapes, flat = (
+            described["edge_model_shapes"],
+            torch.from_numpy(arrays("edge_model")["state"]),
+        )
+        pieces = flat.split([int(np.prod(shape)) for shape in shapes.values()])
+        state = {name: v.view(shapes[name]) for name, v in zip(shapes, pieces, strict=True)}
+        described["model"]["edge_model"] = Trained(state)
     model, draws, mode = Model(**described["model"]), arrays("posterior"), arrays("map")
     if "own_cycle" in draws:
         draws, mode = map(Cycles(problem, model).by_period, (draws, mode))

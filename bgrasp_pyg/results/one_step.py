@@ -43,11 +43,24 @@ def anomalies(estimate: Estimate, level: float) -> pd.DataFrame:
     """Each reading is held against all earlier rows and the rest of its own. The worst of a row
     goes first, and counts as a gap from then on, so that it draws no other reading with it."""
     check_number("level", level, above=0, below=1)
-    problem = estimate.problem
-    readings, system = _system(estimate, problem, "Anomalies")
+    problem, is_seen = estimate.problem, ~estimate.problem.y.isnan().numpy()
+    p, expected = np.ones(is_seen.shape), torch.empty_like(problem.y)
+    least = level * min(_LIKELY_FLAGS / is_seen.sum(), 0.02)
+    for rows in estimate.structure.segments(problem).values():
+        readings, system = _system(estimate, problem.with_rows(rows), "Anomalies", rows)
+        p[rows], expected[rows] = _surprises(readings, system, least)
+    is_flagged = is_seen.copy()
+    is_flagged[is_seen] = stats.false_discovery_control(p[is_seen]) <= level
+    expected = undo_paths(problem, expected[:, None], torch.arange(len(expected)) - 1)[:, 0]
+    cells = np.nonzero(is_flagged)
+    columns = {"reading": original_readings(problem).numpy(), "expected": expected.numpy(), "p": p}
+    return pd.DataFrame(cell_labels(problem, *cells) | {n: v[cells] for n, v in columns.items()})
+
+
+def _surprises(readings: Readings, system: StateSpace, least: float) -> tuple[np.ndarray, Tensor]:
+    """Each cell's p and its expected reading. One with a p under ``least`` counts as a gap."""
     counts, seen = system.counts, system.seen
     system = system if counts is None else as_gaussian(system)
-    least = level * min(_LIKELY_FLAGS / int(seen.sum()), 0.02)
     p, centres = np.ones(seen.shape), system.y.numpy().copy()
     offsets = readings.restored(torch.zeros_like(system.y)).numpy()
 
@@ -79,14 +92,8 @@ def anomalies(estimate: Estimate, level: float) -> pd.DataFrame:
         return None if len(left) == len(channels) else torch.from_numpy(left)
 
     filtered_means(system, gate)
-    is_flagged = seen.numpy().copy()
-    is_flagged[seen] = stats.false_discovery_control(p[seen]) <= level
     expected = readings.restored(torch.from_numpy(centres))
-    expected = expected if counts is None else torch.exp(expected + readings.noise**2 / 2)
-    expected = undo_paths(problem, expected[:, None], torch.arange(len(expected)) - 1)[:, 0]
-    cells = np.nonzero(is_flagged)
-    columns = {"reading": original_readings(problem).numpy(), "expected": expected.numpy(), "p": p}
-    return pd.DataFrame(cell_labels(problem, *cells) | {n: v[cells] for n, v in columns.items()})
+    return p, expected if counts is None else torch.exp(expected + readings.noise**2 / 2)
 
 
 def _tails(readings: Readings, squares: np.ndarray, total: float) -> np.ndarray:
@@ -112,6 +119,7 @@ def backtest(estimate: Estimate, steps: int) -> pd.DataFrame:
     is_scored = ~estimate.fitted_rows if "holdout" in estimate.info else np.ones(len(whole.y), bool)
     first = max(int(is_scored.argmax()) - _LEAD_IN, 0) * (len(whole.timeline.starts) == 1)
     is_used = np.arange(len(whole.y)) >= first * (whole.initial_state is None)
+    is_used &= [*estimate.structure.segments(whole).values()][-1]
     problem, is_scored = whole.with_rows(is_used), is_scored[is_used]
     readings, system = _system(estimate, problem, "Forecast errors", is_used)
     are_counts, timeline = system.counts is not None, problem.timeline
@@ -152,7 +160,9 @@ def _system(
         problem = dataclasses.replace(
             problem, covariates=problem.covariates.from_origin_of(estimate.problem.covariates)
         )
-    layout = Layout(problem, model, estimate.layout_on(estimate.problem).scales)
+    layout = Layout(estimate.problem, model, estimate.layout_on(estimate.problem).scales)
     path = None if model.has_linear_drift else torch.tensor(estimate.paths["state_mean"][rows])
-    system = General(problem, layout, path).state_space(parameters)
+    period = max(estimate.structure.segments(problem))
+    parameters = estimate.structure.in_segment(parameters, period)
+    system = General(problem, layout.in_segment(period), path).state_space(parameters)
     return estimate.structure.readings(parameters, problem.when), system

@@ -4,6 +4,7 @@ Drawing and applying lie above this folder, so the package's root lends them, on
 """
 
 import copy
+import dataclasses
 import json
 import math
 from functools import cached_property
@@ -25,12 +26,21 @@ from bgrasp_pyg._internal.limits import check_memory
 from bgrasp_pyg._internal.spreadsheet import write_csv
 from bgrasp_pyg.dynamics.reactions import ReactionFunction
 from bgrasp_pyg.errors import SettingError, StorageError
-from bgrasp_pyg.results import filling, netcdf, one_step, predictive, responses, tables
+from bgrasp_pyg.model.edge_network import Trained
+from bgrasp_pyg.results import changes, filling, netcdf, one_step, predictive, responses, tables
 from bgrasp_pyg.results.diagnostics import arviz, is_legacy_arviz
 from bgrasp_pyg.results.estimate import Estimate
 from bgrasp_pyg.results.verdict import judge
 
-RESULT_FILES = ("posterior.nc", "edges.csv", "summary.json", "filled.csv")
+RESULT_FILES = (
+    "posterior.nc",
+    "edges.csv",
+    "summary.json",
+    "filled.csv",
+    "effects.csv",
+    "changes.csv",
+)
+_STATISTICS = ("map", "mean", "sd", "hdi_low", "hdi_high", "robust_low", "robust_high", "link")
 
 
 class Posterior(Estimate):
@@ -165,25 +175,59 @@ class Posterior(Estimate):
         """Posterior predictive checks. A ``p_value`` near 0 or 1 marks what the model misses."""
         return predictive.predictive_checks(self, replicates, seed)
 
-    def edge_weight(self, statistic: str | None = None) -> Tensor:
-        """A column of `edges`, aligned with the input's ``edge_index``; self-loops get 0.
+    def effects(self) -> pd.DataFrame:
+        """Under ``edge_model="linear"``: what a unit of each feature adds to a log-weight."""
+        return changes.effect_table(self)
 
-        By default it is the mean, or the MAP where there is nothing else.
+    def predict_weights(self, data: Data) -> Tensor:
+        """The median weights that the ``edge_model`` gives any graph with the same features.
+
+        They are aligned with its ``edge_index``. Self-loops get 1.
         """
-        statistic = statistic or ("mean" if self.has_uncertainty else "map")
-        known = ("map", "mean", "sd", "hdi_low", "hdi_high") if self.has_uncertainty else ("map",)
-        check_choice("statistic", statistic, known)
-        return self.problem.graph.per_column(torch.tensor(self._edges[statistic].to_numpy()))
+        return changes.predicted_weights(self, data).to(self._dtype(None))
 
-    def sample_edge_weight(self, count: int, seed: int = 0) -> Tensor:
-        """``[count, columns]`` joint draws of the weights, aligned with ``edge_index``."""
+    def changes(self) -> pd.DataFrame:
+        """Under ``weights_by``: a row per edge and later period, with its weight's ``ratio`` to the
+        first period's, and the ``probability`` that it changed at all."""
+        return self._changes.copy()
+
+    def edge_weight(
+        self,
+        statistic: str | None = None,
+        dtype: torch.dtype | None = None,
+        self_loops: float = 1.0,
+    ) -> Tensor:
+        """A column of `edges`, aligned with the input's ``edge_index``.
+
+        By default it is the mean, or the MAP where there is nothing else, in the dtype of the
+        input's ``y``. The model ignores self-loops. They get ``self_loops``, and an sd of 0, as a
+        weight of 0 would take a node's own features out of a ``GCNConv``.
+        """
+        values, is_sd = self._column(statistic), statistic == "sd"
+        return self.problem.graph.per_column(values, self_loops * (not is_sd)).to(
+            self._dtype(dtype)
+        )
+
+    def sample_edge_weight(
+        self, count: int, seed: int = 0, dtype: torch.dtype | None = None, self_loops: float = 1.0
+    ) -> Tensor:
+        """``[count, columns]`` joint draws of the weights, laid out as `edge_weight` is."""
         check_count("count", count)
         chosen = np.random.default_rng(seed).choice(
             self.num_samples, count, count > self.num_samples
         )
-        return self.problem.graph.per_column(torch.from_numpy(self.samples("weight")[chosen]))
+        draws = torch.from_numpy(self.samples("weight")[chosen])
+        return self.problem.graph.per_column(draws, self_loops).to(self._dtype(dtype))
 
-    def to_pyg(self) -> Data:
+    def adjacency(self, statistic: str | None = None, dtype: torch.dtype | None = None) -> Tensor:
+        """A column of `edges` as a matrix ``[source, target]``, with a diagonal of zeros."""
+        graph = self.problem.graph
+        check_memory(16.0 * graph.num_nodes**2, "The matrix", "use edge_weight() instead")
+        matrix = torch.zeros(graph.num_nodes, graph.num_nodes, dtype=torch.float64)
+        matrix[graph.edges[0], graph.edges[1]] = self._column(statistic)
+        return (matrix if graph.directed else matrix + matrix.T).to(self._dtype(dtype))
+
+    def to_pyg(self, dtype: torch.dtype | None = None) -> Data:
         """The input's ``edge_index``, with `edge_weight` and, if known, ``edge_weight_sd``.
 
         A directed fit gives a column for each row of `edges`, from its source to its target.
@@ -192,7 +236,8 @@ class Posterior(Estimate):
 
         def aligned(name: str) -> Tensor:
             values = torch.tensor(self._edges[name].to_numpy())
-            return values if graph.directed else graph.per_column(values)
+            values = values if graph.directed else graph.per_column(values, float(name != "sd"))
+            return values.to(self._dtype(dtype))
 
         return Data(
             edge_index=(graph.edges if graph.directed else graph.edge_index).clone(),
@@ -203,6 +248,14 @@ class Posterior(Estimate):
             node_names=list(graph.node_names),
             num_nodes=graph.num_nodes,
         )
+
+    def _column(self, statistic: str | None) -> Tensor:
+        statistic = statistic or ("mean" if self.has_uncertainty else "map")
+        check_choice("statistic", statistic, _STATISTICS if self.has_uncertainty else ("map",))
+        return torch.tensor(self._edges[statistic].to_numpy())
+
+    def _dtype(self, wanted: torch.dtype | None) -> torch.dtype:
+        return wanted or getattr(torch, self.problem.text.get("dtype", "float64"))
 
     def to_networkx(self) -> nx.Graph:
         """Nodes by name. Each edge has its row of `edges`, and the mean (or MAP) as ``weight``."""
@@ -229,7 +282,8 @@ class Posterior(Estimate):
     def save(self, folder: str | PathLike[str], overwrite: bool = False) -> None:
         """Writes ``posterior.nc``, ``edges.csv`` and ``summary.json``, each atomically.
 
-        Where the readings have gaps, it adds ``filled.csv``.
+        Where the readings have gaps, it adds ``filled.csv``; and ``effects.csv`` and
+        ``changes.csv`` where the model has those.
         """
         folder = Path(folder)
         if not overwrite and any((folder / name).exists() for name in RESULT_FILES):
@@ -239,7 +293,12 @@ class Posterior(Estimate):
         netcdf.write(self, folder / "posterior.nc")
         write_csv(self._edges, folder / "edges.csv")
         self.save_summary(folder)
-        (folder / "filled.csv").unlink(missing_ok=True)
+        for name in RESULT_FILES[3:]:
+            (folder / name).unlink(missing_ok=True)
+        if "edge_effect" in self.draws:
+            write_csv(self.effects().reset_index(), folder / "effects.csv")
+        if "weight_change" in self.draws:
+            write_csv(self._changes, folder / "changes.csv")
         if self.problem.gaps.any():
             write_csv(filling.wide_table(self), folder / "filled.csv")
 
@@ -249,6 +308,10 @@ class Posterior(Estimate):
     @cached_property
     def _edges(self) -> pd.DataFrame:
         return tables.edge_table(self)
+
+    @cached_property
+    def _changes(self) -> pd.DataFrame:
+        return changes.change_table(self)
 
     @cached_property
     def _parameters(self) -> pd.DataFrame:
@@ -261,15 +324,24 @@ class Posterior(Estimate):
         return "\n".join([f"Posterior over {size}", *(f"  {sentence}" for sentence in sentences)])
 
 
-def load(path: str | PathLike[str], reaction: ReactionFunction | None = None) -> Posterior:
+def load(
+    path: str | PathLike[str],
+    reaction: ReactionFunction | None = None,
+    edge_model: torch.nn.Module | None = None,
+) -> Posterior:
     """Reopens a result from its folder or its ``posterior.nc``. No pickle is involved.
 
     Args:
         reaction: The fit's own reaction, if it had one. Only forecasts and checks need it.
+        edge_model: A module of the fit's own architecture, which gets the stored parameters. Only
+            `Posterior.predict_weights` needs it.
     """
     path = Path(path)
     file = path if path.suffix == ".nc" or path.is_file() else path / "posterior.nc"
-    return Posterior(**vars(netcdf.read(file, reaction)))
+    found = netcdf.read(file, reaction)
+    if edge_model is not None and isinstance(trained := found.model.edge_model, Trained):
+        found.model = dataclasses.replace(found.model, edge_model=trained.with_module(edge_model))
+    return Posterior(**vars(found))
 
 
 def _plain(value: Any) -> Any:

@@ -45,6 +45,9 @@ def forecast(
     if not isinstance(series, int | np.integer) or not -len(ends) <= series < len(ends):
         raise SettingError(f"series must be a number from 0 to {len(ends) - 1}; got {series!r}.")
     end, ahead = ends[series], estimate.step * np.arange(steps + 1)
+    if _is_of_weekdays(problem):
+        last = problem.dates[end].astype("datetime64[D]")  # type: ignore[index]
+        ahead = estimate.step * (np.busday_offset(last, np.arange(steps + 1)) - last).astype(float)
     future = _future_covariates(problem, steps, covariates, is_last=end == ends[-1])
     own = torch.full((steps + 1,), int(problem.series[end]))
     when = When(torch.from_numpy(problem.times[end] + ahead), future, own)
@@ -82,14 +85,15 @@ def _draw(estimate: Estimate, series: int, when: When, seed: int) -> np.ndarray:
     repeats = math.ceil((_PATHS if is_small else _PATHS_IF_LARGE) / len(samples))
     cells = len(samples) * repeats * rows * estimate.problem.y.size(1)
     check_memory(32.0 * cells, f"A forecast of {rows - 1:,} steps", "ask for fewer")
-    ahead = estimate.step * np.arange(rows)
+    ahead = (when.times - when.times[0]).numpy()
     timeline = Timeline.of(np.tile(ahead, repeats), np.arange(repeats).repeat(rows))
     tiled = When(*(None if v is None else torch.cat([v] * repeats) for v in when))  # type: ignore[arg-type]
-    rng, paths = np.random.default_rng(seed), []
+    rng, paths, end = np.random.default_rng(seed), [], estimate.problem.timeline.ends[series]
+    period = next(k for k, own in estimate.structure.segments(estimate.problem).items() if own[end])
     for final, sample in zip(finals, samples.tolist(), strict=True):
         parameters, first = estimate.parameters(sample), torch.from_numpy(final).repeat(repeats, 1)
         readings = estimate.structure.readings(parameters, tiled)
-        y = readings.simulate(estimate.structure.process(parameters), timeline, first, rng).y
+        y = readings.simulate(estimate.process(sample, period), timeline, first, rng).y
         paths.append(y.numpy().reshape(repeats, rows, -1)[:, 1:])
     return np.concatenate(paths)
 
@@ -114,16 +118,26 @@ def _future_covariates(problem: Problem, steps: int, given: Any, is_last: bool) 
     return torch.cat([future[:1], future]).expand(-1, max(future.size(1), known.values.size(1)), -1)
 
 
+def _is_of_weekdays(problem: Problem) -> bool:
+    """Whether the readings are daily, for two weeks or more, with none at a weekend."""
+    if problem.dates is None:
+        return False
+    dates = problem.dates[~np.isnat(problem.dates) & ~problem.y.isnan().all(1).numpy()]
+    is_daily = len(dates) >= 10 and np.median(np.diff(dates)) == np.timedelta64(1, "D")
+    return bool(is_daily and np.is_busday(dates.astype("datetime64[D]")).all())
+
+
 def _future_dates(problem: Problem, end: int, ahead: np.ndarray) -> np.ndarray:
     assert problem.dates is not None
     rows = np.flatnonzero((problem.series == problem.series[end]) & ~np.isnat(problem.dates))
     months = problem.dates[rows].astype("datetime64[M]")
     strides = np.unique(np.diff(months).astype(int))
-    if len(strides) and strides[0] > 0 and np.ptp(problem.dates[rows] - months) == 0:
-        later = months[-1] + int(np.median(np.diff(months).astype(int))) * np.arange(
-            1, len(ahead) + 1
-        )
-        return later + (problem.dates[end] - months[-1])  # Calendar months are not equally long.
+    # Calendar months are not equally long, so a date is counted from a month's start or its end.
+    for anchors in (months, months + 1) if len(strides) and strides[0] > 0 else ():
+        if np.ptp(problem.dates[rows] - anchors) == 0:
+            stride = int(np.median(np.diff(months).astype(int)))
+            later = anchors[-1] + stride * np.arange(1, len(ahead) + 1)
+            return later + (problem.dates[end] - anchors[-1])
     elapsed = (problem.dates[end] - problem.dates[rows[0]]) / np.timedelta64(1, "ms")
     pace = elapsed / ((problem.times[end] - problem.times[rows[0]]) or 1.0)
     return problem.dates[end] + np.round(pace * ahead).astype("timedelta64[ms]")

@@ -19,6 +19,7 @@ _SUMMARY_COLUMNS = ("mean", "sd", "hdi_low", "hdi_high", "ess_bulk", "r_hat")
 # A difference between two nodes that falls by exp(-10) in one step leaves no trace of its rate.
 _FASTEST_RESOLVED = 10.0
 _DRAWS_FOR_SHARES = 200
+_LINKS_PER_NODE = 3
 
 
 def edge_table(estimate: Estimate) -> pd.DataFrame:
@@ -75,6 +76,15 @@ def certainty_column(estimate: Estimate, edges: pd.DataFrame) -> str:
     if estimate.problem.graph.is_unknown and edges["link"].notna().all():
         return "link"
     return "probability" if edges["probability"].notna().all() else "contraction"
+
+
+def clear_links(estimate: Estimate, edges: pd.DataFrame) -> np.ndarray:
+    """The mask of the pairs whose ``link`` is no chance, each in its stronger direction."""
+    ranked = ranking(estimate, edges)
+    ranked = ranked[~(ranked["direction"] < 0.5)]
+    count = int((~(ranked["link"] <= estimate.info.get("link_threshold", 0.0))).sum())
+    count = min(max(count, 1), _LINKS_PER_NODE * estimate.problem.graph.num_nodes)
+    return edges.index.isin(ranked.index[:count])
 
 
 def ranking(estimate: Estimate, edges: pd.DataFrame) -> pd.DataFrame:

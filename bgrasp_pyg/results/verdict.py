@@ -387,6 +387,11 @@ def _caveats(estimate: Estimate) -> list[str]:
                 f"typical weight, so {entry['completions']} draws of them leave an error of "
                 f"{entry['monte_carlo_error']:.1f} posterior sds; fit a period with fewer gaps."
             )
+        if entry["name"] == "edge_model_at_mode" and entry["sd_ratio"] < 1 - MAX_SPARSE_ERROR:
+            caveats.append(
+                "The edge_model's parameters are held at their mode, which leaves the weights' sds "
+                f"at {entry['sd_ratio']:.0%} of what they should be; use a smaller module."
+            )
         if entry["name"] == "imputation" and entry["solver_error"] > MAX_FILLING_ERROR:
             caveats.append(
                 "The solver for the gaps did not converge, so the longest may be filled badly; "

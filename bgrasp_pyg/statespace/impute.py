@@ -17,6 +17,7 @@ from bgrasp_pyg.errors import NumericalError
 # The residual's RMS, in sds of each gap given all else. Long gaps converge last, and need this.
 _TOLERANCE = 3e-3
 _MOST_STEPS = 600
+_ROWS_PER_CHANNEL, _MOST_IN_A_BAND = 10, 2e7
 Slope = Callable[[Tensor], Tensor]
 """From ``y [rows, channels]`` to the gradient of its log density, which is linear in y."""
 
@@ -47,7 +48,46 @@ class GapSolver:
         diagonal = own + later + (own + later) * (steps / spread)[self.channels] / 2
         self.sd = diagonal.rsqrt().numpy()
         beside = (-later[:-1] * is_next).numpy() * self.sd[:-1] * self.sd[1:]
-        self.factor = lapack.dpttrf(np.ones(len(own) + 1), np.append(beside, 0))[:2]
+        factor = lapack.dpttrf(np.ones(len(own) + 1), np.append(beside, 0))[:2]
+        self.precondition = lambda vector: lapack.dpttrs(*factor, np.append(vector, 0))[0][:-1]
+        # Shocks that nodes share tie the gaps of one row, which that leaves out.
+        if (weights == weights[:, self.channels[:1]])[:, cells.any(0)].all() and (
+            joint := self._joint(weights, cells)
+        ):
+            self.precondition = joint
+
+    def _joint(self, weights: Tensor, cells: Tensor) -> Callable[[np.ndarray], np.ndarray] | None:
+        """From ``y[t] = A y[t - 1] + N(0, S)`` by least squares, whose precision is a band."""
+        by_row, (rows, size) = cells.sum(1), cells.shape
+        width, count = int((by_row + by_row.roll(1)).max()), len(self.sd)
+        if rows < _ROWS_PER_CHANNEL * size or count * width > _MOST_IN_A_BAND:
+            return None
+        y, ridge = (self.y - self.y.mean(0)).numpy(), 1e-6 * np.eye(size)
+        unit = np.where(y.any(0), y.std(0), 1.0)
+        y, scale = y / unit, weights[:, self.channels[0]].numpy()
+        carry = np.linalg.solve(y[:-1].T @ y[:-1] / rows + ridge, y[:-1].T @ y[1:] / rows).T
+        errors = (y[1:] - y[:-1] @ carry.T) * np.sqrt(scale[1:, None])
+        precision = np.linalg.inv(errors.T @ errors / rows + ridge)
+        # For two cells of one row: its own term and the next row's. Then for a row and the next.
+        own, onward, across = precision, carry.T @ precision @ carry, -precision @ carry
+        order = np.lexsort((self.channels.numpy(), self.rows.numpy()))
+        t, c, scale = self.rows.numpy()[order], self.channels.numpy()[order], np.append(scale, 0)
+        band, sd = np.zeros((width, count)), self.sd[order] / unit[c]
+        for offset in range(min(width, count)):
+            first = np.flatnonzero(t[offset:] - t[: count - offset] <= 1)
+            second, now, later = first + offset, scale[t[first]], scale[t[first] + 1]
+            pair, is_same = (c[second], c[first]), t[second] == t[first]
+            entries = np.where(
+                is_same, now * own[pair] + later * onward[pair], later * across[pair]
+            )
+            band[offset, first] = entries * sd[first] * sd[second]
+        factor, failed = lapack.dpbtrf(band, lower=True)
+        back = np.argsort(order)
+        return (
+            None
+            if failed
+            else lambda vector: lapack.dpbtrs(factor, vector[order], lower=True)[0][back]
+        )
 
     def solve(self, perturbation: Tensor | float = 0.0) -> Tensor:
         """``y`` with its gaps at their mean, or with ``N(0, P)`` at a draw."""
@@ -57,11 +97,8 @@ class GapSolver:
             length = float(np.abs(vector).max()) or 1.0
             return length * self._taken(self.pull - self.slope(self._moved(vector / length)))
 
-        def precondition(vector: np.ndarray) -> np.ndarray:
-            return lapack.dpttrs(*self.factor, np.append(vector, 0))[0][:-1]
-
         matrix, inverse = (
-            LinearOperator((size, size), f, dtype=float) for f in (product, precondition)
+            LinearOperator((size, size), f, dtype=float) for f in (product, self.precondition)
         )
         wanted = self._taken(self.pull + perturbation)
         found, unfinished = cg(

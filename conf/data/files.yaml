@@ -34,3 +34,8 @@ edge_values: auto
 directions: error
 # The array or group to read from an npz or HDF5 file.
 key: null
+# An array's axes, such as [run,time,node], and the one of its channels to fit.
+axes: null
+channel: null
+# Columns of the edge list, for model.edge_model=linear.
+edge_features: []

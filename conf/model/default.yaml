@@ -41,4 +41,8 @@ directed: false
 weights: auto
 # gaussian or counts
 readings: gaussian
+# linear, for weights that follow from data.edge_features
+edge_model: null
+# series, or a list of the times at which a new period starts
+weights_by: null
 parts: []

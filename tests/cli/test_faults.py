@@ -29,7 +29,7 @@ def draws_saved(folder):
 
 def assert_whole(folder):
     names = {path.name for path in folder.iterdir()} - {".lock"}
-    assert names == {"edges.csv", "posterior.nc", "run.yaml", "summary.json"}
+    assert names == {"anomalies.csv", "edges.csv", "posterior.nc", "run.yaml", "summary.json"}
     return bg.load(folder)
 
 

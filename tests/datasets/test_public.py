@@ -7,8 +7,9 @@ import pandas as pd
 import pytest
 import torch
 
-from bgrasp_pyg.datasets import Chickenpox, Covid, us_graph
+from bgrasp_pyg.datasets import AirQuality, Chickenpox, Covid, Traffic, us_graph
 from bgrasp_pyg.errors import DataError
+from bgrasp_pyg.model.problem import Problem
 
 
 def needs(file_name):
@@ -123,3 +124,23 @@ def test_the_covid_file_as_excel_saves_it(tmp_path, monkeypatch):
 def test_the_chickenpox_series():
     data = Chickenpox()[0]
     assert data.y.shape == (20, 521) and data.node_names[4] == "BUDAPEST"
+
+
+@needs("pm25_ground.txt")
+def test_air_quality_has_the_benchmarks_cells():
+    data = AirQuality()[0]
+    assert data.y.shape == (36, 8759) and int((~data.true_readings.isnan()).sum()) == 20_434
+    assert data.y[~data.true_readings.isnan()].isnan().all()
+
+
+@needs("los_speed.csv")
+def test_traffic_has_a_week_on_its_roads():
+    problem = Problem.of(Traffic()[0])
+    assert problem.y.shape == (2016, 207) and problem.graph.num_edges == 726
+
+
+@pytest.mark.parametrize("kind", [AirQuality, Traffic])
+def test_a_wrong_download_of_sensors_is_not_kept(server, tmp_path, kind):
+    with pytest.raises(DataError, match="incomplete or wrong"):
+        kind(tmp_path, url=server.url)
+    assert not [path for path in tmp_path.rglob("*") if path.is_file()]

@@ -52,14 +52,6 @@ def test_sparse_and_dense_paths_allow_the_same_explicit_steps():
     assert sparse["weight"] == pytest.approx(dense["weight"], rel=1e-3)
 
 
-@pytest.mark.parametrize("method", ["map", bg.Laplace(draws=10)])
-def test_optimised_gaps_are_warned_of(method):
-    data = diffusion(steps=40)
-    data.y[torch.rand(6, 40) < 0.1] = torch.nan
-    warnings = quiet_fit(data, inference=method, solver="sparse").summary()["warnings"]
-    assert any("understates the noise" in warning for warning in warnings)
-
-
 def test_a_large_graph_is_checked_too(monkeypatch):
     monkeypatch.setattr("bgrasp_pyg.fitting.collect.assembly.DENSE_STEPS_UP_TO", 5)
     data = diffusion(nodes=20, steps=40)

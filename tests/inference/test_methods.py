@@ -109,7 +109,7 @@ def test_refining_mends_a_wrong_axis_and_leaves_noise_alone():
     draws = sds * rng.standard_normal((100, 100))
     gradients = draws / sds**2 + 0.2 * rng.standard_normal(draws.shape)
     unit = metric.Metric(np.zeros(100), Preconditioner.of(Arrowhead(np.ones(100))))
-    sizes = np.linalg.svd(unit.refined(draws, gradients).factor)[1]
+    sizes = np.linalg.svd(unit.refined(draws, gradients).root.apply(np.eye(100)))[1]
     assert sizes[0] > 1.5 and np.sqrt(np.mean((sizes[1:] - 1) ** 2)) < 0.06
 
 
@@ -123,7 +123,7 @@ def test_nuts_has_the_right_moments(monkeypatch, dense_up_to):
 
 
 @pytest.mark.parametrize("far", [0.0, 30.0])
-def test_the_sheared_whitening_keeps_volume_and_inverts(far):
+def test_the_sheared_metric_keeps_volume_and_inverts(far):
     density = Gaussian()
     density.exponential_coordinate, density.num_parameters = (3, 2.0), 4
     sheared = metric.Metric.at_mode(Evaluator(density), density.mean)
@@ -134,7 +134,7 @@ def test_the_sheared_whitening_keeps_volume_and_inverts(far):
     assert_close(
         sheared.pull_back(gradient, sheared.position(u)), jacobian @ gradient, atol=1e-5, rtol=1e-5
     )
-    volume = np.linalg.det(sheared.factor) * sheared.scale.prod()
+    volume = np.linalg.det(sheared.root.apply(np.eye(6)))
     assert np.linalg.det(jacobian) == pytest.approx(volume, rel=1e-4)
     assert_close(sheared.coordinates(sheared.position(u)), u)
 

@@ -6,7 +6,7 @@ from bgrasp_pyg.inference.running.progress import progress_bar, skip
 
 
 @pytest.mark.parametrize(
-    ("is_terminal", "updates"), [(True, range(250, 310)), (False, range(5, 15))]
+    ("is_terminal", "updates"), [(True, range(250, 310)), (False, range(10, 20))]
 )
 def test_a_log_gets_far_fewer_updates_than_a_terminal(monkeypatch, is_terminal, updates):
     stream = io.StringIO()

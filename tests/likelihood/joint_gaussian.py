@@ -24,6 +24,32 @@ def drift_and_intensity(process, slope):
     return slope * identity - operator, intensity, operator
 
 
+def with_hidden(process, matrix, own):
+    """The block diagonal of ``matrix`` and ``own(states)``, and the map to what the nodes show."""
+    whole = linalg.block_diag(matrix, *(own(states) for states in process.hidden))
+    basis = np.eye(len(whole))
+    if process.hidden:
+        reads = np.hstack([states.reads.numpy() for states in process.hidden])
+        basis[: len(reads), len(matrix) :] = reads
+    return whole, basis
+
+
+def first_law(process, variance, slope=0.0):
+    matrix = np.eye(process.num_nodes) * variance
+    if process.memory is not None:
+        time, lingering, _ = map(float, process.memory)
+        settled = lingering**2 / (2 * time) * drift_and_intensity(process, slope)[1]
+        matrix = linalg.block_diag(matrix, settled)
+
+    def own(states):
+        if states.is_diffuse:
+            return variance * np.eye(len(states.rates))
+        return linalg.solve_continuous_lyapunov(np.diag(states.rates), states.intensity)
+
+    matrix, basis = with_hidden(process, matrix, own)
+    return basis @ matrix @ basis.T
+
+
 def step_matrices(process, dt, slope):
     drift, intensity, operator = drift_and_intensity(process, slope)
     if process.memory is not None:
@@ -31,6 +57,9 @@ def step_matrices(process, dt, slope):
         one = np.eye(len(drift))
         drift = np.block([[drift, one], [0 * one, -one / time]])
         intensity = linalg.block_diag(direct**2 * intensity, (lingering / time) ** 2 * intensity)
+    drift, basis = with_hidden(process, drift, lambda states: -np.diag(states.rates))
+    intensity = with_hidden(process, intensity, lambda states: states.intensity)[0]
+    drift, intensity = basis @ drift @ np.linalg.inv(basis), basis @ intensity @ basis.T
     identity = np.eye(len(drift))
     if process.scheme == "exact":
         decay = linalg.expm(dt * drift)
@@ -51,11 +80,7 @@ def path_law(problem, layout, process, slope=0.0, offsets=None, first_variance=N
     recursion, shift, variances = np.eye(rows * size), np.zeros((rows, size)), []
     known = problem.initial_state
     if first_variance is None:
-        first_variance = np.eye(nodes) * (layout.first_sd**2 if known is None else 0)
-        if process.memory is not None:
-            time, lingering, _ = map(float, process.memory)
-            settled = lingering**2 / (2 * time) * drift_and_intensity(process, slope)[1]
-            first_variance = linalg.block_diag(first_variance, settled)
+        first_variance = first_law(process, layout.first_sd**2 if known is None else 0, slope)
     for t, dt in enumerate(problem.timeline.dt[:, 0].tolist()):
         if dt == 0:
             shift[t, :nodes] = layout.first_mean if known is None else known[problem.series[t]]

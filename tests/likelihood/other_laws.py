@@ -18,7 +18,11 @@ def student(likelihood, position):
     settled = ahead - ahead @ read.T @ np.linalg.solve(read @ ahead @ read.T + noise, read @ ahead)
     y = readings.normalized(problem.y).numpy()
     covariance = path_law(problem, layout, process, first_variance=settled)[1][size:, size:]
-    mean = [read @ np.linalg.matrix_power(decay, t) @ read.T @ y[0] for t in range(1, len(y))]
+    first = process.starting_at(readings.normalized(problem.y)[:1], layout.first_mean, True)[
+        0
+    ].numpy()
+    first = first if process.hidden else read.T @ y[0]
+    mean = [read @ np.linalg.matrix_power(decay, t) @ first for t in range(1, len(y))]
     every = np.eye(len(y) - 1)
     root = np.linalg.cholesky(
         np.kron(every, read) @ covariance @ np.kron(every, read).T + np.kron(every, noise)
@@ -27,6 +31,11 @@ def student(likelihood, position):
     first_sd = np.sqrt(layout.first_sd**2 + np.diag(noise))
     total = stats.norm(layout.first_mean.numpy(), first_sd).logpdf(y[0]).sum()
     row_law = stats.multivariate_t(np.zeros(nodes), df=float(readings.degrees))
+    if readings.by_cell:  # The whitener is the symmetric root of the inverse correlation.
+        own, row_law = root[:nodes, :nodes], stats.t(float(readings.degrees))
+        sd = np.linalg.norm(own, axis=1)
+        whitener = np.linalg.inv(linalg.sqrtm(own @ own.T / np.outer(sd, sd))) / sd
+        white = white.reshape(-1, nodes) @ (whitener @ own).T
     total += row_law.logpdf(white.reshape(-1, nodes)).sum() - np.log(np.diag(root)).sum()
     return total - (0 if readings.gain is None else len(y) * float(readings.gain.log().sum()))
 

@@ -51,7 +51,9 @@ def build(settings, snapshots=False, covariates=False, gaps=False, uneven=False)
         data.covariates = torch.randn(6, 7, 2).double()
     if gaps:
         data.y[1, 2:4] = data.y[:, 5] = torch.nan
-    problem = Problem.of(data, model.directed)
+    if model.edge_model:
+        data.edge_attr = torch.randn(data.num_edges, 2)
+    problem = Problem.of(data, model.directed, bool(model.edge_model))
     return problem, Layout(problem, model)
 
 
@@ -105,7 +107,8 @@ def assert_refused_or_right(part, kind):
         extra = [GuidedProposal.none(problem)] if kind is Latent else []
         solver = kind(problem, layout, *extra)
     except SettingError as error:
-        assert kind is not General and part.name in str(error) and part.without in str(error)
+        assert kind is not General or part.name == "weights_by"  # It has a solver of its own.
+        assert part.name in str(error) and part.without in str(error)
         return
     assert_agrees(solver)
 
@@ -123,6 +126,9 @@ def test_each_part_is_refused_or_right(part, kind):
         ({}, {}),
         ({}, {"gaps": True, "uneven": True}),
         ({"bursts": True}, {}),
+        ({"bursts": "per_node", "slow_drivers": 1, "levels": "drifting"}, {}),
+        ({"slow_drivers": 2, "levels": "drifting", "cycle_sources": ["1"]}, {}),
+        ({"slow_drivers": 1, "levels": "per_series"}, {"gaps": True, "uneven": True}),
         ({"readings": "counts", "per_node": ["decay", "noise"]}, {"gaps": True}),
     ],
 )

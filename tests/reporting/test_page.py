@@ -48,7 +48,7 @@ def test_the_page_opens_with_the_verdict_and_needs_no_network(folder, posterior)
     assert not re.search(r"(src|href)=\"(?!data:)|url\(|@import", text)
     figures = {path.stem for path in (folder / "figures").iterdir()}
     released = {"weights", "information", "recovery", "traces", "signal", "forcing", "fit"}
-    assert figures == released | {"variance", "response"}
+    assert figures == released | {"variance", "response", "filled"}
     assert text.count("<img") == len(figures)
 
 
@@ -93,7 +93,7 @@ def test_a_figure_is_the_same_whoever_renders_it(tmp_path, monkeypatch, helper):
         save(figures[1], paths[1])
         renderer.add(figures[0], paths[0])
         renderer.waiting.put(None)
-        renderer.feeder.join()
+        renderer.is_spent.wait()
         assert paths[0].exists() == (helper != "dying")
         assert renderer.finish() == {}
     assert paths[0].read_bytes() == paths[1].read_bytes()

@@ -84,13 +84,13 @@ def test_an_earlier_result_is_kept_unless_asked(posterior, tmp_path):
 
 
 def test_a_failed_write_leaves_the_old_file(posterior, tmp_path, monkeypatch):
-    def fill_the_disk(self, path, **_):
-        path.write_bytes(b"half")
+    def fill_the_disk(path, _):
+        path.write_text("half")
         raise OSError(28, "No space left on device")
 
     posterior.save(tmp_path)
     before = {path.name: path.read_bytes() for path in tmp_path.iterdir()}
-    monkeypatch.setattr("xarray.DataTree.to_netcdf", fill_the_disk)
+    monkeypatch.setattr("pathlib.Path.write_bytes", fill_the_disk)
     with pytest.raises(StorageError, match="No space left"):
         posterior.save(tmp_path, overwrite=True)
     assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == before

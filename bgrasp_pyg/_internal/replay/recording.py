@@ -1,6 +1,7 @@
 """Making a recording, and the kernels that one can hold."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from contextvars import ContextVar
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
+from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
 from bgrasp_pyg._internal.replay.program import Program
@@ -18,13 +20,19 @@ ValueAndGrad = Callable[[np.ndarray], tuple[float, np.ndarray]]
 _tape: ContextVar[Tape | None] = ContextVar("tape", default=None)
 
 
-def record(function: Callable[[Tensor], Tensor], point: Tensor) -> ValueAndGrad:
-    """The value and gradient of ``function``, which must not fail at ``point``."""
+def record(
+    function: Callable[[Tensor], Tensor], point: Tensor, is_foreign: bool = False
+) -> ValueAndGrad:
+    """The value and gradient of ``function``, which must not fail at ``point``.
+
+    If it ``is_foreign``, it is also watched for values that it takes out of torch.
+    """
     point = point.detach().clone().requires_grad_()
     tape = Tape(point)
     token = _tape.set(tape)
     try:
-        with torch.enable_grad(), np.errstate(all="ignore"), _Recording(tape):
+        watch = _NoWayOut(tape) if is_foreign else nullcontext()
+        with torch.enable_grad(), np.errstate(all="ignore"), _Recording(tape), watch:
             value = function(point)
             (gradient,) = torch.autograd.grad(value, point)
     finally:
@@ -52,7 +60,7 @@ def kernel(forward: Callable[..., Any], backward: Callable[..., Any], *inputs: A
 
 
 def _call(function: Callable[..., tuple], *inputs: Any) -> tuple:
-    with _disable_current_modes():
+    with _disable_current_modes(), torch._C.DisableTorchFunction():
         arrays = (_ordered(x.detach().numpy()) if isinstance(x, Tensor) else x for x in inputs)
         outputs = tuple(
             torch.from_numpy(np.array(x, order="C"))
@@ -85,6 +93,19 @@ class _Kernel(torch.autograd.Function):
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
         gradients = _call(ctx.adjoint, ctx.saved, *grads)
         return None, None, *gradients, *[None] * (ctx.count - len(gradients))
+
+
+class _NoWayOut(TorchFunctionMode):
+    """The dispatcher does not see these reads, so a branch on one would be frozen."""
+
+    def __init__(self, tape: Tape) -> None:
+        super().__init__()
+        self.tape = tape
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func in (Tensor.tolist, Tensor.numpy, Tensor.__array__) and self.tape.varies(args[:1]):
+            raise NotReplayableError(func.__name__)
+        return func(*args, **(kwargs or {}))
 
 
 class _Recording(TorchDispatchMode):

@@ -4,6 +4,7 @@ import bz2
 import gzip
 import io
 import lzma
+import math
 import re
 import zipfile
 import zlib
@@ -13,7 +14,7 @@ from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 from bgrasp_pyg._internal import limits
-from bgrasp_pyg.errors import DataError
+from bgrasp_pyg.errors import DataError, LimitError
 
 ZIP = b"PK\x03\x04"
 _STREAMS: dict[bytes, Callable[..., Any]] = {
@@ -22,6 +23,7 @@ _STREAMS: dict[bytes, Callable[..., Any]] = {
     b"\xfd7zXZ": lzma.open,
 }
 _MEMORY_PER_BYTE, _CHUNK, _DEEPEST = 15, 2**22, 3
+_MEMORY_PER_CELL_BYTE, _PADDED_CELLS, _PADDING = 6, 2e6, 4
 _BESIDE_THE_DATA = re.compile(
     r"(^|/)(__macosx/|\.|readme|licen[cs]e|metadata)|\.(pdf|md|html?|names)$"
 )
@@ -62,6 +64,23 @@ def read_content(source: Any) -> Content:
 def check_unpacked(size: float, name: str, memory_per_byte: int = _MEMORY_PER_BYTE) -> None:
     limits.check_unpacked_size(size, name)
     limits.check_memory(memory_per_byte * size, f"Reading {name}", "pass a PyG Data instead")
+
+
+def check_table(cells: float, name: str, item_bytes: float = 8, written: float = math.inf) -> None:
+    """Before anything is expanded. A cell takes 8 bytes at least, as it will become a float.
+
+    ``written`` is the size of a text that is padded out to that many cells.
+    """
+    if cells > max(_PADDED_CELLS, _PADDING * written):
+        raise LimitError(
+            f"{name} would be padded out to {cells:,.0f} cells, nearly all empty; delete the stray "
+            "cells or the long line that lie far outside its table."
+        )
+    if cells > limits.MAX_CELLS:
+        raise LimitError(
+            f"{name} has {cells:,.0f} cells, past the limit of {limits.MAX_CELLS:,}; save a part."
+        )
+    check_unpacked(cells * max(item_bytes, 8), name, _MEMORY_PER_CELL_BYTE)
 
 
 def members(raw: bytes) -> list[str]:

@@ -8,6 +8,7 @@ from collections import Counter
 import numpy as np
 import pandas as pd
 
+from bgrasp_pyg.datasets.files.containers import check_table
 from bgrasp_pyg.errors import DataError
 
 _DELIMITERS = ("\t", ";", "|", ",")
@@ -33,12 +34,14 @@ def split_cells(text: str, name: str, notes: list[str]) -> tuple[pd.DataFrame, s
     elif delimiter == "\t" and (keys := re.match(r"[^\t\n\\]*,[^\t\n]*\\[^\t\n]*\t", text)):
         # Eurostat packs its keys into the first cell, as in "unit,geo\\time".
         text = "\n".join(line.replace(",", "\t", keys[0].count(",")) for line in text.split("\n"))
+    widths = [line.count(delimiter) + 1 for line in text.split("\n")]
+    check_table(len(widths) * max(widths), name, written=len(text))
     try:
         cells = pd.read_csv(
             io.StringIO(text),
             sep=delimiter,
             header=None,
-            names=range(max(line.count(delimiter) for line in text.split("\n")) + 1),
+            names=range(max(widths)),
             dtype=object,
             na_filter=False,
             skip_blank_lines=False,
@@ -69,9 +72,7 @@ def _without_comments(text: str, delimiter: str, name: str, notes: list[str]) ->
     delimiter = delimiter or _sniff("\n".join(plain[:_LINES_TO_SNIFF]))
 
     def cells(line: str) -> list[str]:
-        return (
-            line.split() if delimiter == " " else next(csv.reader([line], delimiter=delimiter), [])
-        )
+        return line.split() if delimiter == " " else _cells(line, delimiter)
 
     first, width = lines.index(plain[0]), len(cells(plain[0]))
     has_header = sum(bool(re.search(r"\d", cell)) or not cell for cell in cells(plain[0])) < width
@@ -91,6 +92,13 @@ def _without_comments(text: str, delimiter: str, name: str, notes: list[str]) ->
     return "\n".join(lines)
 
 
+def _cells(line: str, delimiter: str) -> list[str]:
+    try:
+        return next(csv.reader([line], delimiter=delimiter), [])
+    except csv.Error:  # A cell longer than that module takes.
+        return line.split(delimiter)
+
+
 def _sniff(text: str) -> str:
     """The delimiter that gives the most rows one width. csv.Sniffer trips over titles."""
     lines = [
@@ -100,7 +108,7 @@ def _sniff(text: str) -> str:
     ]
 
     def support(delimiter: str) -> int:
-        widths = Counter(len(next(csv.reader([line], delimiter=delimiter))) for line in lines)
+        widths = Counter(len(_cells(line, delimiter)) for line in lines)
         split = sum(count for width, count in widths.items() if width > 1)
         return split + max((count for width, count in widths.items() if width > 1), default=0)
 

@@ -62,7 +62,7 @@ def edge_source(source: Any, elsewhere: Matcher, options: Options, words: set[st
         converted = graph_formats.read_graph_format(source, options)
         source = source if converted is None else converted
     if isinstance(source, nx.Graph):
-        table = table_of(graph_formats.edge_frame(source), options, "edges").renamed(name)
+        table = table_of(graph_formats.edge_frame(source, options), options, "edges").renamed(name)
         return EdgeSource(
             name, table, None, graph_formats.node_frame(source), not source.is_directed()
         )
@@ -73,7 +73,7 @@ def edge_source(source: Any, elsewhere: Matcher, options: Options, words: set[st
         table = table.renamed(name)
     if table.is_unnamed:
         array = table.cells.to_numpy()
-        is_list = array.dtype.kind == "i" and 2 in array.shape and array.shape != (2, 2)
+        is_list = array.dtype.kind in "iu" and 2 in array.shape and array.shape != (2, 2)
         if not is_list and not (array.shape[1] == 3 != len(array)):
             return EdgeSource(table.name, matrix=sparse.coo_array(np.nan_to_num(array)))
         rows = array.T if len(array) == 2 and is_list else array

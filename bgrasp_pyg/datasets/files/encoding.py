@@ -21,6 +21,10 @@ _CODE_PAGES = (
     *("cp932", "gb18030", "cp949", "cp950", "mac_roman", "cp850"),
 )
 _SAMPLE_WORDS = 2000
+_COMMON_CHARACTERS = {
+    "gb18030": re.compile(rb"(?:[\xb0-\xd7][\xa1-\xfe])+"),
+    "cp949": re.compile(rb"(?:[\xb0-\xc8][\xa1-\xfe])+"),
+}
 
 
 def decode(
@@ -91,4 +95,18 @@ def _guess_code_page(raw: bytes, name: str, known_words: Collection[str]) -> str
             plausibility[page] = (shared, -round(match.chaos, 1))
     if not plausibility:
         raise DataError(f"{name} is in no known encoding; set encoding, or save it as UTF-8.")
-    return max(plausibility, key=lambda page: plausibility[page])
+    best = max(plausibility, key=lambda page: plausibility[page])
+    # The detector needs more text than a few names to tell Chinese and Korean from the rest.
+    runs = re.findall(rb"[\x80-\xff]+", sample)
+    pages = [
+        page for page, common in _COMMON_CHARACTERS.items() if all(map(common.fullmatch, runs))
+    ]
+    if plausibility[best][0] or not pages or max(map(len, runs)) < 4:
+        return best
+    if len(pages) > 1:
+        word = next(iter(cells))
+        raise DataError(
+            f"{name} could be Chinese ({word.decode('gb18030')!r}) or Korean "
+            f"({word.decode('cp949')!r}); set encoding=gb18030 or encoding=cp949."
+        )
+    return pages[0]

@@ -3,6 +3,8 @@
 import dataclasses
 import datetime
 import io
+import re
+import tokenize
 import zipfile
 import zlib
 from collections.abc import Collection, Sequence
@@ -11,22 +13,37 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+import pyarrow
+import torch
+from openpyxl.utils import column_index_from_string
 from pyarrow import parquet
 
+from bgrasp_pyg.datasets import axes as by_axes
 from bgrasp_pyg.datasets.files import arrays
-from bgrasp_pyg.datasets.files.containers import ZIP, Content, check_unpacked, members, read_content
+from bgrasp_pyg.datasets.files.containers import (
+    ZIP,
+    Content,
+    check_table,
+    check_unpacked,
+    members,
+    read_content,
+)
 from bgrasp_pyg.datasets.files.delimited import split_cells
 from bgrasp_pyg.datasets.files.encoding import decode, decode_unicode, foreign_words
-from bgrasp_pyg.datasets.files.header import find_header
+from bgrasp_pyg.datasets.files.header import find_header, joined_levels
 from bgrasp_pyg.datasets.files.names import Matcher, tidy
+from bgrasp_pyg.datasets.files.numbers import TYPED, is_number, parse_numbers
 from bgrasp_pyg.datasets.files.options import Options
+from bgrasp_pyg.datasets.files.spellings import spell
 from bgrasp_pyg.datasets.files.table import Table
 from bgrasp_pyg.errors import DataError
 
-Source: TypeAlias = str | PathLike[str] | pd.DataFrame | np.ndarray
+Source: TypeAlias = str | PathLike[str] | pd.DataFrame | np.ndarray | torch.Tensor
 _PARQUET, _OLD_EXCEL = b"PAR1", b"\xd0\xcf\x11\xe0"
 _PICKLES = tuple(b"\x80" + bytes([protocol]) for protocol in range(2, 6))
 _BINARY = (_PARQUET, ZIP, _OLD_EXCEL, arrays.NPY, arrays.HDF5, *_PICKLES)
+_CELL_ADDRESS = re.compile(rb"""\br=["']([A-Z]{1,3})\d"""), re.compile(rb"""\br=["'][A-Z]*(\d+)""")
+_FEW_CHANNELS = 4
 
 
 def read_table(source: Source, options: Options, label: str = "table") -> Table:
@@ -39,14 +56,12 @@ def table_of(source: Any, options: Options, label: str, known_words: Collection[
     """From a file's `Content`, a DataFrame or an array."""
     if isinstance(source, pd.DataFrame):
         return _from_frame(source, f"The {label} DataFrame", options)
-    if isinstance(source, np.ndarray) and source.ndim == 2:
-        return _from_array(
-            np.ma.filled(source + 0.0, np.nan) if np.ma.is_masked(source) else source,
-            f"The {label} array",
-            options,
-        )
+    if isinstance(source, np.ndarray | torch.Tensor):
+        return _from_any_array(by_axes.as_array(source), f"The {label} array", options, label)
     if not isinstance(source, Content):
-        raise DataError(f"Expected a file's path or a DataFrame; got {type(source).__name__}.")
+        raise DataError(
+            f"Expected a file's path, a DataFrame or an array; got {type(source).__name__}."
+        )
     raw, name = source.raw, source.name
     if raw.startswith(_OLD_EXCEL):
         raise DataError(
@@ -56,9 +71,9 @@ def table_of(source: Any, options: Options, label: str, known_words: Collection[
         raise DataError(
             f"{name} is a pickle, which could run code and is not loaded; save it as CSV or npy."
         )
-    if raw.startswith(_BINARY):
+    if raw.startswith(_BINARY) or arrays.is_hdf5(raw):
         try:
-            return _from_binary(source, options)
+            return _from_binary(source, options, label)
         except (
             ValueError,
             OSError,
@@ -66,6 +81,11 @@ def table_of(source: Any, options: Options, label: str, known_words: Collection[
             TypeError,
             SyntaxError,
             EOFError,
+            IndexError,
+            RuntimeError,
+            OverflowError,
+            tokenize.TokenError,
+            pyarrow.ArrowException,
             zipfile.BadZipFile,
             zlib.error,
         ) as error:
@@ -90,7 +110,7 @@ def foreign_words_in(sources: Sequence[Any]) -> set[str]:
         if (
             isinstance(source, Content)
             and not source.raw.isascii()
-            and not source.raw.startswith(_BINARY)
+            and not (source.raw.startswith(_BINARY) or arrays.is_hdf5(source.raw))
         ):
             words |= foreign_words(decode_unicode(source.raw, source.name) or "")
     return words
@@ -98,6 +118,7 @@ def foreign_words_in(sources: Sequence[Any]) -> set[str]:
 
 def oriented(table: Table, graph: Matcher, order: list[str] | None, size: int | None) -> Table:
     """An array of readings with a column per node, named by ``order`` or else by number."""
+    table = _without_false_header(table, graph)
     if not table.is_unnamed:
         return table
     values, numbers = table.cells.to_numpy(), [int(n) for n in graph.names if n.isdigit()]
@@ -108,42 +129,103 @@ def oriented(table: Table, graph: Matcher, order: list[str] | None, size: int | 
         if order
         else size or (max(numbers) + (min(numbers) == 0) if numbers else min(values.shape))
     )
-    if values.shape[1] != size and (len(values) == size or size <= len(values) < values.shape[1]):
+    is_turned = len(values) == size or size <= len(values) < values.shape[1]
+    if values.shape[1] != size and is_turned and not table.runs:
         values = values.T
     first = int(bool(numbers) and max(numbers) == values.shape[1])
     names = order or [str(first + number) for number in range(values.shape[1])]
     if len(names) != values.shape[1]:
         raise DataError(
-            f"{table.name} has shape {list(values.shape)}, but there are {len(names):,} nodes."
+            f"{table.name} has shape {list(values.shape)}, but there are {len(names):,} nodes; "
+            "name its axes, as in axes=[time,node], or correct the nodes."
         )
-    table.options.notes.append(
-        f"{table.name}: read as {len(values):,} times of {len(names):,} nodes."
-    )
+    runs, length = table.runs or 1, len(values) // (table.runs or 1)
+    counted = f"{runs:,} series of " * (runs > 1) + f"{length:,} times of {len(names):,} nodes"
+    table.options.notes.append(f"{table.name}: read as {counted}.")
     # With times of its own, no node's readings can be taken for them.
-    timed = _from_array(
-        np.column_stack([np.arange(len(values)), values]), table.name, table.options
-    )
-    return dataclasses.replace(timed, header=["time", *names], is_unnamed=False)
+    series, times = np.divmod(np.arange(len(values)), length)
+    frame = pd.DataFrame(np.column_stack([times, values]))
+    if runs > 1:
+        frame["series"] = np.char.zfill(series.astype(str), len(str(runs)))
+    timed = _from_frame(frame, table.name, table.options)
+    return dataclasses.replace(timed, header=["time", *names, *["series"] * (runs > 1)])
 
 
-def _from_binary(content: Content, options: Options) -> Table:
+def _without_false_header(table: Table, graph: Matcher) -> Table:
+    """A first row of numbers is one of readings, if it is like the rest and names no nodes."""
+    first, *rest = table.header
+    is_dated = bool(spell(first)) and not is_number(first) and not table.cells.empty
+    numbers = rest if is_dated else table.header
+    if not table.header_line or table.cells.empty or not (numbers and all(map(is_number, numbers))):
+        return table
+    whole, quiet = table.without_header(), dataclasses.replace(table.options, notes=[])
+    try:
+        columns = range(is_dated, len(table.header))
+        values = parse_numbers(dataclasses.replace(whole, options=quiet), columns)
+    except DataError:
+        return table
+    low, high = np.fmin.reduce(values[1:], None), np.fmax.reduce(values[1:], None)
+    is_alike = ((2 * low - high <= values[0]) & (values[0] <= 2 * high - low)).all()
+    is_whole = (values % 1 == 0) | np.isnan(values)
+    are_names = graph.count_known(numbers) == len(numbers) or (np.diff(values[0]) == 1).all()
+    if not is_dated and (not is_alike or are_names or (is_whole[0].all() and not is_whole.all())):
+        return table
+    table.options.notes.append(f"{table.name} has no header, so its nodes are numbered.")
+    if is_dated:
+        return dataclasses.replace(whole, header=["time", *map(str, range(len(rest)))])
+    return dataclasses.replace(_from_array(values, table.name, table.options), runs=not len(graph))
+
+
+def _from_binary(content: Content, options: Options, label: str) -> Table:
     raw, name, part = content
     if raw.startswith(_PARQUET):
-        described = parquet.read_metadata(io.BytesIO(raw))
-        stored = sum(
-            described.row_group(g).total_byte_size for g in range(described.num_row_groups)
-        )
-        check_unpacked(max(stored, 8 * described.num_rows * described.num_columns), name, 6)
-        return _from_frame(pd.read_parquet(io.BytesIO(raw)), name, options)
+        return _from_frame(_read_parquet(raw, name), name, options)
     if raw.startswith(ZIP) and "[Content_Types].xml" in members(raw):
         sheet = _read_sheet(raw, name, part, options)
         return find_header(sheet, f"{name}#{part}" if part else name, options, None, "row")
     found = arrays.read_array(content, options)
-    return (
-        _from_frame(found, name, options)
-        if isinstance(found, pd.DataFrame)
-        else _from_array(found, name, options)
-    )
+    if isinstance(found, pd.DataFrame):
+        return _from_frame(found, name, options)
+    return _from_any_array(found, name, options, label)
+
+
+def _read_parquet(raw: bytes, name: str) -> pd.DataFrame:
+    described, schema = parquet.read_metadata(io.BytesIO(raw)), parquet.read_schema(io.BytesIO(raw))
+    check_table(described.num_rows * described.num_columns, name)
+    groups = map(described.row_group, range(described.num_row_groups))
+    check_unpacked(sum(group.total_byte_size for group in groups), name, 6)
+    if nested := [field.name for field in schema if pyarrow.types.is_nested(field.type)]:
+        raise DataError(f"{name} has lists or records under {nested[0]!r}; save a flat table.")
+    # Each text is then held once, however often it comes.
+    frame = parquet.read_table(io.BytesIO(raw), read_dictionary=schema.names).to_pandas()
+    texts = [name for name, kind in frame.dtypes.items() if kind == "category"]
+    return frame.astype(dict.fromkeys(texts, object))
+
+
+def _from_any_array(values: np.ndarray, name: str, options: Options, label: str) -> Table:
+    """Readings have a column per node here if their axes are known, with their runs end to end."""
+    shape, channel = values.shape, options.channel
+    if values.ndim == 2 and not (options.axes and label == "series"):
+        return _from_array(values, name, options)
+    if values.ndim < 2 or (label != "series" and values.ndim > 3):
+        raise DataError(f"{name} has shape {list(shape)}; give a table, with two axes.")
+    if options.axes and label == "series":
+        axes = by_axes.named_axes(options.axes, shape, name)
+        runs = by_axes.arranged(values, axes, channel, name)
+        table = _from_array(np.concatenate(list(runs), axis=1).T, name, options)
+        return dataclasses.replace(table, runs=len(runs))
+    # Data sets of sensors have a few channels last, or else their axes by falling length.
+    if values.ndim > 3 or not (
+        channel is not None or shape[2] <= _FEW_CHANNELS or shape[2] < shape[1] < shape[0]
+    ):
+        raise by_axes.ambiguous(shape, name)
+    if shape[2] > 1 and channel is None:
+        options.notes.append(
+            f"{name} has {shape[2]} values per cell; only the first was used. Set channel to "
+            "choose another, or axes=[run,time,node] if the array holds runs."
+        )
+    own = by_axes.arranged(values, ("node", "time", "channel"), channel or 0, name)[0]
+    return _from_array(own, name, options)
 
 
 def _from_array(values: np.ndarray, name: str, options: Options) -> Table:
@@ -151,6 +233,10 @@ def _from_array(values: np.ndarray, name: str, options: Options) -> Table:
 
 
 def _from_frame(frame: pd.DataFrame, name: str, options: Options) -> Table:
+    if frame.columns.nlevels > 1:  # A level with one value is no part of the names.
+        frame = frame.set_axis(joined_levels(frame.columns.to_frame().to_numpy(str).T), axis=1)
+    if frame.index.dtype.kind == "m":
+        frame = frame.rename_axis(frame.index.name or "time")
     index = frame.index
     # An unnamed integer index is what filtering and sorting leave behind, not data.
     if any(index.names) or not pd.api.types.is_integer_dtype(index):
@@ -161,11 +247,20 @@ def _from_frame(frame: pd.DataFrame, name: str, options: Options) -> Table:
         raise DataError(f"{name} has no rows; check that it is the right table.")
     header = [tidy(_cell_text(column)) for column in frame.columns]
     cells = frame.set_axis(range(len(header)), axis=1).set_axis(range(1, len(frame) + 1))
+    for column in (column for column, kind in cells.dtypes.items() if kind.kind == "m"):
+        cells[column] = cells[column].dt.total_seconds()
+        options.notes.append(f"{name}: read {header[column]!r} as seconds.")
     return Table(name, header, cells, options, header_line=0, unit="row")
 
 
 def _read_sheet(raw: bytes, path: str, sheet: str | None, options: Options) -> pd.DataFrame:
     settings: dict[str, Any] = {"header": None, "dtype": object, "keep_default_na": False}
+    archive = zipfile.ZipFile(io.BytesIO(raw))
+    for member in (name for name in archive.namelist() if "worksheets/" in name):
+        xml = archive.read(member)
+        letters, rows = (set(pattern.findall(xml)) for pattern in _CELL_ADDRESS)
+        width = max((column_index_from_string(own.decode()) for own in letters), default=1)
+        check_table(width * max(map(int, rows), default=1), path, written=len(xml))
     sheets = pd.read_excel(io.BytesIO(raw), sheet_name=None, engine="openpyxl", **settings)
     tables = [name for name, cells in sheets.items() if min(cells.shape) > 1] or list(sheets)
     if sheet is not None and sheet not in sheets:
@@ -182,4 +277,6 @@ def _read_sheet(raw: bytes, path: str, sheet: str | None, options: Options) -> p
 def _cell_text(cell: Any) -> str:
     if isinstance(cell, datetime.date):
         return cell.isoformat()
-    return "" if cell is None or cell != cell else str(cell)
+    if cell is None or cell != cell:
+        return ""
+    return f"{cell}{TYPED}" if isinstance(cell, float) and cell % 1 else str(cell)

@@ -122,24 +122,41 @@ def matrix_frame(matrix: sparse.coo_array, names: list[str], name: str) -> pd.Da
         raise DataError(
             f"{name} is {matrix.shape[0]} by {matrix.shape[1]}; an adjacency matrix is square."
         )
+    matrix = matrix.copy()
+    matrix.sum_duplicates()
     kept, nodes = (matrix.data != 0) & (matrix.row != matrix.col), np.array(names, dtype=object)
     frame = pd.DataFrame({"source": nodes[matrix.row[kept]], "target": nodes[matrix.col[kept]]})
     return frame if (matrix.data[kept] == 1).all() else frame.assign(weight=matrix.data[kept].real)
 
 
-def edge_frame(graph: nx.Graph) -> pd.DataFrame:
+def edge_frame(graph: nx.Graph, options: Options | None = None) -> pd.DataFrame:
+    """GraphML keeps its defaults with the graph, and not on the edges."""
+    defaults, features = (
+        graph.graph.get("edge_default", {}),
+        options.edge_features if options else (),
+    )
+    names = list(dict.fromkeys(["weight", "distance", *features]))
     rows = [
-        (str(a), str(b), data.get("weight"), data.get("distance"))
+        (str(a), str(b), *(data.get(name, defaults.get(name)) for name in names))
         for a, b, data in graph.edges(data=True)
     ]
-    frame = pd.DataFrame(rows, columns=["source", "target", "weight", "distance"])
-    return frame.dropna(axis=1, how="all").fillna(1.0)
+    frame = pd.DataFrame(rows, columns=["source", "target", *names]).dropna(axis=1, how="all")
+    if options and options.edge_values == "distance":
+        column = "distance" if "distance" in frame else "weight"
+        if column in frame and frame[column].isna().any():
+            source, target = frame[frame[column].isna()].iloc[0, :2]
+            raise DataError(
+                f"The edge {source!r} - {target!r} has no {column}; give it one, or set "
+                "edge_values=ignore."
+            )
+    return frame.fillna({"weight": 1.0})
 
 
 def node_frame(graph: nx.Graph) -> pd.DataFrame:
     frame = pd.DataFrame({"node": [str(node) for node in graph]})
     for name in ("pos", "x", "y", "lon", "lat", "longitude", "latitude", "population", "noise_std"):
-        if len(values := nx.get_node_attributes(graph, name)) == len(graph):
+        default = graph.graph.get("node_default", {}).get(name)
+        if len(values := nx.get_node_attributes(graph, name, default)) == len(graph):
             frame[["x", "y"] if name == "pos" else name] = np.array(
                 list(values.values()), dtype=float
             )

@@ -1,12 +1,15 @@
 """Joining the files by their node names, and their times into one axis."""
 
+import dataclasses
 import difflib
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import torch
 from torch_geometric.data import Data
 
+from bgrasp_pyg._internal.limits import check_cell_count
 from bgrasp_pyg.datasets.files.names import Matcher
 from bgrasp_pyg.datasets.files.options import Options
 from bgrasp_pyg.datasets.files.series import Grid
@@ -78,6 +81,35 @@ def _advice(name: str, others: list[str], role: str, share: float, count: int) -
     if role == "unobserved":
         return "correct the name, or set unmatched=keep to take it as unobserved"
     return "correct the name, or set unmatched=drop to leave out the nodes that the graph lacks"
+
+
+def merged(grids: list[Grid], graph: Matcher, options: Options) -> list[Grid]:
+    """Files that each hold other nodes, or each one time, are pieces of one series."""
+    if len(grids) < 2 or len({grid.times.kind for grid in grids}) > 1:
+        return grids
+    if any(len(set(grid.series)) > 1 for grid in grids):
+        return grids
+    is_alike = len({tuple(grid.nodes) for grid in grids}) == 1 and len(grids[0].nodes) == 1
+    if is_alike and graph.index(grids[0].nodes[0]) is None:  # Only the file's name tells the node.
+        grids = [dataclasses.replace(grid, nodes=[Path(grid.name).stem]) for grid in grids]
+    nodes = Matcher((name for grid in grids for name in grid.nodes), options.match_case)
+    times = np.unique(np.concatenate([grid.times.values for grid in grids]))
+    by_node = len(nodes) == sum(len(grid.nodes) for grid in grids)
+    if not (by_node or len(times) == len(grids) == sum(len(grid.series) for grid in grids)):
+        return grids
+    check_cell_count(len(nodes), len(times))
+    values, places = np.full((len(nodes), len(times)), np.nan), {}
+    for grid in grids:
+        rows = [nodes.add(name, 0) for name in grid.nodes]
+        values[np.ix_(rows, np.searchsorted(times, grid.times.values))] = grid.values
+        places = dict(zip(rows, grid.places, strict=True)) | places
+    options.notes.append(
+        f"The {len(grids)} tables each hold {'other nodes' if by_node else 'one time'}, and were "
+        "joined into one series."
+    )
+    own = dataclasses.replace(grids[0].times, values=times)
+    where = [places[row] for row in range(len(nodes))]
+    return [Grid(grids[0].name, nodes.names, where, values, own, [""] * len(times))]
 
 
 def aligned(grid: Grid, everyone: Matcher) -> np.ndarray:

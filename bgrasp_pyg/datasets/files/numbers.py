@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
@@ -15,12 +16,16 @@ MISSING_MARKS = frozenset(
     | {"n.d.", "-", "--", "---", "\u2013", "\u2014", ".", "..", "...", "?", ":", "<na>", "\\n"}
     | {"#n/a", "#nv", "#value!", "#div/0!", "#num!", "#ref!", "#null!"}
 )
+TYPED = "\u2060"
+"""It follows a number that a spreadsheet stored as one, whose point is no matter of locale."""
+_SIGNED = re.compile(r"([+-]?)[$\u20ac\u00a3\u00a5]? ?([\d.,' ]*\d) ?[%$\u20ac\u00a3\u00a5]?")
 _NEGATIVE = re.compile(r"\((\d.*)\)|(\d.*)-")
 _TO_ASCII = {0x2212: ord("-"), **{code: code - 0xFEE0 for code in range(0xFF0B, 0xFF1A)}}
 # Eurostat's and the USGS's letters, and the marks of footnotes. No letter here is a multiplier.
 _FLAG = re.compile(
     r"(.*[\d:]) ?(?:(?<= )(?!bn)[a-fiprsuzn]{1,3}|[*\u2020\u2021]+|\([a-z]{1,2}\)|\[[a-z]{1,2}\])"
 )
+_POINTED = re.compile(rf"(-?\d+)\.(\d+)(?:e([+-]?\d+))?{TYPED}?")
 _NINES = [float("9" * whole + "." + "9" * part) for whole in range(2, 9) for part in range(3)]
 _SUSPECT_CODES = np.array(
     [
@@ -94,14 +99,19 @@ def parse_numbers(table: Table, columns: Sequence[int], allow_missing: bool = Tr
 
 
 def _check_codes(table: Table, values: np.ndarray) -> None:
-    """A usual code for a gap is suspect if no other value comes within a tenth of it."""
+    """A usual code for a gap is suspect if no other value comes within a tenth of it, or if it
+    recurs in a column where none comes within a fifth."""
     with np.errstate(over="ignore"):
         is_code = np.isin(values.astype(np.float32), _SUSPECT_CODES.astype(np.float32))
+    is_short = (values == 99) | (values == 999)
+    is_code |= is_short
     if not is_code.any():
         return
     rest = values[~is_code & ~np.isnan(values)]
     low, high = rest.min(initial=0), rest.max(initial=0)
-    is_code &= (values < 10 * low) | (values > 10 * high)
+    others = np.fmax.reduce(np.where(is_code, np.nan, np.abs(values)))
+    in_column = is_code & (np.abs(values) > 5 * others) & (others > 0) & (is_code.sum(0) > 1)
+    is_code = in_column | (is_code & ~is_short & ((values < 10 * low) | (values > 10 * high)))
     if is_code.any() and len(rest):
         codes = [f"{code:.10g}" for code in pd.unique(values[is_code])]
         raise DataError(
@@ -112,11 +122,18 @@ def _check_codes(table: Table, values: np.ndarray) -> None:
 
 
 def _unflagged(text: str) -> str:
-    return match[1] if not text[-1:].isdigit() and (match := _FLAG.fullmatch(text)) else text
+    if text[-1:].isdigit() and text[:2].lstrip("+-")[:1].isdigit():
+        return text
+    if match := _SIGNED.fullmatch(text):
+        return match[1] + match[2]
+    return match[1] if (match := _FLAG.fullmatch(text)) else text
 
 
 def _normalized(cell: object) -> str:
     text = str(cell).strip().casefold().lstrip("'")
+    is_typed = isinstance(cell, float | Decimal) or text.endswith(TYPED)
+    if is_typed and (match := _POINTED.fullmatch(text)):  # Written so that it has no mark at all.
+        return f"{match[1]}{match[2]}e{int(match[3] or 0) - len(match[2])}"
     if not text.isascii():
         text = text.translate(_TO_ASCII)
     # Accountants write a negative number as (12) or 12-.
@@ -152,7 +169,9 @@ def _parse_text(table: Table, columns: list[int]) -> np.ndarray:
         )
     if texts != flagged:
         has_flag = np.array([a != b for a, b in zip(texts, flagged, strict=True)])
-        table.options.notes.append(f"{first(has_flag)} has a flag; all such flags were dropped.")
+        table.options.notes.append(
+            f"{first(has_flag)} has a flag or a sign; all such were dropped."
+        )
     decimal = table.options.decimal
     if decimal is None and all(fit.all() for fit in fits.values()):
         has = {

@@ -70,6 +70,8 @@ ROLES = {
         "stationid",
         "siteno",
         "geo",
+        "uniqueid",
+        "itemid",
     ),
     "value": ("value", "reading", "y", "measurement", "count", "cases", "obsvalue"),
     "series": ("series", "run", "replicate", "trial"),
@@ -78,6 +80,11 @@ ROLES = {
     "population": ("population", "pop"),
     "noise_std": ("noisestd", "noise", "noisesd"),
 }
+
+# These label a series too, unless they turn out to be the nodes.
+GROUPS = ("subject", "participant", "session", "experiment", "subjectid", "participantid")
+# A column that is called so and counts up is no node.
+COUNTERS = ("index", "id", "no", "nr", "row", "rowid", "record", "unnamed0")
 
 
 @dataclass
@@ -99,6 +106,9 @@ class Options:
     edge_values: str = "auto"
     directions: str = "error"
     key: str | None = None
+    axes: str | Sequence[str] | None = None
+    channel: int | None = None
+    edge_features: Sequence[str] = ()
     notes: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
@@ -114,5 +124,10 @@ class Options:
         check_choice("directions", self.directions, DIRECTIONS)
         if self.century is not None:
             check_count("century", self.century, least=1000)
+        self.edge_features = (
+            [self.edge_features]
+            if isinstance(self.edge_features, str)
+            else self.edge_features or ()
+        )
         if isinstance(self.missing, str | int | float):
             self.missing = [self.missing]

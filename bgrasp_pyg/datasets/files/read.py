@@ -54,6 +54,9 @@ def read(
     edge_values: str = "auto",
     directions: str = "error",
     key: str | None = None,
+    axes: str | Sequence[str] | None = None,
+    channel: int | None = None,
+    edge_features: str | Sequence[str] = (),
 ) -> Data:
     """Reads files, DataFrames or arrays. docs/data.md gives the formats and the layouts.
 
@@ -66,7 +69,8 @@ def read(
         edges: Columns ``source``, ``target`` and optionally ``weight``; a graph or an adjacency
             matrix; ``"delaunay"`` or ``"nearest:4"``; or ``None``, which makes every pair a
             candidate.
-        series: The readings, wide or long. Several tables are independent series.
+        series: The readings, wide or long. Several tables are independent series, unless each
+            holds other nodes, or one time.
         nodes: A table of node names, with any of ``x`` and ``y`` (or ``lon`` and ``lat``),
             ``population`` and ``noise_std``.
         sources: Laid out like ``series``, whose rows it turns into stationary snapshots.
@@ -91,6 +95,11 @@ def read(
         directions: For a pair whose weights differ by direction: ``"error"``, ``"average"``,
             ``"ignore"``, or ``"keep"`` for a directed model.
         key: The array or group to take from an npz or HDF5 file.
+        axes: Those of an array of readings, in order, from ``run``, ``time``, ``node`` and
+            ``channel``.
+        channel: The one to take, of an array that has several.
+        edge_features: Columns of the edge list, for ``edge_attr``. One of words becomes an
+            indicator for each category.
 
     Returns:
         A ``Data`` with ``edge_index``, ``y [nodes, times]``, ``t``, ``node_names``, and
@@ -99,6 +108,7 @@ def read(
     options = Options(
         *(columns or {}, encoding, decimal, dayfirst, missing, repeated, unmatched, match_case),
         *(resample, weeks, timezone, century, edge_values, directions, key),
+        *(axes, channel, edge_features),
     )
     rule = edges if isinstance(edges, str) and is_rule(edges) else None
     graph, node_source = _opened(None if rule else edges), _opened(nodes)
@@ -116,6 +126,11 @@ def read(
     data = undirected(edge_list.edges, len(everyone), node_names=everyone.names)
     if edge_list.weights is not None:
         data.edge_weight = torch.tensor(edge_list.weights).flatten()
+    if options.edge_features:
+        if edge_list.features is None:
+            raise DataError("edge_features needs an edge list that has those columns; give one.")
+        data.edge_attr = torch.from_numpy(edge_list.features.to_numpy(float, copy=True))
+        data.edge_attr_names = list(edge_list.features)
     if not edge_list.is_mutual.all():
         data.edge_listed = torch.from_numpy(
             np.append(edge_list.is_mutual | True, edge_list.is_mutual)
@@ -178,6 +193,7 @@ def _graph_and_grids(
     tables = [oriented(table, names, order, size) for table in tables]
     guide = known.names if known and not len(names) else names
     grids = [read_grid(table, guide, snapshots) for table in tables]
+    grids = grids if snapshots else matching.merged(grids, guide, options)
     if source is None:
         return EdgeList.without_edges(grids, options), grids, known
     if edge_list is None:

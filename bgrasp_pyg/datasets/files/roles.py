@@ -8,7 +8,7 @@ import pandas as pd
 
 from bgrasp_pyg.datasets.files.names import Matcher
 from bgrasp_pyg.datasets.files.numbers import is_gap, is_number, is_reading
-from bgrasp_pyg.datasets.files.options import ROLES
+from bgrasp_pyg.datasets.files.options import COUNTERS, GROUPS, ROLES
 from bgrasp_pyg.datasets.files.spellings import spell
 from bgrasp_pyg.datasets.files.table import Table, header_key
 from bgrasp_pyg.datasets.files.time_columns import find_time
@@ -68,7 +68,9 @@ def without_margins(table: Table, nodes: Matcher) -> Table:
             break
         if TOTALS.fullmatch(first.rstrip(":")):
             dropped.append((row, "is a total"))
-        elif first and not any(rest) and len(rest) > 1 and " " in first:
+        elif (
+            first and not any(rest) and len(rest) > 1 and (" " in first or spell(texts(row - 1)[0]))
+        ):
             dropped.append((row, "is a footnote"))
         else:
             break
@@ -85,14 +87,13 @@ def find_roles(table: Table, nodes: Matcher, snapshots: bool) -> Roles:
         for c, name in enumerate(table.header)
         if c != node and (node is not None or nodes.index(name) is None)
     ]
-    series = (
-        table.required("series")
-        if "series" in table.options.columns
-        else table.column("series", others)
-    )
-    others = [column for column in others if column != series]
+    labels = _series_columns(table, others)
+    series = labels[0] if len(labels) == 1 else _joined_labels(table, labels)
+    others = [column for column in others if column not in labels]
     if node is not None and (headings := _headings(table, others, snapshots)):
-        return Roles(list(headings), node, series=series, headings=list(headings.values()))
+        return Roles(
+            list(headings), node, series=series, headings=list(headings.values()), of_time=labels
+        )
 
     keys = [column for column in (node, series) if column is not None]
     groups = (
@@ -104,8 +105,8 @@ def find_roles(table: Table, nodes: Matcher, snapshots: bool) -> Roles:
             time = 0
         of_time: list[int] = []
     else:
-        time, of_time = find_time(table, others, groups)
-    roles = Roles([], node, time, series, of_time=of_time)
+        time, of_time = find_time(table, others, groups, node is None)
+    roles = Roles([], node, time, series, of_time=[*of_time, *labels])
     rest = [c for c, name in enumerate(table.header) if c not in roles.used and name]
     if node is None:
         roles.values = [
@@ -116,6 +117,42 @@ def find_roles(table: Table, nodes: Matcher, snapshots: bool) -> Roles:
             table.required("time")
         roles.values = [_value_column(table, rest, node)]
     return roles
+
+
+def _series_columns(table: Table, among: list[int]) -> list[int]:
+    """Those that the user names, or else those that are named and filled like labels."""
+    if (chosen := table.options.columns.get("series")) is not None:
+        keys, names = [*map(header_key, table.header)], _named_series(table)
+        if isinstance(chosen, list | tuple) and set(names) <= set(keys):
+            return [keys.index(name) for name in names]
+        return [table.required("series")]
+    table.column("series", among)  # It refuses two of one name.
+    found = [c for c in among if header_key(table.header[c]) in (*ROLES["series"], *GROUPS)]
+    return [column for column in found if _holds_labels(table, column)]
+
+
+def _named_series(table: Table) -> list[str]:
+    chosen = table.options.columns.get("series", [])
+    return [
+        header_key(str(name)) for name in (chosen if isinstance(chosen, list | tuple) else [chosen])
+    ]
+
+
+def _holds_labels(table: Table, column: int) -> bool:
+    """Words, or whole numbers in runs; or any that tell apart the rows of one time."""
+    texts = table.text(column)
+    if not is_numeric(table, column) or _time_repeats(table):
+        return True
+    return 2 * (texts != texts.shift()).sum() <= len(texts) + 1 and texts.str.isdigit().all()
+
+
+def _joined_labels(table: Table, columns: list[int]) -> int | None:
+    if not columns:
+        return None
+    names = [table.header[column] for column in columns]
+    table.options.notes.append(f"{table.name}: each {' and '.join(map(repr, names))} is a series.")
+    first, *rest = map(table.names, columns)
+    return table.add_column(" ".join(names), first.str.cat(rest, sep="/"))
 
 
 def node_column(table: Table, nodes: Matcher, is_list: bool = False) -> int | None:
@@ -171,13 +208,20 @@ def _node_column_by_shape(table: Table, usual: list[int]) -> int | None:
         if not is_numeric(table, column)
         and not is_like_times(table.text(column).head(_SAMPLE).tolist())
         and header_key(table.header[column])
-        not in (*ROLES["series"], *ROLES["time"], "month", "weekday")
+        not in (*ROLES["series"], *ROLES["time"], "month", "weekday", *_named_series(table))
         and (table.text(column) != "").all()
     ]
     counts = {column: table.text(column).nunique() for column in dict.fromkeys([*usual, *words])}
     has_headings = bool(_headings(table, range(1, len(table.header)), False))
     numeric = sum(is_numeric(table, c) for c in range(min(len(table.header), _MOST_COLUMNS)))
-    rows = len(table.cells)
+    rows, time = len(table.cells), _time_column(table)
+    is_one_time = time is not None and rows > 1 and table.cells[time].nunique() == 1
+    for column in list(counts):
+        key = header_key(table.header[column])
+        # Numbers beside times that all differ are readings, and subjects have several of those.
+        is_read = is_numeric(table, column) and time is not None and table.cells[time].is_unique
+        if is_read or (key in GROUPS and numeric - (time is not None) > 1 and not has_headings):
+            del counts[column]
     # In a long table each name comes again and again, beside few columns of numbers.
     counts = {
         c: n
@@ -185,12 +229,21 @@ def _node_column_by_shape(table: Table, usual: list[int]) -> int | None:
         if n > 1
         and (
             has_headings
-            or (2 * n <= rows and (c in usual or _repeats_times(table, c) or numeric <= 2))
+            or is_one_time
+            or (2 * n <= rows and (c in usual or _time_repeats(table) or numeric <= 2))
         )
     }
     if not counts:
         return None
-    best = max(counts, key=lambda column: counts[column])
+
+    def tells_rows_apart(column: int) -> bool:
+        return (
+            time is not None
+            and len(counts) > 1
+            and not table.cells.duplicated([column, time]).any()
+        )
+
+    best = max(counts, key=lambda column: (tells_rows_apart(column), counts[column]))
     if header_key(table.header[best]) != "node":
         table.options.notes.append(
             f"{table.name}: took {table.header[best]!r} as the node; set columns={{node: NAME}} "
@@ -199,8 +252,16 @@ def _node_column_by_shape(table: Table, usual: list[int]) -> int | None:
     return best
 
 
-def _repeats_times(table: Table, column: int) -> bool:
-    time = table.column("time")
+def _time_column(table: Table) -> int | None:
+    """The one that is named so, or else the first that holds dates."""
+    if (named := table.column("time")) is not None:
+        return named
+    first = range(min(len(table.header), _MOST_COLUMNS))
+    return next((c for c in first if is_like_times([*map(str, table.cells[c].head(20))])), None)
+
+
+def _time_repeats(table: Table) -> bool:
+    time = _time_column(table)
     return time is not None and 2 * table.cells[time].nunique() <= len(table.cells)
 
 
@@ -235,9 +296,23 @@ def is_numeric(table: Table, column: int) -> bool:
 
 
 def _is_node(table: Table, column: int, nodes: Matcher) -> bool:
-    """Of a wide table's column that the graph does not name: not a remark, and not a total."""
-    return any(map(is_reading, table.text(column).unique())) and not TOTALS.fullmatch(
-        table.header[column]
+    """Of a wide table's column that the graph does not name: no remark, total or count of rows."""
+    name, texts = table.header[column], table.text(column)
+    if not any(map(is_reading, texts.unique())):
+        return False
+    if header_key(name) in COUNTERS:
+        return not (pd.to_numeric(texts, errors="coerce").diff().iloc[1:] == 1).all()
+    if not TOTALS.fullmatch(name):
+        return True
+    # ALL and SUM are also tickers, so such a column must move with the others' sum.
+    head = table.with_rows(np.arange(min(len(texts), _SAMPLE)))
+    others = [c for c in range(len(table.header)) if c != column and c != _time_column(table)]
+    numbers = pd.DataFrame(
+        {c: pd.to_numeric(head.text(c), errors="coerce") for c in (column, *others)}
+    )
+    ratios = numbers[column] / numbers[others].sum(axis=1)
+    return not re.search("total|gesamt", name, re.IGNORECASE) and ratios.std() > 0.01 * abs(
+        ratios.mean()
     )
 
 
@@ -266,4 +341,4 @@ def _value_column(table: Table, rest: list[int], node: int) -> int:
 
 
 def _counts_rows(table: Table, column: int) -> bool:
-    return header_key(table.header[column]) in ("index", "id", "no", "row", "rowid", "unnamed0")
+    return header_key(table.header[column]) in COUNTERS

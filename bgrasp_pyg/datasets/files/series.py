@@ -95,7 +95,11 @@ def _without_extra_nodes(table: Table, roles: Roles, graph: Matcher) -> tuple[Ta
         else table.text(roles.node)
     )
     drops = table.options.unmatched == "drop" and graph.count_known(names.unique())
-    extra = [n for n in names.unique() if graph.index(n) is None and (drops or TOTALS.fullmatch(n))]
+    unknown = (name for name in names.unique() if graph.index(name) is None)
+    # A wide table's totals are gone already, by their content.
+    extra = [
+        name for name in unknown if drops or (roles.node is not None and TOTALS.fullmatch(name))
+    ]
     if not extra:
         return table, roles
     table.options.notes.append(f"{table.name}: left out {first_few(list(map(repr, extra)))}.")

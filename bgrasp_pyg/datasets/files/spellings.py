@@ -39,6 +39,8 @@ _CLOCK = re.compile(
     r"(?:\s?\([^)]*\))?(?:\s?\[?(?P<place>[A-Z]\w+/[\w/+-]+)\]?)?",
     re.IGNORECASE,
 )
+_INTERVAL = re.compile(r"(.{5,}?)(?: [-\u2013] | to |(?<=[\dZ])/(?=\d{4}-))(.{5,})")
+_PACKED_CLOCK, _LONGEST = re.compile(r"(?<=^\d{8})[:_ ](?=\d{4}(\d\d)?$)"), 100
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+", re.IGNORECASE)
 _NAME, _YEAR = r"(?P<name>[a-z]{3,9})\.?", r"'?(?P<year>\d{4}|\d\d)"
 _DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th|\.)?"
@@ -81,8 +83,12 @@ class Spelling(NamedTuple):
 
 
 def spell(text: str) -> Spelling | None:
-    """``None`` if the text is no date, clock time or both."""
-    text, clock = _WEEKDAY.sub("", text.strip().lstrip("'")), None
+    """``None`` if the text is no date, clock time or both. An interval gives its start."""
+    if len(text) > _LONGEST:
+        return None
+    if (ends := _INTERVAL.fullmatch(text)) and spell(ends[2]):
+        return spell(ends[1])
+    text, clock = _PACKED_CLOCK.sub("T", _WEEKDAY.sub("", text.strip().lstrip("'"))), None
     if match := _CLOCK.search(text):
         if (clock := _clock(match)) is None:
             return None

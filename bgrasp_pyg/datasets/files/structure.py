@@ -8,10 +8,11 @@ import pandas as pd
 
 from bgrasp_pyg._internal.limits import check_graph_size
 from bgrasp_pyg.datasets.edge_values import from_distances
+from bgrasp_pyg.datasets.files.containers import check_table
 from bgrasp_pyg.datasets.files.names import Matcher
 from bgrasp_pyg.datasets.files.numbers import is_number, parse_numbers
 from bgrasp_pyg.datasets.files.options import Options
-from bgrasp_pyg.datasets.files.roles import node_column
+from bgrasp_pyg.datasets.files.roles import is_numeric, node_column
 from bgrasp_pyg.datasets.files.series import Grid
 from bgrasp_pyg.datasets.files.table import Table, header_key
 from bgrasp_pyg.errors import DataError
@@ -27,6 +28,7 @@ class EdgeList:
     Attributes:
         weights: ``[2, E]``, in the direction of ``edges`` and in the other.
         is_mutual: Whether the other direction was listed too.
+        features: ``[2 E, F]``, in the direction of ``edges`` and then in the other.
     """
 
     nodes: Matcher
@@ -34,6 +36,7 @@ class EdgeList:
     edges: np.ndarray
     weights: np.ndarray | None
     is_mutual: np.ndarray
+    features: pd.DataFrame | None = None
 
     @classmethod
     def without_edges(cls, grids: list[Grid], options: Options) -> "EdgeList":
@@ -47,7 +50,8 @@ def read_edges(table: Table, names_elsewhere: Matcher, is_undirected: bool = Fal
     """``names_elsewhere`` are the series' names, which tell a first edge from a header."""
     table, ends, value = _edge_columns(table, names_elsewhere)
     table.check_has_rows("edges")
-    table.note_unused((*ends, value))
+    of_features = _feature_columns(table)
+    table.note_unused((*ends, value, *of_features))
 
     # Both ends in reading order, so that nodes are numbered as they first appear.
     names = np.stack([table.names(column or 0).to_numpy() for column in ends], axis=1).ravel()
@@ -65,12 +69,59 @@ def read_edges(table: Table, names_elsewhere: Matcher, is_undirected: bool = Fal
         table.options.notes.append(
             f"{table.name}: ignored {loops.sum():,} edges from a node to itself."
         )
+    is_left_out = loops
+    if value is not None and (absent := _marked_absent(table, value, loops)) is not None:
+        is_left_out, value = loops | absent, None
     weights = None if value is None else _weights(table, value, loops)
-    rows = rows[~loops].assign(weight=1.0 if weights is None else weights)
+    rows = rows[~is_left_out].assign(weight=1.0 if weights is None else weights)
     edges, both_ways, is_mutual = _one_row_per_pair(table, rows)
-    return EdgeList(
-        nodes, places, edges, None if weights is None else both_ways, is_mutual | is_undirected
+    features = _features(table.with_rows(~is_left_out), of_features, rows, edges)
+    both_ways = None if weights is None else both_ways
+    return EdgeList(nodes, places, edges, both_ways, is_mutual | is_undirected, features)
+
+
+def _marked_absent(table: Table, column: int, loops: np.ndarray) -> np.ndarray | None:
+    """The rows marked 0, in a list that marks pairs with 0 and 1."""
+    marks = table.text(column)[~loops].str.replace(r"\.0*$", "", regex=True)
+    if set(marks.unique()) != {"0", "1"} or table.options.edge_values == "distance":
+        return None
+    table.options.notes.append(f"{table.name}: only the pairs marked 1 were taken as edges.")
+    return (table.text(column).str[:1] == "0").to_numpy(bool)
+
+
+def _feature_columns(table: Table) -> list[int]:
+    keys = [header_key(name) for name in table.header]
+    if absent := [
+        name for name in table.options.edge_features if header_key(str(name)) not in keys
+    ]:
+        raise DataError(
+            f"{table.at(table.header_line)}: no {absent[0]!r} column among "
+            f"{', '.join(table.header[:8])}; correct edge_features."
+        )
+    return [keys.index(header_key(str(name))) for name in table.options.edge_features]
+
+
+def _features(
+    table: Table, columns: list[int], rows: pd.DataFrame, edges: np.ndarray
+) -> pd.DataFrame | None:
+    """A direction that is not listed takes the other's."""
+    if not columns:
+        return None
+    found = {}
+    for column in columns:
+        name = table.header[column]
+        if is_numeric(table, column):
+            found[name] = parse_numbers(table, [column], allow_missing=False)[:, 0]
+        else:
+            words = table.names(column).to_numpy()
+            check_table(len(words) * len(kinds := sorted(set(words))), f"{table.name}'s {name!r}")
+            found |= {f"{name}={kind}": 1.0 * (words == kind) for kind in kinds}
+    listed = (
+        pd.DataFrame(found).groupby([rows[end].to_numpy() for end in ("source", "target")]).mean()
     )
+    both = np.concatenate([edges, edges[::-1]], axis=1)
+    own, other = (listed.reindex(pd.MultiIndex.from_arrays(ends)) for ends in (both, both[::-1]))
+    return pd.DataFrame(np.where(own.isna(), other, own), columns=listed.columns)
 
 
 def _edge_columns(table: Table, elsewhere: Matcher) -> tuple[Table, list[int], int | None]:

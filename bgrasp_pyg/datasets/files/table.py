@@ -18,6 +18,7 @@ class Table:
     """``cells`` has numbered columns, text unless the source has types. Its index is the line.
 
     An array ``is_unnamed``, and the entries of an adjacency matrix make a table that ``is_matrix``.
+    An array that is known to have a column per node has its number of ``runs``, laid end to end.
     """
 
     name: str
@@ -29,6 +30,7 @@ class Table:
     unit: str = "line"
     is_unnamed: bool = False
     is_matrix: bool = False
+    runs: int = 0
 
     def at(self, line: int) -> str:
         return f"{self.name}, {self.unit} {line}"
@@ -61,6 +63,8 @@ class Table:
     def column(self, role: str, among: Collection[int] | None = None) -> int | None:
         """The column that the user names for ``role``, or else the one with a usual header."""
         chosen = self.options.columns.get(role)
+        if isinstance(chosen, list | tuple):
+            return None
         keys = [header_key(name) for name in self.header]
         for wanted in ROLES[role] if chosen is None else [header_key(str(chosen))]:
             found = [
@@ -120,6 +124,11 @@ class Table:
         return Table(
             self.name, names, cells, self.options, self.header_line, self.delimiter, self.unit
         )
+
+
+def bare_key(name: str) -> str:
+    """Without a unit or a format in brackets."""
+    return header_key(re.sub(r"[(\[].*?[)\]]", "", name))
 
 
 def header_key(name: str) -> str:

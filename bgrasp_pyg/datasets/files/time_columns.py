@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from bgrasp_pyg.datasets.files.numbers import is_number, parse_numbers
+from bgrasp_pyg.datasets.files.numbers import is_gap, is_number, parse_numbers
 from bgrasp_pyg.datasets.files.spellings import full_years, month_number, spell
-from bgrasp_pyg.datasets.files.table import Table, header_key
+from bgrasp_pyg.datasets.files.table import Table, bare_key, header_key
 from bgrasp_pyg.datasets.files.times import is_like_times
 from bgrasp_pyg.errors import DataError
 
@@ -32,11 +32,13 @@ _PIECES = {
 _NAMED_LIKE_TIME = re.compile(
     r"date|time|stamp|week|month|year|period|^(sec|min|hour|day|step|epoch)"
 )
+_SHORT_NAMES = ("t", "step", "day", "week", "month", "year", "snapshot")
+_DOTTED_CLOCK = re.compile(r"[012]?\d\.[0-5]\d\.[0-5]\d")
 _SAMPLE, _MOST_COLUMNS = 30, 12
 
 
 def find_time(
-    table: Table, among: Sequence[int], groups: np.ndarray | None = None
+    table: Table, among: Sequence[int], groups: np.ndarray | None = None, is_wide: bool = False
 ) -> tuple[int | None, list[int]]:
     """The time's column, and every column that tells of the time. Pieces are joined into a new one.
 
@@ -45,7 +47,7 @@ def find_time(
     pieces: dict[str, int] = {}
     for column in among:
         for name, pattern in _PIECES.items():
-            if pattern.fullmatch(header_key(table.header[column])):
+            if any(pattern.fullmatch(key(table.header[column])) for key in (header_key, bare_key)):
                 pieces.setdefault(
                     "minute"
                     if name == "month" and "hour" in pieces and "month" in pieces
@@ -56,10 +58,25 @@ def find_time(
     if isinstance(chosen, list | tuple):
         return _joined_as_listed(table, chosen)
     named = table.required("time") if chosen else table.column("time", among)
+    # In a wide table such a name may be a node's, as T is for a temperature.
+    unlike = [c for c in among if is_wide and not chosen and _is_only_named(table, c, groups)]
+    if len(pieces.keys() - {"zone", "weekday"}) < 2 or not set(unlike) & set(pieces.values()):
+        among, pieces = (
+            [c for c in among if c not in unlike],
+            {n: c for n, c in pieces.items() if c not in unlike},
+        )
+        named = table.column("time", among) if named in unlike else named
     scanned = dict.fromkeys(
         [*([] if named is None else [named]), *among[:_MOST_COLUMNS], *among[-3:]]
     )
     dated = [column for column in scanned if _has_dates(table, column)]
+    clock = pieces.get("clock")
+    if (
+        clock in dated
+        and len(dated) > 1
+        and all(map(_DOTTED_CLOCK.fullmatch, _sample(table, clock)))
+    ):
+        dated.remove(clock)  # 22.00.00 could be a date as well.
     is_piece = named is None or named in pieces.values()
     if dated and (named in dated or (is_piece and not chosen)):
         date = _most_distinct(table, dated) if named not in dated else named
@@ -86,6 +103,33 @@ def find_time(
             )
             return column, [column]
     return None, []
+
+
+def _is_only_named(table: Table, column: int, groups: np.ndarray | None) -> bool:
+    """Whether a column with a short name for a time holds readings: numbers that neither run one
+    way nor, shuffled, fill an even grid."""
+    if header_key(table.header[column]) not in _SHORT_NAMES or len(table.cells) < 3:
+        return False
+    if not all(is_number(text) or is_gap(text) for text in _sample(table, column)):
+        return False
+    values = pd.to_numeric(table.text(column).str.replace(",", "."), errors="coerce").to_numpy(
+        float
+    )
+    steps = pd.Series(values).groupby(0 * values if groups is None else groups).diff().dropna()
+    if len(steps) and max((steps >= 0).mean(), (steps <= 0).mean()) >= 0.9:
+        return False
+    distinct = np.unique(values[~np.isnan(values)])
+    ratios = np.diff(distinct) / np.diff(distinct).min(initial=np.inf)
+    is_grid = (
+        len(ratios) > 0
+        and np.median(ratios) < 1.5
+        and np.allclose(ratios, ratios.round(), atol=0.02)
+    )
+    return not (
+        is_grid
+        and not np.isnan(values).any()
+        and np.ptp(np.unique(values, return_counts=True)[1]) <= 1
+    )
 
 
 def _sample(table: Table, column: int) -> list[str]:
@@ -224,6 +268,16 @@ def _joined_as_listed(table: Table, names: Sequence[str]) -> tuple[int, list[int
         return _with_clock(
             table, columns[0], dict(zip(("clock", "minute", "second"), columns[1:], strict=False))
         ), columns
+    first = header_key(str(names[0]))
+    if any(_PIECES[name].fullmatch(first) for name in ("day", "week", "month", "hour")):
+        named = {n: c for c in columns for n, p in _PIECES.items() if p.fullmatch(keys[c])}
+        if len(named) == len(columns) and (joined := _joined(table, named)) is not None:
+            return joined, columns
+        raise DataError(
+            f"{table.name}: {names[1]!r} cannot be joined to {names[0]!r}, as nothing says how "
+            f"long one {names[1]} is; add a column of times, or set columns={{series: {names[0]}, "
+            f"time: {names[1]}}}."
+        )
     order = (
         ("year", "week")
         if table.options.weeks

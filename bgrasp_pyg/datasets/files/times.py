@@ -19,6 +19,8 @@ _EXCEL_DAYS_TO_1970 = 25569
 _EPOCH = datetime.date(1970, 1, 1)
 _PACKED = re.compile(r"((?:19|20)\d\d)(\d\d)(?:(\d)|(\d\d)(\d\d)?(\d\d)?(\d\d)?)?")
 
+_DOTTED_MONTH = re.compile(r"(1[6-9]\d\d|2[01]\d\d)\.(0[1-9]|1[0-2]?)")
+
 
 @dataclass
 class Times:
@@ -61,12 +63,14 @@ class _Column:
         if is_numeric.mean() > 0.5:
             if not is_numeric.all():
                 self.refuse(int(is_numeric.argmin()))
-            if (unpacked := self.unpacked()) is None:
+            if (unpacked := self.unpacked() or self.dotted_months()) is None:
                 return self.numbers()
             written = unpacked
         spellings = [spell(text) for text in written]
         if None in spellings:
             self.refuse(spellings.index(None), are_all=not any(spellings))
+        if re.search(r"\d (?:[-\u2013]|to) \d", written[0]):
+            self.note("took the start of each interval as its time")
         known = [spelling for spelling in spellings if spelling]
         clocks = np.array([s.clock.microseconds if s.clock else 0 for s in known], dtype=np.int64)
         if not any(spelling.date for spelling in known):
@@ -127,6 +131,17 @@ class _Column:
             self.note(f"read {self.distinct[0]} as {written[0]}")
         return written
 
+    def dotted_months(self) -> list[str] | None:
+        """1990.01 to 1990.12, where a spreadsheet has made 1990.1 of October."""
+        matches = [_DOTTED_MONTH.fullmatch(text) for text in self.distinct]
+        pairs = [(match[1], match[2].ljust(2, "0")) for match in matches if match]
+        if len(pairs) < max(len(matches), 3) or len({month for _, month in pairs}) < 3:
+            return None
+        if len({year for year, _ in pairs}) == 1 and not re.search("date|month", self.key):
+            return None
+        self.note(f"read {self.distinct[0]} as a year and a month")
+        return [f"{year}M{month}" for year, month in pairs]
+
     def clock_times(self, clocks: np.ndarray) -> Times:
         self.note("the times have no date, so a clock that runs back starts a new day")
         is_next_day = pd.Series(clocks).groupby(self.groups).diff() < -DAY / 2
@@ -175,7 +190,8 @@ class _Column:
         first, second = (
             np.array([int(dates[p][key]) for p in places]) for key in ("first", "second")
         )
-        dayfirst = self.options.dayfirst
+        stated = True if "ddmmy" in self.key else False if "mmddy" in self.key else None
+        dayfirst = stated if self.options.dayfirst is None else self.options.dayfirst
         if dayfirst is None and places and max(first.max(), second.max()) > 12:
             dayfirst = bool((first > 12).sum() > (second > 12).sum())
         for place, one, other in zip(places, first, second, strict=True):

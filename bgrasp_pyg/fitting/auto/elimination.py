@@ -118,7 +118,7 @@ class Elimination:
             self._drop_weak()
         self._add_slow_drivers()
         self._refit(self._gain_changes())
-        if "cycle_sources" in parts and self.cycles:
+        if "cycle_sources" in parts and self.best.model.periods:
             self._force_cycles()
 
         kept = {name: getattr(self.best.model, name) for name in (*OPTIONAL, "harmonics")}
@@ -203,7 +203,7 @@ class Elimination:
     def _harmonic_changes(self) -> dict[str, Any]:
         """Of the harmonics that it has, each period keeps those that add most to the evidence."""
         model, best = self.choice.model, self.best
-        if not self.cycles or best.density.information_kind is None:
+        if not self.cycles or best.density.information_kind is None or best.layout.has_segments:
             return {}
         gains = hypotheses.harmonic_gains(best.density, best.point)
         totals = {length: np.cumsum(each) for length, each in gains.items()}
@@ -272,21 +272,16 @@ class Elimination:
     ) -> bool:
         """A part with a hidden state for each node, from the better of two starts."""
         change, density = {name: value}, self.search.variant(self.best, **{name: value})
-        is_dear = density.nominal_seconds > sizes.VERY_SLOW_GRADIENT
-        if is_dear:
-            enough = math.sqrt(2 * _WORTH_A_FIT * density.problem.y.numel())
-        if density.information_kind is not None and enough > -math.inf:
-            score = hypotheses.variance_score(density, self.best.start_in(density), name, enough)
-            if score < enough:
-                if score > _PROMISING:
-                    reason = (
-                        f"its test promises under {_WORTH_A_FIT} nats a reading, for a slow fit"
-                    )
-                    self.choice.left_out[name] = reason
+        if density.nominal_seconds > sizes.VERY_SLOW_GRADIENT:
+            errors = self._errors()
+            if errors is None or hypotheses.predictable_share(errors, name) < _WORTH_A_FIT:
+                reason = f"a fit would be slow, and no test promises {_WORTH_A_FIT} nats a reading"
+                self.choice.left_out[name] = reason
                 return False
-        elif is_dear:
-            self.choice.left_out[name] = "a fit would take too long, and there is no test for it"
-            return False
+        elif density.information_kind is not None and enough > -math.inf:
+            start = self.best.start_in(density)
+            if hypotheses.variance_score(density, start, name, enough) < enough:
+                return False
         pilots = [
             self.search.beside(self.best, name, start=start, is_rough=True, **change)
             for start in (self.best.start_in, partial(other_start, self.best))
@@ -297,7 +292,7 @@ class Elimination:
     def _force_cycles(self) -> None:
         """Tries them in the forcing, if the fitted cycles look like the response to a few nodes."""
         best, names = self.best, self.best.problem.graph.node_names
-        if self._is_slow or best.problem.observation_operator is not None:
+        if self._is_slow or best.problem.observation_operator is not None or best.model.weights_by:
             return
         forcing = hypotheses.cycle_forcing(best.layout, best.position)
         power, order = forcing.square().sum(1).sort(descending=True)

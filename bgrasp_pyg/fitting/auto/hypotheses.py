@@ -33,6 +33,7 @@ _POOLED = {
 _VARIANCES = {"local_forcing": "local_scale", "memory": "memory_scale", "levels": "level_scale"}
 # In the prior's sds: a variance too faint to move the mode, and the times at which memory is tried.
 _FAINT, _MEMORY_TIMES = -3.0, (0.0, 2.0)
+_WINDOWS = {"memory": (1, 2, 4, 8, 16), "levels": (16, 64, 256)}
 
 
 def wald_gains(layout: Layout, mode: Mode) -> dict[str, float]:
@@ -98,6 +99,16 @@ def variance_score(density: Likelihood, point: Tensor, part: str, enough: float)
         if best > enough:
             break
     return best
+
+
+def predictable_share(errors: Tensor, part: str) -> float:
+    """About the nats a reading that a second time scale at each node could gain: half the share of
+    the whitened errors' variance that their own past explains, over that ``part``'s windows."""
+    values = errors.clamp(-3 * errors.std(), 3 * errors.std()).numpy()
+    sums, rows = np.cumsum(np.vstack([0 * values[:1], values[:-1]]), axis=0), np.arange(len(values))
+    past = np.stack([(sums - sums[(rows - window).clip(0)]).ravel() for window in _WINDOWS[part]])
+    pulls = past @ values.ravel()
+    return float(pulls @ np.linalg.lstsq(past @ past.T, pulls)[0] / np.square(values).sum()) / 2
 
 
 def cycle_forcing(layout: Layout, position: Tensor) -> Tensor:

@@ -25,7 +25,7 @@ MARGIN = 3.0
 CLEAR_GAIN = 30.0
 """A test from the information that promises this much needs no fit to confirm it."""
 # In nats a reading. Where fits are slow, a trial stops once it can gain no more than this.
-_NEGLIGIBLE = 5e-4
+_NEGLIGIBLE = 1e-3
 _ROUGH_ROUNDS = 2
 
 
@@ -129,6 +129,8 @@ class Search:
         self, density: Likelihood, start: Tensor, extra: float, redraws: bool, is_rough: bool
     ) -> Trial:
         self.trials += 1
+        if not density.dim:
+            return Trial(density, start, float(density.log_prob(start)) + extra, extra=extra)
         checkpoint = self.checkpoint.child(f"trial{self.trials}")
         if not (found := checkpoint.load()):
             is_slow = density.nominal_seconds > SLOW_GRADIENT

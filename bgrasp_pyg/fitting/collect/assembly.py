@@ -105,6 +105,10 @@ def assemble(outcome: Outcome, engine: Engine, prepared: Prepared, seed: int) ->
         named_arrays(layout, p) for p in (corrected.positions, outcome.mode[: layout.dim])
     )
     posterior = Posterior(problem, layout.model, named, mode, corrected.stats, paths, info)
+    if prepared.network_sds is not None and posterior.has_uncertainty:
+        ratios = np.log(posterior.samples("weight")).std(0) / prepared.network_sds
+        entry = {"name": "edge_model_at_mode", "sd_ratio": float(np.median(ratios))}
+        info["approximations"].append(entry)
     with phase("robust", "The robust intervals could not be found"):
         if posterior.has_uncertainty:
             paths |= jackknife(density, outcome.mode, corrected.positions.flatten(0, 1))

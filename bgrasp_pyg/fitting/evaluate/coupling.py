@@ -26,6 +26,7 @@ from bgrasp_pyg.inference.optimize import find_mode
 from bgrasp_pyg.likelihood.base import Likelihood
 from bgrasp_pyg.likelihood.completed import Completed
 from bgrasp_pyg.likelihood.general import General
+from bgrasp_pyg.likelihood.segmented import Segmented
 from bgrasp_pyg.likelihood.selection import dense_up_to
 from bgrasp_pyg.model.graph import Graph
 from bgrasp_pyg.model.model import OPTIONAL
@@ -77,13 +78,11 @@ def weigh_coupling(
                 break
     if best is None:
         return found
-    lacking = {name: getattr(best.model, name) for name in slow}
-    lacking = {name: value for name, value in lacking.items() if value == slow[name]}
-    if lacking and least < CLEAR_EVIDENCE and not choice.chosen_by:
+    if slow and least < CLEAR_EVIDENCE and not choice.chosen_by:
         # What the model lacks may hide the coupling, too.
-        richer = search.beside(own, "slow parts", start=partial(with_fresh_rates, own), **lacking)
+        richer = search.beside(own, "slow parts", start=partial(with_fresh_rates, own), **slow)
         if richer and richer.evidence > own.evidence + CLEAR_EVIDENCE:
-            found["slow_parts"], least, own = lacking, _gain_over(best, richer, search), richer
+            found["slow_parts"], least, own = slow, _gain_over(best, richer, search), richer
     if layout.model.slow_drivers or "slow_drivers" in slow:  # The evidence has allowed for them.
         rest = _rest(own.density, own.point)
         found["lag_score"] = lag_score(problem, rest)
@@ -104,15 +103,18 @@ def _rest(density: Likelihood, point: Tensor) -> np.ndarray:
     rest = density.readings(parameters).as_gaussian(density.problem.y)[0]
     if isinstance(density, Completed):
         density, point = density.joint, density.whole(point)
-    if isinstance(density, General) and density.layout.process(parameters).hidden:
+    if isinstance(density, General | Segmented) and density.layout.process(parameters).hidden:
         rest = rest - density.hidden_readings(point)
     return rest.numpy()
 
 
 def _slow_parts(search: Search, own: Trial, apart: Problem) -> dict[str, Any]:
     """Those that the model lacks, and that a rival can have without taking very long."""
-    found = {}
-    for name, value in {"slow_drivers": 1, "levels": "drifting"}.items():
+    found, by_series = {}, len(apart.timeline.starts) > 1 and own.model.levels == "fixed"
+    for name, value in {
+        "slow_drivers": 1,
+        "levels": "per_series" if by_series else "drifting",
+    }.items():
         if getattr(own.model, name) in (OPTIONAL[name], "per_series"):
             try:
                 seconds = search.variant(own, apart, **{name: value}).nominal_seconds

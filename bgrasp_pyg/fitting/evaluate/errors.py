@@ -15,6 +15,7 @@ from bgrasp_pyg.likelihood.base import Likelihood
 from bgrasp_pyg.likelihood.collapsed import Collapsed
 from bgrasp_pyg.likelihood.completed import Completed
 from bgrasp_pyg.likelihood.general import General
+from bgrasp_pyg.likelihood.segmented import Segmented
 from bgrasp_pyg.model.problem import Problem
 
 _MOST_NODES_TO_INVERT = 4000
@@ -49,7 +50,12 @@ def one_step_errors(density: Likelihood, position: Tensor) -> Errors | None:
         return None
     is_small = problem.graph.num_nodes <= DENSE_STEPS_UP_TO
     if isinstance(density, Collapsed) and (is_small or density.solver == "general"):
-        errors, correlation = General(problem, layout, density.reference).one_step_errors(position)
+        own = (
+            density
+            if isinstance(density, Segmented)
+            else General(problem, layout, density.reference)
+        )
+        errors, correlation = own.one_step_errors(position)
         return Errors(errors.numpy(), 1, correlation)
     if problem.observation_operator is not None:
         return None

@@ -211,8 +211,12 @@ def _rivals(
     equal = dataclasses.replace(problem.graph, prior_weight=None)
     # Equal weights get their own best size, which a fixed w_scale would deny them.
     rival = dataclasses.replace(model, spread=0.0, w_scale="auto", weights="lognormal")
+    rival = dataclasses.replace(rival, edge_model=None)
     return {
-        "equal": (dataclasses.replace(problem, graph=equal), rival),
+        "equal": (
+            dataclasses.replace(problem, graph=equal),
+            dataclasses.replace(rival, weights_by=None),
+        ),
         "no_graph": (uncoupled(problem), dataclasses.replace(rival, cycle_sources=(), **parts)),
     }
 

@@ -19,6 +19,7 @@ from bgrasp_pyg.inference.preconditioner import LEAST_CURVATURE, Preconditioner
 from bgrasp_pyg.likelihood.base import Likelihood
 from bgrasp_pyg.likelihood.collapsed import Collapsed
 from bgrasp_pyg.likelihood.completed import Completed
+from bgrasp_pyg.model.layout import Layout
 from bgrasp_pyg.model.problem import Problem
 
 BLOCKS = 12
@@ -37,6 +38,8 @@ def jackknife(density: Likelihood, mode: Tensor, draws: Tensor) -> dict[str, np.
     (problem, position), layout = completed(density, mode), density.layout
     if not isinstance(solver, Collapsed) or len(problem.y) < BLOCKS * _FEWEST_ROWS:
         return {}
+    if layout.has_segments:  # Too few of the blocks would lie in the first period.
+        return {}
     ends = np.linspace(0, len(problem.y), BLOCKS + 1).round().astype(int)[1:]
     whole = _beginning(solver, problem, ends[-1])
     if (root := _root(whole, position, draws)) is None:
@@ -46,19 +49,26 @@ def jackknife(density: Likelihood, mode: Tensor, draws: Tensor) -> dict[str, np.
     gradients = torch.stack([prior, *totals]).diff(dim=0).numpy()
     gradients -= gradients.mean(0)
 
-    def log_weight_changes(steps: np.ndarray) -> np.ndarray:
-        moved = layout.unpack(position + _STEP * torch.from_numpy(steps)).weights
-        return (moved / layout.unpack(position).weights).log().numpy() / _STEP
-
-    changes = log_weight_changes(np.stack([root.newton_step(own) for own in gradients]))
-    normal = np.random.default_rng(0).standard_normal((_DRAWS, layout.dim))
-    own_sd = np.sqrt(np.square(log_weight_changes(root.apply(normal))).mean(0)).clip(1e-300)
+    changes = _log_weight_changes(layout, position, np.stack([*map(root.newton_step, gradients)]))
+    own_sd = log_weight_sds(layout, position, root)
     # The blocks are few, so their sd has the tails of Student's t.
     widening = stats.t.ppf(0.975, BLOCKS - 1) / stats.norm.ppf(0.975)
     sd = widening * np.sqrt(np.square(changes).sum(0) * BLOCKS / (BLOCKS - 1))
     factor = (sd / own_sd).clip(1)
     halves = changes[: BLOCKS // 2].sum(0) - changes[BLOCKS // 2 :].sum(0)
     return {"robust_factor": factor, "robust_halves": halves / (factor * own_sd)}
+
+
+def log_weight_sds(layout: Layout, position: Tensor, root: Preconditioner) -> np.ndarray:
+    """Under the Gaussian that has this ``root``, to first order."""
+    steps = root.apply(np.random.default_rng(0).standard_normal((_DRAWS, len(root.scale))))
+    changes = _log_weight_changes(layout, position, steps[:, : layout.dim])
+    return np.sqrt(np.square(changes).mean(0)).clip(1e-300)
+
+
+def _log_weight_changes(layout: Layout, position: Tensor, steps: np.ndarray) -> np.ndarray:
+    moved = layout.unpack(position + _STEP * torch.from_numpy(steps)).weights
+    return (moved / layout.unpack(position).weights).log().numpy() / _STEP
 
 
 def _beginning(solver: Collapsed, problem: Problem, rows: int) -> Collapsed:

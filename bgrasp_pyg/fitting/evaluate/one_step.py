@@ -47,7 +47,8 @@ class Scorer:
         if not density.scores_rows or "missing" in density.blocks:
             totals = np.stack([self._by_prefixes(density, position) for position in positions])
             return logsumexp(totals, axis=0) - math.log(count), None
-        if density is self.density and density.problem.graph.num_nodes <= DENSE_STEPS_UP_TO:
+        is_small = density.problem.graph.num_nodes <= DENSE_STEPS_UP_TO
+        if density is self.density and is_small and density.solver != "general":
             density = General(density.problem, density.layout)  # It scores single cells too.
         if density.needs_weights:
             path = _latest_readings(density, positions.mean(0))

@@ -26,8 +26,9 @@ def data_digest(problem: Problem, precision: type = np.float64) -> str:
     )
     if problem.covariates:
         arrays += (problem.covariates.values,)
-    if problem.population is not None:
-        arrays += (problem.population,)
+    arrays += tuple(
+        v for v in (problem.population, graph.features, graph.node_features) if v is not None
+    )
     for array in arrays:
         with np.errstate(over="ignore"):
             values = np.zeros(0) if array is None else np.asarray(array).astype(precision)
@@ -41,6 +42,8 @@ def model_digest(model: Model, num_nodes: int = 1) -> str:
         points = torch.logspace(-3, 3, 13, dtype=torch.float64)
         states = torch.cat([points, -points])[:, None].repeat(1, num_nodes)
         described["reaction"] = model.reaction(states).tolist()
+    if isinstance(model.edge_model, torch.nn.Module):
+        described["edge_model"] = [v.tolist() for v in model.edge_model.state_dict().values()]
     return hashlib.sha256(json.dumps(described).encode()).hexdigest()
 
 

@@ -8,14 +8,17 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import numpy as np
+import torch
 from torch import Tensor
 
-from bgrasp_pyg.errors import GraphError
+from bgrasp_pyg.errors import GraphError, SettingError
 from bgrasp_pyg.fitting.auto import Choice, choose_model
 from bgrasp_pyg.fitting.auto.choice import Announce
 from bgrasp_pyg.fitting.evaluate.holdout import Holdout
 from bgrasp_pyg.fitting.prepare.candidates import with_candidates
 from bgrasp_pyg.fitting.prepare.faults import DataFaults, find_faults
+from bgrasp_pyg.fitting.prepare.network import train_network
 from bgrasp_pyg.fitting.prepare.patterns import REMEDIES, SET_ASIDE
 from bgrasp_pyg.inference.method import Context
 from bgrasp_pyg.likelihood.base import MakeDensity
@@ -47,6 +50,7 @@ class Prepared:
     notices: list[str] = dataclasses.field(default_factory=list)
     seconds: float = 0.0
     reason: str | None = None
+    network_sds: np.ndarray | None = None
     considered: list[str] = dataclasses.field(default_factory=list)
 
     @classmethod
@@ -67,7 +71,14 @@ class Prepared:
                 "The graph has no edge between two different nodes, so no weight to infer."
             )
         # The held-out rows must suit the model too.
-        Structure(whole, dataclasses.replace(model, **{n: OPTIONAL[n] for n in model.undecided}))
+        decided = dataclasses.replace(model, **{name: OPTIONAL[name] for name in model.undecided})
+        if changes := Structure(whole, decided).changes:
+            counts = np.bincount(changes.numbers(split.training if split else whole))
+            if len(counts) <= len(changes.labels) or counts.min() < 2:
+                raise SettingError(
+                    "weights_by leaves a period with under two times to fit; give times within "
+                    f"the data's, from {whole.time_label(0)} on, and before any that are held out."
+                )
         split = split and dataclasses.replace(split, problem=whole)
         make = partial(make_likelihood, form=form, solver=solver, probes=probes)
         return cls(whole, split.training if split else whole, split, make, Choice(model))
@@ -92,6 +103,8 @@ class Prepared:
                 settings = {**vars(self.choice), "model": _part_settings(self.choice.model)}
                 checkpoint.save({"start": settings.pop("start"), "settings": json.dumps(settings)})
         self._set_aside(faults)
+        if isinstance(self.choice.model.edge_model, torch.nn.Module):
+            self._train_network(context)
         self._suggest_counts()
         self.seconds = time.perf_counter() - started
 
@@ -142,6 +155,17 @@ class Prepared:
         if self.split:
             self.split.extend_set_aside(faults, with_spikes)
             self.set_aside = self.split.set_aside
+
+    def _train_network(self, context: Context) -> None:
+        choice, checkpoint = self.choice, context.checkpoint.child("network")
+        choice.model, graph, choice.start, self.network_sds = train_network(
+            self.training, choice.model, choice.start, self.make_density, checkpoint
+        )
+        self.whole, self.training = (
+            dataclasses.replace(p, graph=graph) for p in (self.whole, self.training)
+        )
+        if self.split:
+            self.split.problem = self.whole
 
     def _suggest_counts(self) -> None:
         y = self.training.y[~self.training.y.isnan()]

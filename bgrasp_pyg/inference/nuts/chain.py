@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-import pyro
 import torch
 from pyro.ops.dual_averaging import DualAveraging
 
@@ -15,6 +14,7 @@ from bgrasp_pyg.inference.density import Evaluator, LogDensity
 from bgrasp_pyg.inference.metric import Metric
 from bgrasp_pyg.inference.nuts.kernel import WhitenedNUTS
 from bgrasp_pyg.inference.running.checkpoints import Checkpoint
+from bgrasp_pyg.inference.running.generator import pyro_to_itself
 from bgrasp_pyg.inference.running.recorder import Recorder
 
 STATS = ("lp", "diverging", "unstable_step", "n_steps", "step_size")
@@ -73,7 +73,7 @@ class Chain:
     def __call__(self, order: Order, report: Report) -> dict[str, Any]:
         """Returns ``positions``, ``stats`` (a column for each of `STATS`) and ``recorder``."""
         self.evaluate = Evaluator(self.density, self.device)
-        with torch.random.fork_rng(devices=[]), pyro.validation_enabled(False):
+        with pyro_to_itself():
             state = self.state = self.state or self.checkpoint.load() or self._first_state()
             self.metric = Metric.from_state_dict(state["metric"])
             # Draws in u, each with its gradient, since the metric last changed.

@@ -1,5 +1,6 @@
 """Saved progress of a fit: plain tensors and numbers, written atomically."""
 
+import io
 import pickle
 import time
 from dataclasses import dataclass
@@ -34,8 +35,9 @@ class Checkpoint:
         if self.path is None:
             return
         started = time.monotonic()
-        with atomic_path(self.path.with_suffix(".pt")) as scratch, scratch.open("wb") as file:
-            torch.save(state, file)
+        torch.save(state, content := io.BytesIO())  # It would not name a full disk as the cause.
+        with atomic_path(self.path.with_suffix(".pt")) as scratch:
+            scratch.write_bytes(content.getbuffer())
         # Large states are saved less often, so that saving stays a few percent of the time.
         now = time.monotonic()
         self._next_save = now + max(SECONDS_BETWEEN_SAVES, 30 * (now - started))

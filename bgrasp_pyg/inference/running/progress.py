@@ -9,7 +9,7 @@ from typing import Any
 from tqdm.auto import tqdm
 from tqdm.std import tqdm as plain_tqdm
 
-from bgrasp_pyg._internal.workers import IDLE_THREAD
+from bgrasp_pyg._internal.processes import IDLE_THREAD
 
 _SECONDS_BETWEEN_LINES = 20.0
 _open_bars: list[tqdm] = []

@@ -14,7 +14,13 @@ import torch
 from torch import Tensor
 
 from bgrasp_pyg._internal.geometry import Geometry
-from bgrasp_pyg._internal.replay import ValueAndGrad, kernel, record
+from bgrasp_pyg._internal.replay import (
+    NotReplayableError,
+    ValueAndGrad,
+    by_autograd,
+    kernel,
+    record,
+)
 from bgrasp_pyg.errors import NumericalError
 from bgrasp_pyg.inference.density import (
     LogDensity,
@@ -87,13 +93,26 @@ class Transformed:
         if not self.transforms:
             return self.density.value_and_grad(v)
         if self._replay is None:
-            self._replay = record(self._log_density, v.cpu())
+            self._replay = self._recorded(v.cpu())
         self._device = None if v.is_cpu else v.device
         with np.errstate(all="ignore"):
             value, gradient = self._replay((v if v.is_cpu else v.cpu()).numpy())
             if not math.isfinite(value + gradient.dot(gradient)):
                 raise NumericalError("The log density is not finite; narrow the priors.")
         return value, torch.from_numpy(gradient).to(v.device)
+
+    def _recorded(self, v: Tensor) -> ValueAndGrad:
+        """Autograd takes over wherever a recording cannot follow the transforms."""
+        try:
+            return record(self._log_density, v, is_foreign=True)
+        except NotReplayableError:
+            this = weakref.proxy(self)
+
+        def by_arrays(point: np.ndarray) -> tuple[float, np.ndarray]:
+            value, gradient = by_autograd(this._log_density, torch.from_numpy(point))
+            return value, gradient.numpy()
+
+        return by_arrays
 
     def applied(self, v: Tensor) -> tuple[Tensor, Tensor | float]:
         """The position, and the log Jacobian."""

@@ -23,7 +23,9 @@ class Replayed:
 
 
 def replayed(likelihood: Likelihood) -> Replayed | None:
-    function = _checked_recording(likelihood.log_prob, likelihood.dim)
+    model = likelihood.layout.model
+    is_foreign = bool(model.parts) or callable(model.reaction) or callable(model.edge_model)
+    function = _checked_recording(likelihood.log_prob, likelihood.dim, is_foreign)
     return None if function is None else Replayed(function)
 
 
@@ -32,11 +34,13 @@ def value_and_grad_of(function: Callable[[Tensor], Tensor], dim: int) -> ValueAn
     return _checked_recording(function, dim) or partial(_on_arrays, function)
 
 
-def _checked_recording(function: Callable[[Tensor], Tensor], dim: int) -> ValueAndGrad | None:
+def _checked_recording(
+    function: Callable[[Tensor], Tensor], dim: int, is_foreign: bool = False
+) -> ValueAndGrad | None:
     """``None`` unless the recording agrees with autograd at a point other than its own."""
     first, second = 0.1 * np.random.default_rng(0).standard_normal((2, dim))
     try:
-        recording = record(function, torch.from_numpy(first))
+        recording = record(function, torch.from_numpy(first), is_foreign)
         expected, gradient = _on_arrays(function, second)
     except (NotReplayableError, NumericalError, np.linalg.LinAlgError, torch.linalg.LinAlgError):
         return None

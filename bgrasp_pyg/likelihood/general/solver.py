@@ -304,14 +304,17 @@ class General(Collapsed):
         return rows.index_add(0, starts, (cells * self.has_value[starts].to(cells)).sum(1))
 
     def _first_mean(self, y: Tensor, process: Process) -> Tensor:
-        """``[series, n]``. A filter that starts steady starts at the first reading."""
+        """``[series, n]``. A filter that starts steady starts at the first reading.
+
+        The baseline is then where a single series' drifting levels start.
+        """
         first, starts = self.problem.initial_state, self.problem.timeline.starts
         if first is None:
             first = self.layout.first_mean.expand(len(starts), -1)
             if self.law.starts_steady:
                 is_read = self.has_value[starts].to(y)
                 shown = first + is_read * (y.index_select(0, starts) - first)
-                return process.starting_at(shown, first)
+                return process.starting_at(shown, first, levels_known=len(starts) == 1)
         spare = self.state_size - first.size(1)
         return torch.cat([first, first.new_zeros(len(first), spare)], dim=1) if spare else first
 

@@ -59,7 +59,7 @@ class Sparse(Isotropic):
     """
 
     solver = "sparse"
-    seams = frozenset({"log_prior", "mean"})
+    seams = frozenset({"log_prior", "weights", "mean"})
     parts = frozenset({"gain", "drivers"})
 
     def __init__(self, problem: Problem, layout: Layout, probes: int = PROBES) -> None:

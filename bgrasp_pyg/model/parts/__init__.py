@@ -7,11 +7,13 @@ from bgrasp_pyg.model.model import Model
 from bgrasp_pyg.model.part import Part
 from bgrasp_pyg.model.parts.baseline import Baseline
 from bgrasp_pyg.model.parts.bursts import Bursts
+from bgrasp_pyg.model.parts.changes import WeightChanges
 from bgrasp_pyg.model.parts.counts import Counts
 from bgrasp_pyg.model.parts.covariates import CovariateEffects
 from bgrasp_pyg.model.parts.cycles import Cycles
 from bgrasp_pyg.model.parts.directed import Directed
 from bgrasp_pyg.model.parts.drivers import Drivers, SlowDrivers
+from bgrasp_pyg.model.parts.edge_model import EdgeModel
 from bgrasp_pyg.model.parts.levels import DriftingLevels, SeriesLevels
 from bgrasp_pyg.model.parts.local_forcing import LocalForcing
 from bgrasp_pyg.model.parts.memory import LingeringForcing
@@ -43,6 +45,8 @@ PARTS: list[type[Part]] = [
     Counts,
     Directed,
     SparseWeights,
+    EdgeModel,
+    WeightChanges,
 ]
 BUILT_IN = tuple(PARTS)
 

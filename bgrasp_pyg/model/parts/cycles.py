@@ -124,10 +124,11 @@ class Cycles(LinearMean):
 
     def _turned(self, coefficients: Tensor) -> Tensor:
         """``w (b, -a)``, which is minus the wave's derivative in time."""
-        (sines, cosines), rates = (
-            coefficients.chunk(2, dim=1),
-            coefficients.new_tensor(self.frequencies),
+        count, rates = (
+            len(self.waves),
+            torch.from_numpy(np.array(self.frequencies)).to(coefficients),
         )
+        sines, cosines = coefficients[:, :count], coefficients[:, count:]
         return torch.cat([rates * cosines, -rates * sines], dim=1)
 
     def _response(self, values: Values) -> Tensor:
