@@ -23,7 +23,7 @@ def draw(axes: Axes, places: dict[str, np.ndarray], edges: pd.DataFrame, title: 
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description="Draws the edges with the largest shares.")
+    parser = argparse.ArgumentParser(description="Draws the edges with the largest link.")
     for name in ("run", "edges", "figure"):
         parser.add_argument(name, type=Path)
     options = parser.parse_args()
@@ -31,7 +31,7 @@ def main() -> None:
     graph, known = posterior.problem.graph, set(zip(truth["source"], truth["target"], strict=True))
     assert graph.pos is not None
     places, edges = dict(zip(graph.node_names, graph.pos.numpy(), strict=True)), posterior.edges()
-    found = edges.nlargest(len(truth), "share")
+    found = edges[~(edges["direction"] < 0.5)].nlargest(len(truth), "link")
     is_true = [pair in known for pair in zip(found["source"], found["target"], strict=True)]
     title = f"The {len(found)} strongest inferred edges: {sum(is_true)} are true (blue)"
     with figure_style():

@@ -6,9 +6,11 @@ import platform
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from scripts.benchmark import (
     commands,
+    forecaster,
     gradients,
     jax_peer,
     layer,
@@ -17,6 +19,7 @@ from scripts.benchmark import (
     samplers,
     scale,
     scoreboard,
+    studies,
 )
 from scripts.measure import show
 
@@ -27,12 +30,22 @@ def main() -> None:
     parser.add_argument("--warmup", type=int, default=200)
     parser.add_argument("--draws", type=int, default=1000)
     parser.add_argument("--baseline", type=Path, help="a checkout to compare the commands with")
-    parser.add_argument("--inference", default="nuts", help="for the scoreboard")
+    parser.add_argument("--inference", default="auto", help="for the scoreboard")
     parser.add_argument("--rows", nargs="+", help="the rows to run, of samplers or the scoreboard")
     parser.add_argument("--nodes", nargs="+", type=int, default=[2000, 20_000], help="for langevin")
 
+    parser.add_argument(
+        "--runs", nargs="+", type=Path, default=[], help="of air_quality or traffic"
+    )
+    simulated: dict[str, Any] = scoreboard.WORLDS | studies.WORLDS
+    every = simulated | scoreboard.SERIES | studies.SERIES
+
     def board(part: str) -> None:
-        scoreboard.main(part, options.seeds or 5, options.inference, options.rows)
+        given = options.seeds or 5, options.inference, options.rows
+        scoreboard.main(part, every[part], part in simulated, *given)
+
+    def edges_add() -> None:
+        show("Without the edges", [studies.without_edges(run) for run in options.runs])
 
     known: dict[str, Callable[[], None]] = {
         "gradients": gradients.main,
@@ -47,7 +60,10 @@ def main() -> None:
         "largest": scale.largest,
         "jax": lambda: jax_peer.main(seeds),
         "samplers": lambda: samplers.main(seeds, options.warmup, options.draws, options.rows),
-        **{part: partial(board, part) for part in (*scoreboard.WORLDS, *scoreboard.SERIES)},
+        **{part: partial(board, part) for part in every},
+        "sensors": lambda: show("Simple peers", studies.sensor_peers()),
+        "edges": edges_add,
+        "forecaster": lambda: forecaster.main(options.runs[-1], seeds) if options.runs else None,
     }
     parser.add_argument("--only", nargs="+", choices=known, default=list(known))
     options: argparse.Namespace = parser.parse_args()

@@ -37,7 +37,7 @@ def main() -> None:
             lambda: direct_peer.potential(plain, tracked).backward(), calls=2
         )
     pairs = {
-        "collapsed gradient / the LAPACK eigh that it calls": (gradient, in_lapack),
+        "collapsed gradient / LAPACK's eigh of its Laplacian": (gradient, in_lapack),
         "collapsed gradient / torch.linalg.eigh": (gradient, in_torch),
         "autograd through Newton / latent gradient": (direct, compiled),
     }

@@ -37,6 +37,7 @@ def timed_fit(
         posterior = bg.fit(data, bg.Model.auto(**settings), method, holdout=holdout, progress=False)
     summary = posterior.summary()
     row = {key: summary[key] for key in ("converged", "coupled")}
+    row["by NUTS"] = summary["inference"]["method"] == "nuts"
     return posterior, row | {
         "parts": "+".join(summary["structure"]),
         "seconds": time.perf_counter() - started,
@@ -97,7 +98,8 @@ def precisions(posterior: bg.Posterior, y: np.ndarray, truth: np.ndarray, ordere
     from sklearn.metrics import average_precision_score
 
     ours, size = np.zeros(truth.shape), len(truth)
-    ours[tuple(posterior.problem.graph.edges.numpy())] = posterior.edges()["share"]
+    edges = posterior.edges()
+    ours[tuple(posterior.problem.graph.edges.numpy())] = edges["share" if ordered else "link"]
     cells = ~np.eye(size, dtype=bool) if ordered else np.tri(size, k=-1, dtype=bool)
     truth, found = truth if ordered else truth | truth.T, {}
     for name, scores in {"ours": ours, **peers.edge_scores(y)}.items():
@@ -145,6 +147,8 @@ def find_network(label: str, inference: str) -> Row:
     truth[tuple(known[end].map(data.node_names.index) for end in ("source", "target"))] = True
     row |= precisions(posterior, data.y.numpy().T, truth, ordered=False)
     if not subject:
+        likely = posterior.edges().query("probability >= 0.9")
+        row |= {"likely": len(likely), "likely and true": len(likely.merge(known))}
         row["downstream"] = int((posterior.edges().merge(known)["direction"] > 0.5).sum())
         posterior.save(Path("outputs") / f"{name}-network", overwrite=True)
     return {"series": label, **row, "GB": peak_gigabytes()}
@@ -164,11 +168,14 @@ SERIES = {
 }
 
 
-def main(part: str, seeds: int, inference: str, only: list[str] | None) -> None:
-    """``only`` names the rows to run. The nulls take twice the seeds."""
-    function, labels = (WORLDS | SERIES)[part]
+def main(
+    part: str, study: Any, is_simulated: bool, seeds: int, inference: str, only: list[str] | None
+) -> None:
+    """``study`` is a function and its rows, of which ``only`` names those to run. The nulls take
+    twice the seeds."""
+    function, labels = study
     chosen = [label for label in labels if not only or label in only]
-    if part in WORLDS:
+    if is_simulated:
         count = seeds * (2 if part == "nulls" else 1)
         cases = [(label, seed, inference) for seed in range(count) for label in chosen]
         tabulate(f"{part}: means over {count} seeds, by {inference}", function, cases, by="world")

@@ -123,4 +123,5 @@ def test_the_loss_trains_weights_and_scalars_on_a_batch():
     assert value.dtype == torch.float32 and loss.log_kappa.exp().item() == pytest.approx(
         0.4, rel=0.2
     )
-    assert torch.corrcoef(torch.stack([logs.exp(), truth]))[0, 1] > 0.9
+    at_truth = bg.DiffusionLoss(0.4, 1.0, 0.2)(batch, edge_weight=truth)
+    assert at_truth - 0.01 < value < at_truth + 1e-3

@@ -99,8 +99,8 @@ def parse_numbers(table: Table, columns: Sequence[int], allow_missing: bool = Tr
 
 
 def _check_codes(table: Table, values: np.ndarray) -> None:
-    """A usual code for a gap is suspect if no other value comes within a tenth of it, or if it
-    recurs in a column where none comes within a fifth."""
+    """A usual code for a gap is suspect if no other value comes within a tenth of it, or if such
+    codes recur where none in their column comes within a fifth."""
     with np.errstate(over="ignore"):
         is_code = np.isin(values.astype(np.float32), _SUSPECT_CODES.astype(np.float32))
     is_short = (values == 99) | (values == 999)
@@ -110,7 +110,8 @@ def _check_codes(table: Table, values: np.ndarray) -> None:
     rest = values[~is_code & ~np.isnan(values)]
     low, high = rest.min(initial=0), rest.max(initial=0)
     others = np.fmax.reduce(np.where(is_code, np.nan, np.abs(values)))
-    in_column = is_code & (np.abs(values) > 5 * others) & (others > 0) & (is_code.sum(0) > 1)
+    in_column = is_code & (np.abs(values) > 5 * others) & (others > 0)
+    in_column &= in_column.sum() > 1
     is_code = in_column | (is_code & ~is_short & ((values < 10 * low) | (values > 10 * high)))
     if is_code.any() and len(rest):
         codes = [f"{code:.10g}" for code in pd.unique(values[is_code])]
