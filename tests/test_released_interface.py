@@ -1,5 +1,6 @@
-"""What a program written against release 0.1 may use. Never regenerate the file: add another."""
+"""What a program written against a release may use. Never regenerate a file: add another."""
 
+import importlib
 import inspect
 import json
 from pathlib import Path
@@ -12,6 +13,13 @@ from omegaconf import OmegaConf
 from bgrasp_pyg.cli.main import CONFIG_FOLDER
 
 RELEASED = json.loads((Path(__file__).parent / "data" / "release_0.1.json").read_text())
+MODULES = json.loads((Path(__file__).parent / "data" / "released_modules.json").read_text())
+# Steps inside the search for a mode and the figure worker, which have no counterpart now.
+RETIRED = {
+    "bgrasp_pyg.inference.charts": {"is_slow"},
+    "bgrasp_pyg.inference.peak": {"first_peak", "is_settled", "pooling_charts"},
+    "bgrasp_pyg.reporting.rendering": {"serve"},
+}
 
 
 @pytest.mark.parametrize(("path", "signature"), RELEASED["signatures"].items())
@@ -46,3 +54,10 @@ def test_output_columns(posterior, method, columns):
         assert set(columns.split()) <= result.keys()
     else:
         assert list(result)[: len(columns.split())] == columns.split()
+
+
+@pytest.mark.parametrize("module", sorted(MODULES["0.1"].keys() | MODULES["0.2"].keys()))
+def test_released_modules_import_with_their_names(module):
+    found = importlib.import_module(module)
+    names = MODULES["0.2"].get(module, "").split()
+    assert {name for name in names if not hasattr(found, name)} == RETIRED.get(module, set())

@@ -113,7 +113,8 @@ def _standard(
 
     ``usual`` are its library's own axes. One that ``is_lenient`` gives its first channel unasked.
     """
-    data, notes = copy.copy(given), []
+    data = copy.copy(given)
+    notes: list[str] = []
     if "edge_index" not in data and "adj_t" in data:
         _from_adjacency(data)
     if data.y is not None and (np.ndim(data.y) > 2 or axes or "mask" in data):

@@ -55,7 +55,7 @@ def _stretches(readings: list[torch.Tensor]) -> list[torch.Tensor] | None:
     following: dict[int, tuple[int, int]] = {}
     is_first = np.ones(len(rows), dtype=bool)
     for stride in range(1, length):
-        starts = {rows[k][:-stride].tobytes(): k for k in np.flatnonzero(is_first)}
+        starts = {rows[k][:-stride].tobytes(): int(k) for k in np.flatnonzero(is_first)}
         for k in (k for k in range(len(rows)) if k not in following):
             shared = rows[k][stride:]
             other = starts.get(shared.tobytes(), k)

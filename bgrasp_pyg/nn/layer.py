@@ -111,7 +111,7 @@ class WhittleMatern(MessagePassing):
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A layer that an earlier release pickled lacks what PyG's own layers hold."""
         fresh = {} if "_given" in state else vars(type(self)(state.get("kappa", 1.0)))
-        super().__setstate__(fresh | state)
+        super().__setstate__({**fresh, **state})
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.extra_repr()})"

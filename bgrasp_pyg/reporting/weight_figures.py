@@ -161,7 +161,7 @@ def effects(posterior: Posterior, drawing: GraphDrawing) -> Figure | None:
     )
     table = posterior.effects().mul(sds, axis=0).dropna(how="all")
     table = table.loc[table["mean"].abs().nlargest(_STRONGEST).index]
-    figure = _intervals(table.index, *(table[n] for n in ("mean", "hdi_low", "hdi_high")), none=0)
+    figure = _intervals(table.index, table[["mean", "hdi_low", "hdi_high"]], none=0)
     figure.axes[0].set(
         title="What each feature adds to a log-weight",
         xlabel="per sd of it, or against the first category",
@@ -177,9 +177,7 @@ def changes(posterior: Posterior, drawing: GraphDrawing) -> Figure | None:
     table["name"] = posterior.problem.graph.edge_names() * table["period"].nunique()
     table["size"] = np.abs(np.log(table["ratio"]))
     table = table.sort_values(["probability", "size"], ascending=False)[:_STRONGEST]
-    figure = _intervals(
-        table["name"], *(table[n] for n in ("ratio", "ratio_low", "ratio_high")), none=1
-    )
+    figure = _intervals(table["name"], table[["ratio", "ratio_low", "ratio_high"]], none=1)
     axes = figure.axes[0]
     axes.set(title="The likeliest changes", xlabel="weight over the first period's", xscale="log")
     plain_log_ticks(axes.xaxis, *axes.get_xlim())
@@ -191,7 +189,8 @@ def changes(posterior: Posterior, drawing: GraphDrawing) -> Figure | None:
     return figure
 
 
-def _intervals(names: Any, centre: Any, low: Any, high: Any, none: float) -> Figure:
+def _intervals(names: Any, table: pd.DataFrame, none: float) -> Figure:
+    centre, low, high = table.to_numpy().T
     figure, rows = Figure(figsize=(9, 1.3 + 0.28 * len(names))), np.arange(len(names))
     axes = figure.subplots()
     axes.axvline(none, color=GREY, linewidth=0.8)

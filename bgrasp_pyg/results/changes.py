@@ -121,7 +121,7 @@ def change_probabilities(draws: np.ndarray) -> np.ndarray:
     for sweep in range(_WARMUP + _SWEEPS):
         share = rng.beta(_SHARE_PRIOR[0] + (u != 0).sum(), _SHARE_PRIOR[1] + (u == 0).sum())
         odds = np.log(share / (1 - share)) - np.log(own * _SLAB_SD**2) / 2
-        uniform, normal = rng.random(size), rng.standard_normal(size) / np.sqrt(own)
+        uniform, normal = rng.random(own.shape), rng.standard_normal(own.shape) / np.sqrt(own)
         places: Any = range(size) if is_joint else [slice(None)]
         for k in places:
             u[k] = 0.0

@@ -174,19 +174,20 @@ class Whittle:
         first = terms[0][0].stop
         terms.append((slice(first, first + count), u, v))
         if self.slow is not None and self.slow.reads is not None:
-            pulled = read @ (self.slow.reads + 0j) @ self.slow.spectrum(frequency, step)
+            driven = read @ (self.slow.reads + 0j) @ self.slow.spectrum(frequency, step)
             nodes, drivers = torch.from_numpy(np.indices(self.slow.reads.shape).reshape(2, -1))
             zero, first = torch.full_like(nodes, -1), first + count
-            u, v = _Columns(_basis(read), nodes, zero), _Columns(_basis(pulled), drivers, zero)
+            u, v = _Columns(_basis(read), nodes, zero), _Columns(_basis(driven), drivers, zero)
             terms.append((slice(first, first + len(nodes)), u, v))
         return terms, changes
 
     def _hidden_spectrum(self, process: Process, frequency: float) -> Tensor:
         """``[N, N]``, of the hidden states that the nodes read."""
         total = 0j * process.identity
-        for states in (states for states in process.hidden if states.reads is not None):
-            reads = states.reads + 0j  # type: ignore[operator]
-            total = total + reads @ states.spectrum(frequency, self.step) @ reads.T
+        for states in process.hidden:
+            if states.reads is not None:
+                reads = states.reads + 0j
+                total = total + reads @ states.spectrum(frequency, self.step) @ reads.T
         return total
 
     def _places(self) -> Tensor:

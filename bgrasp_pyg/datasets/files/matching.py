@@ -3,6 +3,7 @@
 import dataclasses
 import difflib
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -98,10 +99,11 @@ def merged(grids: list[Grid], graph: Matcher, options: Options) -> list[Grid]:
     if not (by_node or len(times) == len(grids) == sum(len(grid.series) for grid in grids)):
         return grids
     check_cell_count(len(nodes), len(times))
-    values, places = np.full((len(nodes), len(times)), np.nan), {}
+    values = np.full((len(nodes), len(times)), np.nan)
+    places: dict[int, Any] = {}
     for grid in grids:
         rows = [nodes.add(name, 0) for name in grid.nodes]
-        values[np.ix_(rows, np.searchsorted(times, grid.times.values))] = grid.values
+        values[np.ix_(np.array(rows), np.searchsorted(times, grid.times.values))] = grid.values
         places = dict(zip(rows, grid.places, strict=True)) | places
     options.notes.append(
         f"The {len(grids)} tables each hold {'other nodes' if by_node else 'one time'}, and were "

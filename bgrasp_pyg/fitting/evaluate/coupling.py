@@ -102,7 +102,7 @@ def _rest(density: Likelihood, point: Tensor) -> np.ndarray:
     parameters = density.layout.unpack(point)
     rest = density.readings(parameters).as_gaussian(density.problem.y)[0]
     if isinstance(density, Completed):
-        density, point = density.joint, density.whole(point)
+        point, density = density.whole(point), density.joint
     if isinstance(density, General | Segmented) and density.layout.process(parameters).hidden:
         rest = rest - density.hidden_readings(point)
     return rest.numpy()

@@ -34,7 +34,7 @@ class Errors(NamedTuple):
 def completed(density: Likelihood, position: Tensor) -> tuple[Problem, Tensor]:
     """The readings with the values that the fit has for any gaps, and the parameters alone."""
     if isinstance(density, Completed):
-        density, position = density.joint, density.whole(position)
+        position, density = density.whole(position), density.joint
     problem, size = density.problem, density.num_parameters
     if isinstance(density, Collapsed) and density.dim > size:
         y = density.filled(position[size:]).masked_fill(~density.has_value, torch.nan)

@@ -83,7 +83,7 @@ def _root(density: Collapsed, position: Tensor, draws: Tensor) -> Preconditioner
     """Of the information where that is right, or else of the draws' own covariance."""
     kind, size = density.information_kind, len(position)
     if kind != "fisher" and len(draws) >= _DRAWS_PER_UNKNOWN * size:
-        factor = np.linalg.qr((draws - draws.mean(0)).numpy()[:, :size], mode="r").T
+        factor = torch.linalg.qr((draws - draws.mean(0))[:, :size], mode="r").R.T.numpy()
         return Preconditioner(
             np.ones(size), np.arange(size), factor / math.sqrt(len(draws)), np.arange(0)
         )

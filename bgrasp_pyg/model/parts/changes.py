@@ -52,7 +52,7 @@ class WeightChanges(Part):
             raise SettingError(
                 f"weights_by needs all numbers, or all dates such as 2024-01-31; got {self.starts}."
             ) from None
-        return np.searchsorted(np.sort(starts), problem.dates, side="right")  # type: ignore[arg-type]
+        return np.searchsorted(np.sort(starts), np.asarray(problem.dates), side="right")
 
     def blocks(self, scales: Scales) -> list[Block]:
         graph, periods = self.problem.graph, {"period": self.labels}
