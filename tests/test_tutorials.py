@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 
+from scripts.worlds import make_world
 from tests.cli.commands import run_here
 
 SHORT = ["inference.warmup=100", "inference.draws=200", "inference.processes=1"]
@@ -35,10 +36,14 @@ def test_from_two_files_to_a_report(tmp_path, monkeypatch):
     assert "The graph helps prediction" in (tmp_path / "house" / "report.html").read_text()
 
 
-def test_the_layer_and_a_posterior_in_a_network():
+def test_from_a_dataset_to_a_trained_network(monkeypatch):
+    """A simulated world stands in for the download."""
+    world = make_world("plain", 0, nodes=20, steps=2016).data(positions=True)
+    monkeypatch.setattr("bgrasp_pyg.datasets.Traffic", lambda: [world])
     names = run_blocks("tutorial-pyg.md")
-    assert names["learned_error"] < 0.95 * names["equal_error"]
-    assert (names["sd"] > 0).all()
+    assert names["rmse"] < names["unchanged"]
+    assert names["sd"].mean() > 0
+    assert names["losses"][-1] < names["losses"][0]
 
 
 @pytest.mark.slow

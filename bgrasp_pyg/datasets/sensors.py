@@ -102,7 +102,7 @@ class Traffic(_Tables):
         source, target = np.nonzero(np.triu(kernel, 1) > 0.3)
         edges = pd.DataFrame({"source": names[source], "target": names[target]})
         dates = pd.date_range("2012-03-01", periods=len(speeds), freq="5min")
-        data = read(edges, speeds.assign(date=dates), _nodes(_headed(places)))
+        data = read(edges, speeds.copy().assign(date=dates), _nodes(_headed(places)))
         order = names.get_indexer(data.node_names)
         data.road_kernel = torch.from_numpy(kernel[tuple(order[data.edge_index.numpy()])])
         data.title = "Traffic in Los Angeles"

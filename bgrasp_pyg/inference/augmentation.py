@@ -24,7 +24,7 @@ Spread = Callable[[Tensor, Evaluator, Tensor], tuple[Tensor, Tensor]]
 rows ``M^-1/2 z``."""
 _SECONDS, _FEWEST, _MOST = 60.0, 10, 300
 _MOST_RECORDS = 100
-_RATIOS = 30
+_RATIOS, _HALVINGS = 30, 8
 
 
 def completions_for(gaps: Imputing) -> int:
@@ -65,8 +65,10 @@ def augmented_draws(
             gaps.redraw(position, rng)
         normal = torch.from_numpy(rng.standard_normal((each if step >= warmup else 1, len(centre))))
         centre = state["centre"]
-        shift, offsets = spread(centre, Evaluator(density, context.device), normal)
-        state |= {"point": centre + shift + offsets[-1], "gaps": gaps.gaps, "done": step + 1}
+        evaluate = Evaluator(density, context.device)
+        shift, offsets = spread(centre, evaluate, normal)
+        shift, offset = _shortened(evaluate, centre, shift, offsets[-1], normal[-1])
+        state |= {"point": centre + shift + offset, "gaps": gaps.gaps, "done": step + 1}
         if warmup // 2 <= step < warmup:
             state["pull"] = state["pull"] + shift / (warmup - warmup // 2)
         if step + 1 == warmup and warmup >= _FEWEST:  # Nearer the mean, a step errs less.
@@ -86,6 +88,27 @@ def augmented_draws(
     weights = density.blocks.get("x", slice(None))
     check = _check(shifts[:, weights], positions[:, weights].var(0))
     return Draws(positions[None], recorder, log_ratios=ratios, details=details, check=check)
+
+
+def _shortened(
+    evaluate: Evaluator, centre: Tensor, shift: Tensor, offset: Tensor, normal: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Newton's step, halved while that gains, and an offset from there, halved while it loses twice
+    what a Gaussian would. Gaps drawn far out in a tail would send the next step further still."""
+
+    def value(step: Tensor) -> float:
+        return evaluate.or_impossible(centre + step)[0]
+
+    best = value(shift)
+    for _ in range(_HALVINGS):
+        if (nearer := value(shift / 2)) <= best > -math.inf:
+            break
+        shift, best = shift / 2, nearer
+    for _ in range(_HALVINGS):
+        if best - value(shift + offset) <= float(normal.square().sum()):
+            break
+        offset = offset / 2
+    return shift, offset
 
 
 def _check(shifts: Tensor, variances: Tensor) -> dict[str, Any]:

@@ -131,7 +131,8 @@ def _has_key() -> bool:
     try:
         from wandb.sdk.lib.wbauth import read_netrc_auth
 
-        settings = wandb.Settings()
+        folder = Path(os.environ.get("WANDB_CONFIG_DIR") or "~/.config/wandb").expanduser()
+        settings = wandb.Settings(settings_system=str(folder / "settings"), silent=True)
         settings.update_from_system_settings()
         return bool(read_netrc_auth(host=os.environ.get("WANDB_BASE_URL") or settings.base_url))
     except Exception:  # That module is no public one. Offline, the run is still kept.

@@ -25,7 +25,8 @@ from bgrasp_pyg.dynamics.process import Process
 from bgrasp_pyg.statespace.innovations import Innovations
 
 # The mean over w is a trapezoid rule in log tan(w / 2), whose error falls as exp(-pi^2 / spacing).
-_SPACINGS, _HIGHEST = (1.3, 0.9), 1.8
+# Its spacing and its highest point, for a search and for a posterior.
+_RULES = ((1.3, 1.8), (0.8, 2.4))
 # Rows of F that are made at once, so that their work arrays stay in the cache.
 _CHUNK = 32
 # In coordinates. Past this, memory sets the pace, and a search needs few digits.
@@ -115,7 +116,7 @@ class Whittle:
         is_single = not is_precise and total > _SINGLE_PRECISION_ABOVE
         matrix = torch.zeros(total, total, dtype=torch.float32 if is_single else torch.float64)
         variances = self.noise.new_zeros(len(self.noise), total)
-        for frequency, share in frequency_nodes(self.length, _SPACINGS[is_precise]):
+        for frequency, share in frequency_nodes(self.length, *_RULES[is_precise]):
             terms, changes = self._terms(frequency, count if share > minor else int(is_precise))
             cast = [(places, u.single(), v.single()) for places, u, v in terms if is_single]
             for (rows, *left), (columns, *right) in combinations_with_replacement(cast or terms, 2):
@@ -216,10 +217,10 @@ class Whittle:
         return torch.cat([torch.stack(each) for each in rows], dim=1)
 
 
-def frequency_nodes(length: float, spacing: float) -> Iterator[tuple[float, float]]:
+def frequency_nodes(length: float, spacing: float, highest: float) -> Iterator[tuple[float, float]]:
     """Frequencies in (0, pi), and weights that sum to 1, for a series of ``length`` rows."""
-    count = math.ceil((_HIGHEST + math.log(max(length, 2) / math.pi)) / spacing)
-    logs = _HIGHEST - spacing * np.arange(-20, count + 20)
+    count = math.ceil((highest + math.log(max(length, 2) / math.pi)) / spacing)
+    logs = highest - spacing * np.arange(-20, count + 20)
     shares = 1 / np.cosh(logs)
     # The rule's own points beyond either end count with the last one that is kept.
     shares = np.add.reduceat(shares / shares.sum(), [0, *range(21, count + 20)])

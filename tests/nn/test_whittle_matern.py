@@ -144,7 +144,7 @@ def test_a_graph_edited_in_place_is_not_served_from_the_cache():
 )
 def test_bad_graphs_get_one_line(edge_index, weight, message):
     with pytest.raises(GraphError, match=message) as caught:
-        WhittleMatern()(torch.ones(3), torch.tensor(edge_index), torch.tensor(weight))
+        WhittleMatern(alpha=1.0)(torch.ones(3), torch.tensor(edge_index), torch.tensor(weight))
     assert "\n" not in str(caught.value)
 
 
