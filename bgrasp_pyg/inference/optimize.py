@@ -74,8 +74,9 @@ class Search:
         self.mode, self.held = mode, np.array(held, dtype=int)
         self.is_large = density.dim > sizes.LOOSE_MAP_ABOVE
         self.is_closed_form = uses_information(density, False)
-        self.is_slow = is_slow = density.nominal_seconds > sizes.SLOW_GRADIENT
-        loose = 1e-4 if self.is_closed_form else 1e-5
+        is_slow = density.nominal_seconds > sizes.SLOW_GRADIENT
+        # Where epochs are dear, the last few nats along a curved ridge would take most of the time.
+        loose = (1e-3 if self.is_large and is_slow else 1e-4) if self.is_closed_form else 1e-5
         self.least_gain = density.dim * (tolerance or (loose if self.is_large or is_slow else 1e-9))
         self.small_gain = max(_SETTLED, _SETTLED_PER_UNKNOWN * density.dim)
         has_rounds = self.is_closed_form or needs_curvature or bool(density.geometry.scaled)
@@ -145,9 +146,6 @@ class Search:
             # A bad history can stall L-BFGS, so it gets one epoch without it.
             self.stalled = not self.converged and self.epochs == 1 and len(self.losses) > 2
             self._restart(self.root)
-        elif self.is_slow and self.is_closed_form and self.is_large and gain < self.small_gain:
-            # What is left lies along directions that the posterior hardly bounds.
-            self.converged = self._final_gradient() <= _LARGEST_FINAL_GRADIENT
 
     @property
     def _epochs_per_round(self) -> float:

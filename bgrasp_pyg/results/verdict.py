@@ -161,8 +161,9 @@ def _convergence_failures(estimate: Estimate, numbers: dict[str, Any]) -> list[s
         pass  # It leaves the mode behind at once.
     elif info["map"].get("stalled"):
         failures.append(
-            "the search for the MAP stalled where the density still rises, at a kink or at the "
-            "edge of the model's range, so use inference=nuts or scheme=implicit"
+            "the search for the MAP stalled where the density still rises, along a curved "
+            "ridge, at a kink or at the edge of the model's range, so use inference=nuts, fewer "
+            "parts or scheme=implicit"
         )
     elif not info["map"]["converged"]:
         failures.append("the search for the MAP ran out of epochs, so raise trainer.max_epochs")

@@ -31,6 +31,8 @@ _RULES = ((1.3, 1.8), (0.8, 2.4))
 _CHUNK = 32
 # In coordinates. Past this, memory sets the pace, and a search needs few digits.
 _SINGLE_PRECISION_ABOVE = 1500
+# Past this the finer rule takes a minute, and moves the weights' sds by a few percent at most.
+_COARSE_ABOVE = 2500
 _ALIASES, _MOST_ALIASES = 100, 5
 # A frequency with a smaller weight takes fewer aliases.
 _MINOR_SHARES = (0.1, 0.02)
@@ -108,12 +110,13 @@ class Whittle:
 
     def information(self, is_precise: bool = True) -> Information:
         """The coarser form takes a third of the time or less, and serves a search."""
+        total, dense = sum(self.sizes.values()), len(self.moved)
+        is_single = not is_precise and total > _SINGLE_PRECISION_ABOVE
+        is_precise = is_precise and total <= _COARSE_ABOVE
         fastest = self.step * float(self.rates.diagonal().max())
         most = _MOST_ALIASES if is_precise else 1 + (fastest > 2)
         minor = _MINOR_SHARES[is_precise]
         count = min(math.ceil(math.sqrt(2 * fastest + 1e-9)), most)
-        total, dense = sum(self.sizes.values()), len(self.moved)
-        is_single = not is_precise and total > _SINGLE_PRECISION_ABOVE
         matrix = torch.zeros(total, total, dtype=torch.float32 if is_single else torch.float64)
         variances = self.noise.new_zeros(len(self.noise), total)
         for frequency, share in frequency_nodes(self.length, *_RULES[is_precise]):

@@ -238,7 +238,8 @@ def test_counts_chosen_on_their_logarithms_have_rivals_without_gains(monkeypatch
 def test_no_edge_is_called_informed_while_coupling_is_in_doubt(monkeypatch):
     data = world("plain")
     assert auto(data).summary()["edges_informed"] > 0
-    monkeypatch.setattr("bgrasp_pyg.fitting.evaluate.coupling.lag_score", lambda *_: 1.0)
+    for name in ("lag_score", "first_lag_score"):
+        monkeypatch.setattr(f"bgrasp_pyg.fitting.evaluate.coupling.{name}", lambda *_, **__: 1.0)
     summary = auto(data).summary()
     assert summary["coupled"] is None and summary["edges_informed"] is None
     assert "coupling is not established" in summary["verdict"]["information"]

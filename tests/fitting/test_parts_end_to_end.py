@@ -15,9 +15,10 @@ from tests.results.test_storage import assert_equal
 def simulated(settings, covariates=False):
     settings = {**settings, "periods": [6, 9.5]} if "periods" in settings else settings
     given = np.random.default_rng(0).normal(size=(40, 1)) if covariates else None
-    data = bg.simulate(
-        planar_graph(4, 0), bg.Model(**TRUTH, **settings), steps=40, covariates=given
-    )
+    settings = {"weights_by": [15]} if "weights_by" in settings else settings
+    graph = planar_graph(4, 0)
+    graph.edge_attr = torch.randn(graph.num_edges, 2) if "edge_model" in settings else None
+    data = bg.simulate(graph, bg.Model(**TRUTH, **settings), steps=40, covariates=given)
     data.y[1, 5] = torch.nan
     return data, bg.Model(**settings)
 

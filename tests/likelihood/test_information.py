@@ -95,6 +95,15 @@ def test_single_precision_changes_nothing_that_a_search_needs(monkeypatch):
     assert_close_matrices(single, double, 1e-3, 1e-2)
 
 
+def test_the_coarse_rule_keeps_the_weights_sds(monkeypatch):
+    density = solver(directed=True, **PARTS)
+    position, weights = 0.5 * torch.randn(density.dim).double(), density.blocks["x"]
+    fine = np.linalg.inv(density.information(position).without_leaves().matrix).diagonal()
+    monkeypatch.setattr(whittle, "_COARSE_ABOVE", 0)
+    coarse = np.linalg.inv(density.information(position).without_leaves().matrix).diagonal()
+    assert np.sqrt(coarse[weights]) == pytest.approx(np.sqrt(fine[weights]), rel=0.05)
+
+
 def with_covariates(data):
     data.covariates = torch.randn(data.y.size(1), 2).double()
 

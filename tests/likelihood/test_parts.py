@@ -12,6 +12,7 @@ from bgrasp_pyg.errors import SettingError
 from bgrasp_pyg.likelihood.general import General
 from bgrasp_pyg.likelihood.latent import Latent
 from bgrasp_pyg.likelihood.latent.guided import GuidedProposal
+from bgrasp_pyg.likelihood.segmented import Segmented
 from bgrasp_pyg.likelihood.selection import KINDS
 from bgrasp_pyg.likelihood.sparse import Sparse
 from bgrasp_pyg.likelihood.stationary import Stationary
@@ -141,7 +142,8 @@ def test_all_parts_at_once(monkeypatch, compiled, changes, features):
 
 @pytest.mark.parametrize("part", PARTS, ids=lambda part: part.name)
 def test_no_block_is_ignored(part):
-    solver = General(*build(part.example, covariates=part.name == "covariates"))
+    kind = Segmented if part.name == "weights_by" else General
+    solver = kind(*build(part.example, covariates=part.name == "covariates"))
     position = 0.4 * torch.randn(solver.dim).double()
     from_data = solver.value_and_grad(position)[1] + position
     assert all(from_data[place].abs().max() > 1e-9 for place in solver.blocks.values())

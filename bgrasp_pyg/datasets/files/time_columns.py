@@ -167,10 +167,11 @@ def _whole(table: Table, column: int) -> pd.Series:
         text: str(month_number(text) or re.sub(r"^[QWM]|\.0*$", "", text, flags=re.I))
         for text in texts.unique()
     }
-    if bad := next((text for text, number in digits.items() if not number.isdigit()), None):
+    if bad := next((text for text, n in digits.items() if not re.fullmatch("[0-9]{1,9}", n)), None):
         raise DataError(
             f"{table.at(texts.index[(texts == bad).argmax()])}: {bad!r} under "
-            f"{table.header[column]!r} is a piece of the time, and must be a whole number."
+            f"{table.header[column]!r} is a piece of the time, and must be a whole number of "
+            "up to 9 digits."
         )
     return texts.map(digits)
 

@@ -57,7 +57,7 @@ def weigh_coupling(
     if problem.graph.num_nodes > most:
         return found
     evidence = outcome.log_evidence
-    if math.isnan(evidence) or not outcome.map_converged:
+    if math.isnan(evidence) or not (outcome.map_converged or outcome.map_stalled):
         evidence = find_mode(density, mode, redraws=False).log_evidence
     own, apart = Trial(density, mode, evidence + gap_volume(density)), uncoupled(problem)
     slow, best, least = _slow_parts(search, own, apart), None, math.inf
