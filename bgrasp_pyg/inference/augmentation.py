@@ -27,10 +27,10 @@ _MOST_RECORDS = 100
 _RATIOS, _HALVINGS = 30, 8
 
 
-def completions_for(gaps: Imputing) -> int:
+def completions_for(gaps: Imputing, with_paths: bool = True) -> int:
     """Where little is missing, its share of the variance needs few draws."""
     wanted = min(_SECONDS / gaps.redraw_seconds, 1000 * gaps.missing_share, _MOST)
-    return max(int(wanted), _FEWEST)
+    return max(int(wanted), _FEWEST if with_paths else _FEWEST // 2)
 
 
 def augmented_draws(
@@ -43,7 +43,7 @@ def augmented_draws(
     context: Context,
 ) -> Draws:
     """``count`` draws, as many from each completion but the first fifth, which are warm-up."""
-    kept = min(completions_for(gaps), count)
+    kept = min(completions_for(gaps, context.records and not context.replaces_paths), count)
     each, warmup = math.ceil(count / kept), kept // 4
     every, checkpoint = math.ceil(kept / _MOST_RECORDS), context.checkpoint.child("completions")
     state = checkpoint.load() or {"point": centre, "gaps": gaps.gaps, "done": 0, "draws": []}

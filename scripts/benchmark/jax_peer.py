@@ -118,7 +118,7 @@ def main(seeds: int) -> None:
     rows = []
     for seed in range(seeds):
         started = time.perf_counter()
-        ours = np.log(bg.fit(data, bg.Model(), seed=seed, progress=False).draws["weight"])
+        ours = np.log(bg.fit(data, bg.Model(), "nuts", seed, progress=False).draws["weight"])
         runs = {"bgrasp_pyg": (ours, time.perf_counter() - started)}
         for sampler in ("nutpie", "NumPyro"):
             with pool(CHAINS) as executor:

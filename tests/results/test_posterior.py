@@ -25,9 +25,9 @@ def test_the_edge_table_agrees_with_arviz(posterior):
         "probability",
         "direction",
         "faster_than_step",
+        "link",
         "robust_low",
         "robust_high",
-        "link",
     ]
     assert edges["r_hat"].to_numpy() == pytest.approx(az.rhat(exported)["weight"].to_numpy())
     assert edges["ess_bulk"].to_numpy() == pytest.approx(az.ess(exported)["weight"].to_numpy())

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from bgrasp_pyg._internal.sizes import SLOW_GRADIENT
+from bgrasp_pyg._internal.sizes import LOOSE_MAP_ABOVE, SLOW_GRADIENT
 from bgrasp_pyg.errors import NumericalError
 from bgrasp_pyg.fitting.auto.hypotheses import wald_gains
 from bgrasp_pyg.fitting.collect.quantities import carried_over
@@ -27,6 +27,7 @@ CLEAR_GAIN = 30.0
 # In nats a reading. Where fits are slow, a trial stops once it can gain no more than this.
 _NEGLIGIBLE = 1e-3
 _ROUGH_ROUNDS = 2
+_ROUNDS_WHEN_LARGE = 3
 
 
 @dataclass
@@ -135,7 +136,8 @@ class Search:
         if not (found := checkpoint.load()):
             is_slow = density.nominal_seconds > SLOW_GRADIENT
             tolerance = _NEGLIGIBLE * density.problem.y.numel() * (is_slow or is_rough)
-            most = _ROUGH_ROUNDS if is_slow and is_rough else math.inf
+            most = _ROUNDS_WHEN_LARGE if is_slow and density.dim > LOOSE_MAP_ABOVE else math.inf
+            most = _ROUGH_ROUNDS if is_slow and is_rough else most
             search = find_mode(density, start, "cpu", redraws, tolerance, most)
             evidence = search.log_evidence + gap_volume(density) + extra
             gains = wald_gains(density.layout, search.mode)
