@@ -117,11 +117,11 @@ class Estimate:
         """The draws of one quantity with the chains laid end to end."""
         return self.draws[name].reshape(self.num_samples, *self.draws[name].shape[2:])
 
-    def parameters(self, sample: int | None) -> Parameters:
-        """Those of one draw, or with ``None`` the posterior means."""
+    def parameters(self, sample: int | None, centre: Any = np.mean) -> Parameters:
+        """Those of one draw, or with ``None`` the posterior means, or another ``centre``."""
         chosen = {
             name: torch.tensor(
-                self.samples(name).mean(0) if sample is None else self.samples(name)[sample]
+                centre(self.samples(name), 0) if sample is None else self.samples(name)[sample]
             )
             for name in self.draws
         }

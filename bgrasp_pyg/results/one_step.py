@@ -1,4 +1,4 @@
-"""What the filter at the posterior mean says of single readings: anomalies, and forecast errors."""
+"""What the filter at the posterior median says of single readings: anomalies and forecast errors."""
 
 import dataclasses
 
@@ -155,7 +155,9 @@ def _system(
     if reason := obstacle(estimate):
         kind = SettingError if problem.graph.num_nodes <= SPECTRAL_UP_TO else LimitError
         raise kind(f"{wanted} cannot be found for this fit: {reason}.")
-    model, parameters = dataclasses.replace(estimate.model, bursts=False), estimate.parameters(None)
+    model = dataclasses.replace(estimate.model, bursts=False)
+    # The mean of a poorly known rate lies far out in its tail.
+    parameters = estimate.parameters(None, np.median)
     if problem.covariates and estimate.problem.covariates:
         problem = dataclasses.replace(
             problem, covariates=problem.covariates.from_origin_of(estimate.problem.covariates)
