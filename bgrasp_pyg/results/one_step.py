@@ -1,4 +1,4 @@
-"""What the filter at the posterior median says of single readings: anomalies and forecast errors."""
+"""Anomalies and forecast errors, from the filter at the posterior median."""
 
 import dataclasses
 

@@ -170,3 +170,10 @@ def test_a_backtest_of_known_parameters_has_the_forecasts_own_sd():
     posterior = quiet_fit(diffusion(steps=2000), bg.Model(**TRUTH), "map")
     expected = np.sqrt((posterior.forecast(2)["sd"] ** 2).to_numpy().reshape(2, 6).mean(1))
     assert posterior.backtest(2)["rmse"].to_numpy() == pytest.approx(expected, rel=0.04)
+
+
+def test_a_few_wild_draws_do_not_move_a_backtest():
+    posterior = quiet_fit(diffusion(steps=300), inference=LAPLACE)
+    before = posterior.backtest(2)["rmse"].to_numpy()
+    posterior.draws["kappa"][0, :2] = 1e4
+    assert posterior.backtest(2)["rmse"].to_numpy() == pytest.approx(before, rel=0.005)
