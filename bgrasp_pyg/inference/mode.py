@@ -9,6 +9,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import torch
+from scipy.special import expit, logit
 from torch import Tensor
 
 from bgrasp_pyg.inference.curvature import curvature_at, in_coordinates, uses_information
@@ -70,9 +72,14 @@ class Mode:
         if self.curvature is not None:
             self.curvature = in_coordinates(self.curvature, old, new, self.point)
 
-    def recentre(self, device: str = "cpu") -> None:
-        """Renews the curvature, and from it the coordinates of the pooled and rotating blocks."""
+    def recentre(self, device: str = "cpu", relaxation: float = 1.0) -> None:
+        """Renews the curvature, and from it the coordinates of the pooled and rotating blocks.
+
+        The log odds of their shares go ``relaxation`` of the way from their present values.
+        """
         geometry, self.curvature, self.conditional = self.density.geometry, None, None
+        centrings = [t for t in self.density.transforms if isinstance(t, PartialCentring)]
+        before = [torch.div(*each.precisions(self.point)).numpy() for each in centrings]
         if uses_information(self.density, False):
             self.reparameterize([])
         self.update_curvature(device)
@@ -80,6 +87,11 @@ class Mode:
             root = self.preconditioner(self.spreads)
             self.conditional = None if self.density.transforms else root
             shares = self._shares(root)
+            if before and relaxation < 1:
+                old, new = (
+                    [logit(each.clip(1e-6, 1 - 1e-9)) for each in own] for own in (before, shares)
+                )
+                shares = [expit(a + relaxation * (b - a)) for a, b in zip(old, new, strict=True)]
             self.reparameterize(pooling_transforms(geometry, self.position.numpy(), shares))
 
     def _shares(self, root: Preconditioner) -> list[np.ndarray]:

@@ -43,6 +43,7 @@ _SAVED = (
     "rounds",
     "epochs",
     "ahead",
+    "relaxation",
 )
 
 
@@ -92,6 +93,7 @@ class Search:
         self.losses: list[float] = []
         self.converged = self.stalled = self.is_low_precision = False
         self.rounds, self.epochs, self.log_evidence, self.ahead = 0, 0, math.nan, math.inf
+        self.relaxation = 1.0
 
     def begin(self, device: Any = "cpu", saved: dict[str, Any] | None = None) -> None:
         self.device, mode = str(device), self.mode
@@ -161,7 +163,7 @@ class Search:
             self.imputing.redraw(mode.position, np.random.default_rng(self.rounds))
         before = vars(mode).copy()
         try:
-            mode.recentre(self.device)
+            mode.recentre(self.device, self.relaxation)
         except NumericalError:  # Toward an unbounded density, the last curvature must serve.
             if not self.rounds:
                 raise
@@ -175,6 +177,9 @@ class Search:
         affordable = max(_SECONDS_FOR_CURVATURES / _seconds(root), _FEWEST_ROUNDS)
         most = min(_ROUNDS[self.is_closed_form], affordable)
         self.is_settled = ahead < self.small_gain or self.rounds >= most
+        # With weak data the spreads and the shares can overshoot each other without end.
+        if ahead > self.ahead and self.rounds > 2 and not self.redraws:
+            self.relaxation /= 2
         if self.redraws and self.imputing:
             # A new draw moves each unknown by about its share of missing information.
             chance = self.imputing.missing_share * mode.density.dim

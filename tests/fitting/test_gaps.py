@@ -177,3 +177,14 @@ def test_a_few_wild_draws_do_not_move_a_backtest():
     before = posterior.backtest(2)["rmse"].to_numpy()
     posterior.draws["kappa"][0, :2] = 1e4
     assert posterior.backtest(2)["rmse"].to_numpy() == pytest.approx(before, rel=0.005)
+
+
+@pytest.mark.parametrize("bursts", [True, "per_node"])
+@pytest.mark.parametrize("slow", [{}, {"levels": "drifting", "slow_drivers": 1}])
+def test_heavy_tails_leave_the_smoothed_states_alone(bursts, slow):
+    """They change no gain. Only the first row, which they take as given, can differ a little."""
+    problem, found = Problem.of(diffusion(steps=200)), []
+    for settings in (slow, {**slow, "bursts": bursts}):
+        density = General(problem, Layout(problem, bg.Model(**TRUTH, **settings)))
+        found.append(density.states(torch.zeros(density.dim).double()).numpy())
+    assert found[1] == pytest.approx(found[0], abs=0.1 * float(problem.y.std()))

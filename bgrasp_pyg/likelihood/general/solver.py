@@ -284,6 +284,9 @@ class General(Collapsed):
         if system.counts is not None:
             return smooth(as_gaussian(system), partial(filter_cells, compiled=self.compiled), rng)
         form = None if self.steady is None else self.steady.innovations(system, self.compiled)
+        if form is not None and self.law.starts_steady:
+            # The first state must spread as the filter takes it to, or slow states keep the error.
+            system = replace(system, first_variance=form.update.filtered(form.predicted))
         return smooth(system, partial(self._filter, form=form), rng)
 
     def _filter(self, system: StateSpace, form: Innovations | None = None) -> Filtered:
