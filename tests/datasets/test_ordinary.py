@@ -224,3 +224,18 @@ def test_a_repeated_text_is_held_once(tmp_path):
     parquet.write_table(table, tmp_path / "y", store_schema=False)
     with pytest.raises(BgraspError, match="repeats"):
         bg.read(None, tmp_path / "y")
+
+
+def test_a_zip_that_has_lost_bytes_is_called_damaged(tmp_path):
+    with zipfile.ZipFile(file := tmp_path / "y.zip", "w") as archive:
+        archive.writestr("y.csv", THREE.to_csv())
+    file.write_bytes(file.read_bytes()[:40] + file.read_bytes()[60:])
+    with pytest.raises(DataError, match="damaged"):
+        bg.read(None, file)
+
+
+def test_a_piece_of_a_time_that_is_too_long_is_named(tmp_path):
+    rows = [f"2024-01-0{day},{'9' * 25 if day == 2 else 930},1,2" for day in range(1, 6)]
+    (tmp_path / "y.csv").write_text("\n".join(["date,time,a,b", *rows]))
+    with pytest.raises(DataError, match="line 3"):
+        bg.read(None, tmp_path / "y.csv")

@@ -117,6 +117,8 @@ def _unpacked(content: Content) -> Content | None:
     if member.flag_bits & 1:
         raise DataError(f"{name} needs a password; unpack it first.")
     check_unpacked(member.file_size, name)
+    if member.header_offset < 0:
+        raise zipfile.BadZipFile("its directory points before its start")
     with archive.open(member) as stream:
         return Content(stream.read(member.file_size), f"{name}#{chosen[0]}", part or None)
 
