@@ -36,6 +36,8 @@ PAPER = {
     "covid_calibrated": ("collapsed", "exact", "none", 1),
     "covid_counts": ("collapsed", "exact", "none", 1),
     "chickenpox": ("collapsed", "exact", "none", 1),
+    "air_quality": ("collapsed", "exact", "none", 1),
+    "traffic": ("collapsed", "exact", "none", 1),
 }
 
 
