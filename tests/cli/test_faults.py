@@ -11,7 +11,7 @@ from tests.cli.commands import BARE, TINY, all_ended, run_here, started, wait_un
 
 pytestmark = pytest.mark.slow
 SHORT = [*TINY, *BARE, "inference.warmup=20", "inference.draws=30", "inference.processes=1"]
-LONG = [*TINY, *BARE, "inference.warmup=20", "inference.draws=600"]
+LONG = [*TINY, *BARE, "inference.warmup=150", "inference.draws=600"]
 STALLING = [sys.executable, str(Path(__file__).with_name("stalling.py"))]
 
 
