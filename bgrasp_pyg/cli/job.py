@@ -16,6 +16,7 @@ from bgrasp_pyg.cli.claims import claim, visible_gpus
 from bgrasp_pyg.cli.exits import check_complete, plain_exits
 from bgrasp_pyg.cli.start import start
 from bgrasp_pyg.cli.sweep import JOB_FILE
+from bgrasp_pyg.errors import SettingError
 
 
 def main() -> None:
@@ -38,6 +39,11 @@ def main() -> None:
 
     with plain_exits(), ExitStack() as claims:
         check_complete(settings)
+        if settings["trainer"].get("strategy") == "ddp":
+            raise SettingError(
+                "Each job of a sweep is one process; run trainer=ddp without -m, or the sweep "
+                "without trainer=ddp."
+            )
         if order["claims"]:
             # Some launchers start every job at once, so the jobs queue here.
             shares = [str(share) for share in range(order["at_once"])]

@@ -19,8 +19,10 @@ from bgrasp_pyg.cli.exits import one_line
 from bgrasp_pyg.cli.publish import write_tables
 from bgrasp_pyg.datasets.convert import as_data
 from bgrasp_pyg.errors import ConvergenceWarning
+from bgrasp_pyg.fitting import ddp
 from bgrasp_pyg.fitting.fit import fit
 from bgrasp_pyg.inference.running.progress import progress_bar
+from bgrasp_pyg.likelihood.distributed import led
 from bgrasp_pyg.reporting.page import REPORT_FILES, write_report
 from bgrasp_pyg.reporting.terminal import terminal_summary
 from bgrasp_pyg.reporting.tracking import Tracker
@@ -40,6 +42,14 @@ def run(settings: Settings) -> None:
     for flag in ("resume", "overwrite", "report", "progress"):
         check_choice(flag, settings[flag], (True, False))
     check_count("forecast", settings["forecast"], least=0)
+    with ddp.launched(settings["trainer"]) as distributed:
+        if not (distributed and distributed.ranks.index):
+            _lead(settings)
+        elif isinstance(ddp.follow(distributed), Exception):
+            raise SystemExit(1)  # Rank 0 says why.
+
+
+def _lead(settings: Settings) -> None:
     model, method = _build(settings["model"]), _build(settings["inference"])
     tracker = Tracker(**settings["logger"]) if settings.get("logger") else None
     seconds = {"start_up": time.time() - psutil.Process().create_time()}
@@ -72,6 +82,8 @@ def run(settings: Settings) -> None:
                     checkpoint_dir=folder / earlier.CHECKPOINTS,
                     resume=settings["resume"],
                 )
+            if distributed := led():  # The rest is rank 0's alone.
+                distributed.stop()
             _publish(posterior, folder, settings, tracker, seconds)
             succeeded = True
         finally:

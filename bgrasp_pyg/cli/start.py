@@ -13,7 +13,7 @@ def start(settings: dict[str, Any]) -> None:
     inference = settings["inference"]
     counts = (inference.get("chains", 1), inference.get("processes") or available_cores())
     workers = min(counts) - 1 if all(type(count) is int for count in counts) else 0
-    with early_workers(workers):
+    with early_workers(0 if settings["trainer"].get("strategy") == "ddp" else workers):
         with quick_imports():
             from bgrasp_pyg.cli.run import run
 

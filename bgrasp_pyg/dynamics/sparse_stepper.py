@@ -75,13 +75,17 @@ class SparseStepper:
     def step(self, eigenvalues: Tensor, dt: float) -> LinearStep:
         return self.process.linear_step(eigenvalues, dt, self.reaction.slope)
 
-    def apply(self, function: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
-        """``f(L)`` on each row. ``f`` maps ``[points, 1]`` to that shape, or ``[points, rows]``."""
-        return self._series(self._coefficients(function), rows)
+    def apply(
+        self, function: Callable[[Tensor], Tensor], rows: Tensor, columns: Tensor | None = None
+    ) -> Tensor:
+        """``f(L)`` on each row. ``f`` maps ``[points, 1]`` to that shape, or ``[points, rows]``, or
+        to any number of columns, among which ``columns [rows]`` chooses."""
+        coefficients = self._coefficients(function)
+        return self._series(coefficients if columns is None else coefficients[:, columns], rows)
 
     def carried(self, before: Tensor, dt: float) -> Tensor:
         """The mean of the state one step after each row of ``before``."""
-        decayed, offset = self.apply(partial(self._decay, dt=dt), before), self._offset(dt)
+        decayed, offset = self.apply(partial(self.decay, dt=dt), before), self.offset(dt)
         return decayed + offset if isinstance(offset, Tensor) else decayed
 
     def moments(self, function: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
@@ -126,14 +130,14 @@ class SparseStepper:
         states = torch.empty_like(forcing).index_copy_(0, self.timeline.starts, first_states)
         decays = []
         for dt, group in zip(self.timeline.steps, self.timeline.groups, strict=True):
-            states[group] = self.scaled_by_sd(forcing[group], dt, 1) + self._offset(dt)
+            states[group] = self.scaled_by_sd(forcing[group], dt, 1) + self.offset(dt)
             if self.process.loadings is not None:
                 assert rng is not None
                 kicks = self.driver_kicks(dt)
                 states[group] += (
                     kicks.new_tensor(rng.standard_normal((len(group), len(kicks)))) @ kicks
                 )
-            decays.append(self._coefficients(partial(self._decay, dt=dt)))
+            decays.append(self._coefficients(partial(self.decay, dt=dt)))
         for row, index in enumerate(self.timeline.index.tolist()):
             if index < len(decays):
                 states[row] += self._series(decays[index], states[row - 1 : row])[0]
@@ -150,10 +154,11 @@ class SparseStepper:
     def scaled_by_sd(self, rows: Tensor, dt: float, power: int) -> Tensor:
         return self.apply(lambda values: self.step(values, dt).variance ** (power / 2), rows)
 
-    def _decay(self, eigenvalues: Tensor, dt: float) -> Tensor:
+    def decay(self, eigenvalues: Tensor, dt: float) -> Tensor:
         return self.step(eigenvalues, dt).decay
 
-    def _offset(self, dt: float) -> Tensor | float:
+    def offset(self, dt: float) -> Tensor | float:
+        """What a constant reaction adds in one step."""
         constant = self.reaction.constant
         if isinstance(constant, float) and constant == 0:
             return 0.0

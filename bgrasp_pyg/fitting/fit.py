@@ -20,6 +20,7 @@ from bgrasp_pyg._internal.machine import limited_threads, threads_for
 from bgrasp_pyg._internal.workers import early_workers
 from bgrasp_pyg.datasets.convert import as_data
 from bgrasp_pyg.errors import ConvergenceWarning, NumericalError, SettingError
+from bgrasp_pyg.fitting import ddp
 from bgrasp_pyg.fitting.collect.assembly import assemble
 from bgrasp_pyg.fitting.engine import Engine, Outcome
 from bgrasp_pyg.fitting.prepare import fingerprint
@@ -35,6 +36,7 @@ from bgrasp_pyg.inference.running.checkpoints import PREFIX, Checkpoint
 from bgrasp_pyg.inference.running.progress import progress_bar
 from bgrasp_pyg.inference.svi import SVI
 from bgrasp_pyg.likelihood.base import Likelihood
+from bgrasp_pyg.likelihood.distributed import led
 from bgrasp_pyg.likelihood.selection import make_likelihood
 from bgrasp_pyg.likelihood.sparse import PROBES
 from bgrasp_pyg.model.layout import Layout
@@ -83,6 +85,8 @@ def fit(
         probes: The number of vectors in the sparse solver's log-determinant.
         holdout: The share at the end of each series to leave out of the fit and score instead.
         trainer: Arguments of ``lightning.Trainer``, such as ``accelerator`` or ``logger``.
+            ``{"strategy": "ddp", "devices": 2}`` spreads the fit over ranks, each of which runs
+            the calling script and gets the result. Only rank 0's other arguments count.
         checkpoint_dir: Where to save progress. With ``resume``, the fit goes on from there.
     """
     check_count("seed", seed, least=0)
@@ -93,24 +97,37 @@ def fit(
         check_choice("inference", inference, METHODS)
         inference = METHODS[inference]()
     is_on_cpu = torch.get_default_device().type == "cpu"
-    with nullcontext() if is_on_cpu else torch.device("cpu"), torch.inference_mode(False):
+    with (
+        nullcontext() if is_on_cpu else torch.device("cpu"),
+        torch.inference_mode(False),
+        ddp.launched(trainer or {}) as distributed,
+    ):
+        if distributed and distributed.ranks.index:
+            if isinstance(result := ddp.follow(distributed), Exception):
+                raise result
+            return result
         given = as_data(data, edge_features=bool(model.edge_model))
         whole = Problem.of(given, model.directed, bool(model.edge_model))
         prepared = Prepared.of(whole, model, holdout, likelihood, solver, probes)
+        ddp.check_split(prepared)
         settings = repr((likelihood, solver, probes, holdout or 0, inference.settings()))
         context = _context(prepared, settings, seed, checkpoint_dir, resume)
         context = dataclasses.replace(context, progress=progress, replaces_paths=bool(holdout))
-        engine = Engine(inference, context, trainer or {})
+        engine = Engine(ddp.in_one_process(inference), context, ddp.on_one_device(trainer or {}))
         with (
-            early_workers(inference.workers),
+            early_workers(engine.method.workers),
             limited_threads(threads_for(whole.graph.num_nodes)),
             announcing_compilation(progress),
         ):
-            costs = Estimator(inference, bool(holdout))
+            costs = Estimator(engine.method, bool(holdout))
             with progress_bar("Preparing", "", show=progress, delay=2):
                 prepared.decide(engine.context, partial(_announce, costs, prepared))
             engine, outcome = _run(engine, prepared, costs, may_switch=likelihood == "auto")
             posterior = assemble(outcome, engine, prepared, seed)
+        if working := led():
+            posterior.info["inference"]["ranks"] = working.ranks.count
+        if distributed:
+            distributed.stop(posterior)
     summary = posterior.summary()
     if not summary["converged"]:
         warnings.warn(summary["verdict"]["convergence"], ConvergenceWarning, stacklevel=2)
@@ -148,6 +165,7 @@ def _settled(
     sampled = make(samples=True) if density.problem.gaps.any() else density
     if isinstance(method, Auto):
         method, prepared.reason, most = method.choose(density, sampled.sampling_stand_in())
+        method = ddp.in_one_process(method)
         context = dataclasses.replace(engine.context, most_gradients=most)
         engine = dataclasses.replace(engine, method=method, context=context)
     density = density if method.stays_at_mode else sampled

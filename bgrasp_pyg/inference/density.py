@@ -64,6 +64,9 @@ class StructuredDensity(LogDensity, Protocol):
     def low_precision(self) -> LogDensity | None:
         """A cheaper form with fewer digits."""
 
+    def adjusted(self) -> LogDensity | None:
+        """A form whose gradient has less bias, but is not the gradient of its value."""
+
 
 class Imputing(LogDensity, Protocol):
     """A density given one draw of the data's ``gaps``. Its `record` draws them anew too."""
@@ -104,6 +107,10 @@ def low_precision_form(density: LogDensity) -> LogDensity | None:
     """``rough`` is the member's released name."""
     make = getattr(density, "low_precision", None) or getattr(density, "rough", None)
     return make() if make else None
+
+
+def adjusted_form(density: LogDensity) -> LogDensity | None:
+    return density.adjusted() if hasattr(density, "adjusted") else None
 
 
 class Evaluator:

@@ -6,7 +6,8 @@ With the momentum p, the gradient g and a preconditioner C, all ``[dim]``, a ste
     p += h/2 C' g(v)
 
 It takes one gradient, and is exact for a Gaussian, so the number of steps hardly grows with dim.
-It never compares two values, so it takes a low-precision form where that is close enough.
+It never compares two values, so it takes a low-precision form where that is close enough, and a
+gradient that is adjusted for its bias.
 """
 
 import math
@@ -21,7 +22,13 @@ from torch import Tensor
 from bgrasp_pyg._internal.checks import check_choice, check_count, check_number
 from bgrasp_pyg.errors import NumericalError
 from bgrasp_pyg.inference.curvature import block_scales, curvature_at, difference_rows
-from bgrasp_pyg.inference.density import Evaluator, LogDensity, information_kind, low_precision_form
+from bgrasp_pyg.inference.density import (
+    Evaluator,
+    LogDensity,
+    adjusted_form,
+    information_kind,
+    low_precision_form,
+)
 from bgrasp_pyg.inference.method import Context, Draws, Method, record_independent_draws
 from bgrasp_pyg.inference.preconditioner import Preconditioner
 from bgrasp_pyg.inference.running.progress import progress_bar
@@ -86,6 +93,7 @@ class Langevin(Method):
     def run(self, density: LogDensity, mode: Tensor, context: Context) -> Draws:
         with torch.no_grad():
             density, mode = density.for_sampling(mode)
+        given, density = density, adjusted_form(density) or density
         exact, checkpoint = Evaluator(density, context.device), context.checkpoint.child("langevin")
         state = checkpoint.load() or self._first_state(exact, mode)
         cheaper = low_precision_form(density) if self.rough else None
@@ -103,7 +111,13 @@ class Langevin(Method):
             if state["done"] == self.steps or checkpoint.is_due:
                 checkpoint.save(state)
         error = _gradient_error(evaluate, exact, state["v"], state["scale"])
-        return self._draws(exact, state, context, error)
+        draws = self._draws(exact, state, context, error)
+        if density is not given and draws.check:
+            unadjusted = Evaluator(given, context.device)
+            draws.check["adjustment"] = _gradient_error(
+                unadjusted, exact, state["v"], state["scale"]
+            )
+        return draws
 
     def gradients_needed(self, density: LogDensity) -> float:
         return 1.15 * self.steps + 60

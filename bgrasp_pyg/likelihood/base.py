@@ -12,9 +12,11 @@ from torch import Tensor
 
 from bgrasp_pyg._internal.geometry import Geometry
 from bgrasp_pyg._internal.movable import Movable
+from bgrasp_pyg._internal.ranks import Ranks
 from bgrasp_pyg._internal.replay import by_autograd
 from bgrasp_pyg._internal.sizes import FLOPS
 from bgrasp_pyg.errors import NumericalError, SettingError
+from bgrasp_pyg.likelihood.distributed import Distributed, Share, led
 from bgrasp_pyg.linalg.arrowhead import Arrowhead
 from bgrasp_pyg.model.layout import Layout
 from bgrasp_pyg.model.parameters import Parameters
@@ -153,14 +155,59 @@ class Likelihood(Movable, ABC):
     def information(self, position: Tensor, is_precise: bool = True) -> Arrowhead:
         raise NotImplementedError
 
+    def adjusted(self) -> "Likelihood | None":
+        """Any form whose gradient has less bias, for a method that needs no values."""
+        return None
+
+    def split_obstacle(self, count: int) -> str | None:
+        """Why ``count`` ranks cannot share the work, if they cannot, with a remedy."""
+        if (series := len(self.problem.timeline.starts)) >= count:
+            return None
+        reason = f"the {self.solver} solver gives each rank whole series"
+        if series == 1:
+            return f"{reason}, and there is only one; use one process"
+        return f"{reason}, and there are only {series:,}; use fewer ranks"
+
+    def share(self, ranks: Ranks) -> Share:
+        """One rank's series. Each goes, longest first, to the rank with the fewest rows."""
+        labels, lengths = np.unique(self.problem.series, return_counts=True)
+        loads, own = np.zeros(ranks.count), []
+        for number in np.argsort(-lengths, kind="stable"):
+            loads[rank := loads.argmin()] += lengths[number]
+            own += [labels[number]] * int(rank == ranks.index)
+        density, extra = self._with_series(np.isin(self.problem.series, own))
+        if extra is None:
+            return Share(density)
+        is_taken = torch.cat([extra.new_ones(self.num_parameters), extra])
+        return Share(density, is_taken.nonzero()[:, 0])
+
+    def _with_series(self, rows: np.ndarray) -> tuple["Likelihood", Tensor | None]:
+        """For the series of the mask ``rows``, with a mask of this likelihood's own unknowns."""
+        return type(self)(self.problem.with_series(rows), self.layout), None
+
+    def _distributed(self) -> Distributed | None:
+        found = led()
+        return found if found and not self.split_obstacle(found.ranks.count) else None
+
     def log_prob(self, position: Tensor) -> Tensor:
         head, extra = position[: self.num_parameters], position[self.num_parameters :]
         parameters = self.layout.unpack(head)
         prior = self.layout.structure.log_prior(parameters) - 0.5 * head.dot(head)
         return self.log_likelihood(parameters, extra) + prior
 
+    def prior_value_and_grad(self, position: Tensor) -> tuple[float, Tensor]:
+        """Of the layout's unknowns."""
+        head, structure = position[: self.num_parameters], self.layout.structure
+        if not any("log_prior" in part.seams() for part in structure.parts):
+            return -float(head.dot(head)) / 2, -head
+        return by_autograd(
+            lambda v: structure.log_prior(self.layout.unpack(v)) - v.dot(v) / 2, head
+        )
+
     def value_and_grad(self, position: Tensor) -> tuple[float, Tensor]:
         """Raises `NumericalError` rather than return a number that is not finite."""
+        if distributed := self._distributed():
+            return distributed.value_and_grad(self, position)
         try:
             with np.errstate(all="ignore"):
                 if position.is_cpu and self.numpy_form is not None:

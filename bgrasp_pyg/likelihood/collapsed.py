@@ -186,6 +186,18 @@ class Collapsed(Likelihood):
         """The same solver and model for other rows."""
         return type(self)(problem, self.layout)
 
+    def _with_series(self, rows: np.ndarray) -> tuple[Self, Tensor | None]:
+        """Unknown gaps keep their coordinates, and a surrogate its slope."""
+        is_gap, sd = self.has_value & self.problem.y.isnan(), torch.zeros_like(self.grid)
+        sd[is_gap] = self.gap_sd
+        whole = self.problem.with_readings(self.grid.masked_fill(~self.has_value, torch.nan))
+        other = self.on(whole.with_series(rows))
+        other._impute(is_gap[rows], (self.grid[rows], sd[rows]))
+        if self.reference is not None:
+            slope_at = self.reference if self.slope_at is None else self.slope_at
+            other = other.linearized_about(self.reference[rows], slope_at)
+        return other, torch.from_numpy(rows).to(sd.device)[self.gap_cells // sd.size(1)]
+
     def relinearized(self, position: Tensor) -> Self:
         """With the surrogate taken about the smoothed mean at ``position``."""
         density = self

@@ -81,6 +81,9 @@ class Completed(Collapsed):
         value, gradient = self.joint.value_and_grad(self.whole(position))
         return value, gradient[: self.dim].clone()
 
+    def split_obstacle(self, count: int) -> str | None:
+        return self.joint.split_obstacle(count)
+
     def states(self, position: Tensor, rng: np.random.Generator | None = None) -> Tensor:
         return self.joint.states(self.whole(position), rng)
 

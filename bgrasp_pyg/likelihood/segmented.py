@@ -59,13 +59,14 @@ class Segmented(Collapsed):
 
     def value_and_grad(self, position: Tensor) -> tuple[float, Tensor]:
         """Each period's compiled form has the prior, which must count once."""
-        if "sparse_weights" in self.layout.structure.names or self.layout.model.parts:
+        if self._distributed():
             return super().value_and_grad(position)
         values, gradients = zip(*(s.value_and_grad(position) for s in self.solvers), strict=True)
-        spare = len(values) - 1
-        return sum(values) + spare * float(position @ position) / 2, sum(
-            gradients
-        ) + spare * position
+        spare, (prior, slope) = len(values) - 1, self.prior_value_and_grad(position)
+        return sum(values) - spare * prior, sum(gradients) - spare * slope
+
+    def _with_series(self, rows: np.ndarray) -> tuple["Segmented", None]:
+        return Segmented(self.problem.with_series(rows), self.layout), None
 
     @property
     def information_kind(self) -> str | None:

@@ -10,11 +10,13 @@ from torch import Tensor
 _PRODUCT_UP_TO = 300
 
 
-def sine_transform(rows: Tensor) -> Tensor:
-    """Along the first dimension. It is symmetric, and its own inverse."""
+def sine_transform(rows: Tensor, wanted: slice | None = None) -> Tensor:
+    """Along the first dimension, for the ``wanted`` frequencies or all. It is symmetric, and its
+    own inverse."""
+    wanted = wanted or slice(None)
     if len(rows) > _PRODUCT_UP_TO:
-        return _ByFourier.apply(rows)
-    orders = torch.arange(1, len(rows) + 1, dtype=rows.dtype, device=rows.device)
+        return _ByFourier.apply(rows)[wanted].contiguous()
+    orders = torch.arange(1, len(rows) + 1, dtype=rows.dtype, device=rows.device)[wanted]
     return (_scale(len(rows)) * orders.outer(angles(len(rows), rows)).sin()) @ rows
 
 

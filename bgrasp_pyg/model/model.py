@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import torch
@@ -185,6 +185,10 @@ class Model(Movable):
     def undecided(self) -> list[str]:
         """The parts that are left to ``"auto"``."""
         return [name for name in OPTIONAL if getattr(self, name) == "auto"]
+
+    def with_parts_off(self) -> "Model":
+        """Without the parts that are left to ``"auto"``."""
+        return replace(self, **{name: OPTIONAL[name] for name in self.undecided})
 
     @property
     def has_linear_drift(self) -> bool:

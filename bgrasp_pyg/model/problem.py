@@ -152,6 +152,15 @@ class Problem(Movable):
         return float(steps[:3].min())
 
     @property
+    def incidental_ratio(self) -> float:
+        """The unknown first states, over the rows of a series. Their priors, and the baselines',
+        bias the scalars by an amount that more of them do not shrink: in sds, it goes as the root
+        of this ratio."""
+        if self.is_stationary or self.initial_state is not None:
+            return 0.0
+        return self.graph.num_nodes * len(self.timeline.starts) ** 2 / len(self.y)
+
+    @property
     def when(self) -> When:
         covariates = self.covariates.values if self.covariates else None
         series = torch.from_numpy(self.series).to(self.y.device, torch.long)
@@ -184,6 +193,15 @@ class Problem(Movable):
         if self.units:
             changes["units"] = Units(self.units.steps, self.units.original[keep])
         return dataclasses.replace(self, **changes)
+
+    def with_series(self, keep: np.ndarray) -> "Problem":
+        """The problem with the series, or snapshots, of the mask ``keep [rows]`` alone."""
+        first, source = self.initial_state, self.source
+        return dataclasses.replace(
+            self.with_rows(keep),
+            initial_state=None if first is None else first[keep[on_host(self.timeline.starts)]],
+            source=None if source is None else source[keep],
+        )
 
     def with_blank_rows(self, counts: np.ndarray) -> "Problem":
         """With ``counts[row]`` rows before each row, evenly spaced after the one before it."""

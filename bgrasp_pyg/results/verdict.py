@@ -5,33 +5,38 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bgrasp_pyg.inference import langevin
 from bgrasp_pyg.inference.running.convergence import MAX_R_HAT
-from bgrasp_pyg.likelihood.gaps import FEW_GAPS
 from bgrasp_pyg.results import findings
-from bgrasp_pyg.results.checks import STATISTICS
+from bgrasp_pyg.results.caveats import (
+    MAX_COUNT_FILTER_ERROR,
+    MAX_ERROR_PER_UNKNOWN,
+    MAX_FILLING_ERROR,
+    MAX_SPARSE_ERROR,
+    METHOD_NAMES,
+    caveats_of,
+    fast_edges,
+    named_edges,
+)
 from bgrasp_pyg.results.estimate import Estimate
-from bgrasp_pyg.results.wording import first_few
 
+__all__ = [
+    "INFORMED_CONTRACTION",
+    "MAX_COUNT_FILTER_ERROR",
+    "MAX_ERROR_PER_UNKNOWN",
+    "MAX_FILLING_ERROR",
+    "MAX_PARETO_K",
+    "MAX_SPARSE_ERROR",
+    "MIN_ESS",
+    "judge",
+]
 MIN_ESS = 400
 MAX_PARETO_K = 0.7
 INFORMED_CONTRACTION = 0.5
 _BARELY_INFORMED = 0.15
-MAX_COUNT_FILTER_ERROR = 0.01
-MAX_ERROR_PER_UNKNOWN = 0.3
-MAX_SPARSE_ERROR = 0.2
-MAX_FILLING_ERROR = 0.05
-_SCALARS_TRUSTED_UP_TO = 100_000
-_CLEARLY_DIRECTED = 5.0
 # With this many draws, such an R-hat is no chance.
 _CHAINS_DISAGREE, _MANY_DRAWS = 1.05, 1000
 # Smaller gains in log score, per reading, change no forecast that anyone would notice.
 _NEGLIGIBLE_GAIN = 0.001
-_METHOD_NAMES = {
-    "laplace": "The Laplace approximation",
-    "svi": "Variational inference",
-    "langevin": "Langevin sampling",
-}
 _FAILURES = {
     "svi": "the loss was still falling, so raise inference.steps",
     "laplace": "the density is not cleanly peaked at the MAP, so use inference=svi or nuts",
@@ -68,7 +73,7 @@ def judge(estimate: Estimate, edges: pd.DataFrame, parameters: pd.DataFrame) -> 
         warnings.append(fit)
     if loses:
         warnings.append(prediction)
-    warnings += _fast_edges(estimate, edges) + _caveats(estimate)
+    warnings += fast_edges(estimate, edges) + caveats_of(estimate)
     return {
         "converged": not failures,
         **numbers,
@@ -197,14 +202,9 @@ def _what_differs(estimate: Estimate, edges: pd.DataFrame) -> str:
         return ""
     return (
         f" The chains disagree on {len(apart):,} of {len(edges):,} candidate edges: "
-        f"{_named(apart)}. Candidates that can stand in for each other seldom change places, so an "
-        "edge list without some of them may help more than further draws."
+        f"{named_edges(apart)}. Candidates that can stand in for each other seldom change places, "
+        "so an edge list without some of them may help more than further draws."
     )
-
-
-def _named(edges: pd.DataFrame) -> str:
-    ends = zip(edges["source"][:5], edges["target"][:5], strict=True)
-    return first_few([f"{source!r} - {target!r}" for source, target in ends], len(edges))
 
 
 def _is_trusted(pareto_k: float | None) -> bool:
@@ -222,7 +222,7 @@ def _convergence_sentence(estimate: Estimate, numbers: dict[str, Any], failures:
     if not estimate.has_uncertainty:
         return "The search for the MAP converged."
     method = estimate.info["inference"]["method"]
-    return f"{_METHOD_NAMES.get(method, method)} converged; its intervals are approximate."
+    return f"{METHOD_NAMES.get(method, method)} converged; its intervals are approximate."
 
 
 def _information(
@@ -315,118 +315,6 @@ def _prediction(
     outcome = {1: "beat", 0: "do no better than", -1: "lose to"}[margin]
     sentence = f"{first} Learned weights {outcome} equal ones ({margin_text})."
     return max(learned, equal) > 0, sentence, min(learned, margin) <= 0
-
-
-def _caveats(estimate: Estimate) -> list[str]:
-    info, caveats = estimate.info, list(estimate.info["notices"])
-    if estimate.model.normalization == "sym":
-        caveats.append(
-            'Under the "sym" normalization only ratios of weights are identified; their overall '
-            "size comes from the prior."
-        )
-    coupling = info.get("coupling")
-    if coupling and (gain := coupling.get("directed_gain") or 0) > _CLEARLY_DIRECTED:
-        caveats.append(
-            "The edges seem to act one way: model.directed=true raises the log evidence by "
-            f"{gain:,.0f}."
-        )
-    if info["inference"].get("saturated_trees", 0) > 0.05 * estimate.num_samples:
-        caveats.append("Many draws hit the limit on tree depth; raise inference.max_tree_depth.")
-    if unstable := info["inference"].get("unstable_trees"):
-        caveats.append(
-            f"{unstable} of {estimate.num_samples} trajectories reached weights at which the "
-            "explicit step is unstable. The posterior leaves those out; scheme=implicit does not."
-        )
-    for entry in info["approximations"]:
-        if (
-            "error_per_unknown" in entry
-            and (error := entry["error_per_unknown"]) > MAX_ERROR_PER_UNKNOWN
-        ):
-            caveats.append(
-                f"{_METHOD_NAMES[entry['name']]} is off by about {error:.1f} posterior sds per "
-                "unknown; treat its intervals as rough, or use inference=nuts."
-            )
-        if entry["name"] == "sparse" and entry["gradient_error"] > MAX_SPARSE_ERROR:
-            caveats.append(
-                f"The sparse path may shift estimates by up to {entry['gradient_error']:.1f} "
-                "posterior sds; raise probes, or use solver=dense."
-            )
-        if entry["name"] == "langevin" and entry["step_bias"] > langevin.MAX_STEP_BIAS:
-            caveats.append(
-                f"Langevin's step may bias the sds by {entry['step_bias']:.0%}; halve "
-                "inference.step_size and double inference.steps."
-            )
-        if (
-            entry["name"] == "langevin"
-            and entry.get("gradient_error", 0) > langevin.MAX_GRADIENT_ERROR
-        ):
-            caveats.append(
-                "Langevin's low-precision gradients may shift estimates by "
-                f"{entry['gradient_error']:.1f} posterior sds; set inference.rough=false."
-            )
-        if (
-            entry["name"] == "langevin"
-            and estimate.problem.graph.num_edges > _SCALARS_TRUSTED_UP_TO
-        ):
-            caveats.append(
-                "With this many edges, the scalars' intervals can be narrower than their bias; "
-                "trust those of the weights only."
-            )
-        if entry["name"] == "count_filter" and entry["error_per_count"] > max(
-            MAX_COUNT_FILTER_ERROR, 3 * entry["monte_carlo_error"]
-        ):
-            caveats.append(
-                f"The filter for counts is off by {entry['error_per_count']:.3f} nats a count; "
-                "likelihood=latent is exact."
-            )
-        if (
-            entry["name"] == "data_augmentation"
-            and entry["monte_carlo_error"] > MAX_ERROR_PER_UNKNOWN
-        ):
-            caveats.append(
-                f"The gaps hold {entry['missing_information']:.0%} of the information about a "
-                f"typical weight, so {entry['completions']} draws of them leave an error of "
-                f"{entry['monte_carlo_error']:.1f} posterior sds; fit a period with fewer gaps."
-            )
-        if entry["name"] == "edge_model_at_mode" and entry["sd_ratio"] < 1 - MAX_SPARSE_ERROR:
-            caveats.append(
-                "The edge_model's parameters are held at their mode, which leaves the weights' sds "
-                f"at {entry['sd_ratio']:.0%} of what they should be; use a smaller module."
-            )
-        if entry["name"] == "imputation" and entry["solver_error"] > MAX_FILLING_ERROR:
-            caveats.append(
-                "The solver for the gaps did not converge, so the longest may be filled badly; "
-                "leave out the nodes that have hardly any readings."
-            )
-        if entry["name"] == "gaps_optimized" and entry["missing_share"] > FEW_GAPS:
-            caveats.append(
-                f"This method optimises the missing {entry['missing_share']:.0%} of the readings "
-                "instead of integrating them out, which understates the noise; inference=nuts, "
-                "langevin and svi do not."
-            )
-    missed = [STATISTICS[name] for name, row in info.get("checks", {}).items() if _is_extreme(row)]
-    if missed and "misfits" not in info:  # A result of format 1 has only these checks.
-        caveats.append(
-            f"Data simulated from the fit do not reproduce {'; '.join(missed)}. The model misses "
-            "something in these data, so its intervals may be too narrow."
-        )
-    return caveats
-
-
-def _fast_edges(estimate: Estimate, edges: pd.DataFrame) -> list[str]:
-    fast = edges[edges["faster_than_step"]]
-    was_chosen = estimate.info.get("selection", {}).get("chosen_by")
-    sentence = (
-        f"These edges ran off, to a coupling faster than one step: {_named(fast)}. "
-        "Their weights are shown at the largest that the step can resolve. Look for a copied "
-        "node, a spike or a node on another scale, or "
-        + ("take readings more often." if was_chosen else "use model=auto.")
-    )
-    return [sentence] if len(fast) else []
-
-
-def _is_extreme(check: dict[str, float]) -> bool:
-    return check["p_value"] in (0, 1) and check["replicates"] >= 100
 
 
 def _recovery(edges: pd.DataFrame) -> dict[str, float] | None:

@@ -9,12 +9,14 @@ from pathlib import Path
 from typing import Any
 
 from scripts.benchmark import (
+    bias,
     commands,
     forecaster,
     gradients,
     jax_peer,
     layer,
     parts,
+    ranks,
     reading,
     samplers,
     scale,
@@ -32,7 +34,9 @@ def main() -> None:
     parser.add_argument("--baseline", type=Path, help="a checkout to compare the commands with")
     parser.add_argument("--inference", default="auto", help="for the scoreboard")
     parser.add_argument("--rows", nargs="+", help="the rows to run, of samplers or the scoreboard")
-    parser.add_argument("--nodes", nargs="+", type=int, default=[2000, 20_000], help="for langevin")
+    parser.add_argument(
+        "--nodes", nargs="+", type=int, default=[2000, 20_000], help="of planar graphs"
+    )
 
     parser.add_argument(
         "--runs", nargs="+", type=Path, default=[], help="of air_quality or traffic"
@@ -55,7 +59,9 @@ def main() -> None:
         "reading": reading.main,
         "scale": scale.main,
         "growth": lambda: scale.growth(seeds),
-        "langevin": lambda: scale.langevin(options.nodes),
+        "langevin": lambda: scale.langevin(options.nodes, options.seeds or 2),
+        "ranks": lambda: ranks.main(options.nodes),
+        "bias": bias.main,
         "agreement": lambda: show("Langevin against NUTS", [scale.against_nuts()]),
         "largest": scale.largest,
         "jax": lambda: jax_peer.main(seeds),

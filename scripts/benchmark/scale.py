@@ -1,5 +1,6 @@
 """Large graphs under the default model."""
 
+import itertools
 import time
 from collections.abc import Callable
 from functools import partial
@@ -103,16 +104,16 @@ def describe(posterior: bg.Posterior) -> dict[str, Any]:
     return row | {"converged": summary["converged"]} | {k: v for k, v in own.items() if k != "name"}
 
 
-def sample(nodes: int) -> dict[str, Any]:
-    data, started = simulated(nodes, 100), time.perf_counter()
+def sample(nodes: int, seed: int) -> dict[str, Any]:
+    data, started = simulated(nodes, 100, seed), time.perf_counter()
     posterior = bg.fit(data, bg.Model(), "langevin", progress=False)
-    row = {"nodes": nodes, "seconds": time.perf_counter() - started, "GB": peak_gigabytes()}
-    return row | describe(posterior)
+    row = {"nodes": nodes, "seed": seed, "seconds": time.perf_counter() - started}
+    return row | {"GB": peak_gigabytes()} | describe(posterior)
 
 
-def langevin(sizes: list[int]) -> None:
-    for nodes in sizes:
-        show("Langevin on 100 steps (the whole of fit)", [in_fresh_process(sample, nodes)])
+def langevin(sizes: list[int], seeds: int) -> None:
+    for nodes, seed in itertools.product(sizes, range(seeds)):
+        show("Langevin on 100 steps (the whole of fit)", [in_fresh_process(sample, nodes, seed)])
 
 
 def largest(nodes: int = 100_000) -> None:

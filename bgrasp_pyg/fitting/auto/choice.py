@@ -45,7 +45,7 @@ def choose_model(
     """``problem`` holds the training rows only. ``announce`` is called before any search."""
     if not model.undecided:
         return Choice(model, with_spikes=bool(model.outliers))
-    base = replace(model, **{name: OPTIONAL[name] for name in model.undecided})
+    base = model.with_parts_off()
     make_density(problem, Layout(problem, base))  # The user's own settings must stand alone.
     most_nodes = dense_up_to(problem, Layout(problem, base))
     is_large = problem.graph.num_nodes > most_nodes

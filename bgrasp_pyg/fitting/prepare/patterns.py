@@ -92,7 +92,9 @@ def level_shift(y: np.ndarray) -> Shift | None:
         / (counts[end, every] - counts[end - _NEARBY_ROWS, every]).clip(1)
         for end in (last, last + _NEARBY_ROWS)
     )
-    is_clear = step**2 * balance[last, every] > _CLEAR_SHIFT**2 * long_run
+    # By chance, the largest square among many channels grows as the logarithm of their number.
+    least = _CLEAR_SHIFT**2 * max(np.log(y.shape[1]) / np.log(_FEWEST), 1)
+    is_clear = step**2 * balance[last, every] > least * long_run
     if not (is_shifted := is_clear & ((after - before) * step > 0.7 * step**2)).any():
         return None
     pooled = (sums**2 / balance / long_run)[inner][:, is_shifted].sum(1)

@@ -71,8 +71,7 @@ class Prepared:
                 "The graph has no edge between two different nodes, so no weight to infer."
             )
         # The held-out rows must suit the model too.
-        decided = dataclasses.replace(model, **{name: OPTIONAL[name] for name in model.undecided})
-        if changes := Structure(whole, decided).changes:
+        if changes := Structure(whole, model.with_parts_off()).changes:
             counts = np.bincount(changes.numbers(split.training if split else whole))
             if len(counts) <= len(changes.labels) or counts.min() < 2:
                 raise SettingError(

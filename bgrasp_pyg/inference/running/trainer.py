@@ -42,14 +42,9 @@ def make_trainer(
     }
     own_bar = [_ProgressBar()] if progress and not options["enable_progress_bar"] else []
     options["callbacks"] = [*callbacks, *own_bar]
-    if options["accelerator"] == "mps":
-        raise SettingError('accelerator="mps" has no float64; use "cpu" or "cuda".')
-    if options["accelerator"] == "gpu":  # On a Mac, Lightning would take that to mean MPS.
-        options["accelerator"] = "cuda"
-    if options["accelerator"] == "auto":
-        options["accelerator"] = "cuda" if torch.cuda.is_available() else "cpu"
+    options["accelerator"] = accelerator_of(options)
     try:
-        with _quiet():
+        with quiet_lightning():
             trainer = lightning.Trainer(**options)
     except (MisconfigurationException, TypeError, ValueError) as error:
         raise SettingError(
@@ -57,17 +52,27 @@ def make_trainer(
         ) from None
     if trainer.num_devices != 1:
         raise SettingError(
-            f"A fit uses one device; got devices={options['devices']!r}. Spread a sweep over "
-            "several instead."
+            f"A fit uses one device; got devices={options['devices']!r}. Use trainer=ddp, or "
+            'strategy="ddp", to spread it over several.'
         )
     return trainer
+
+
+def accelerator_of(settings: Mapping[str, Any]) -> Any:
+    accelerator = settings.get("accelerator", "auto")
+    if accelerator == "mps":
+        raise SettingError('accelerator="mps" has no float64; use "cpu" or "cuda".')
+    if accelerator == "auto":
+        return "cuda" if torch.cuda.is_available() else "cpu"
+    # On a Mac, Lightning would take "gpu" to mean MPS.
+    return "cuda" if accelerator == "gpu" else accelerator
 
 
 def run_trainer(trainer: lightning.Trainer, module: MapModule) -> None:
     """Fits, and lets Ctrl-C and SIGTERM mean what they mean outside Lightning."""
     on_interrupt = signal.getsignal(signal.SIGINT)
     try:
-        with _quiet(), _as_only_rank():
+        with quiet_lightning(), _as_only_rank():
             trainer.fit(module)
     except SystemExit as stop:
         if trainer.received_sigterm:
@@ -110,7 +115,7 @@ class _ProgressBar(lightning.Callback):
 
 
 @contextmanager
-def _quiet() -> Iterator[None]:
+def quiet_lightning() -> Iterator[None]:
     loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
     levels = [logger.level for logger in loggers]
     with warnings.catch_warnings():

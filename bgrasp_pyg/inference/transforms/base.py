@@ -24,6 +24,7 @@ from bgrasp_pyg._internal.replay import (
 from bgrasp_pyg.errors import NumericalError
 from bgrasp_pyg.inference.density import (
     LogDensity,
+    adjusted_form,
     geometry_of,
     information_kind,
     low_precision_form,
@@ -150,6 +151,10 @@ class Transformed:
 
     def low_precision(self) -> "Transformed | None":
         density = low_precision_form(self.density)
+        return None if density is None else Transformed(density, self.transforms)
+
+    def adjusted(self) -> "Transformed | None":
+        density = adjusted_form(self.density)
         return None if density is None else Transformed(density, self.transforms)
 
     def to(self, device: torch.device | str) -> "Transformed":

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -107,6 +107,12 @@ class General(Collapsed):
         if not self.compiled:
             return None
         return by_lags(self) or (replayed(self) if self.state_size <= REPLAY_UP_TO else None)
+
+    def _with_series(self, rows: np.ndarray) -> tuple[Self, Tensor | None]:
+        other, extra = super()._with_series(rows)
+        if self.steady is None:  # Under heavy tails, the two filters are different approximations.
+            other.steady, other.channels = None, self.channels
+        return other, extra
 
     def one_step(self, position: Tensor) -> OneStep:
         """Each cell given the rows before it, in the state's units."""

@@ -100,6 +100,12 @@ class Latent(Likelihood):
             held,
         )
 
+    def _with_series(self, rows: np.ndarray) -> tuple[Likelihood, Tensor]:
+        guide = GuidedProposal(*(values[rows] for values in vars(self.guide).values()))
+        is_own = torch.from_numpy(rows).to(self.keep.device)[self.random_rows]
+        other = Latent(self.problem.with_series(rows), self.layout, guide, self.compiled)
+        return other, is_own.repeat_interleave(self.problem.graph.num_nodes)
+
     def log_likelihood(self, parameters: Parameters, extra: Tensor) -> Tensor:
         states, forcing = self._path(parameters, extra)
         forcing = forcing.flatten()

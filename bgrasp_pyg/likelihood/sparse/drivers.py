@@ -4,8 +4,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bgrasp_pyg.linalg.sine_transform import sine_transform
-
 
 class DriverShocks:
     """Each frequency's residual is ``r = U' f + N(0, V)``, with standard normal shocks f.
@@ -26,9 +24,9 @@ class DriverShocks:
         return self.whitened.square().sum() / 2 - self.root.diagonal(dim1=1, dim2=2).log().sum()
 
     def kicks(self, rng: np.random.Generator | None) -> Tensor:
-        """``[rows, N]``: a draw of the drivers' kicks given the readings, or their mean."""
+        """``[frequencies, N]``: a draw of the drivers' kicks given the readings, or their mean."""
         whitened = self.whitened
         if rng is not None:
             whitened = whitened + whitened.new_tensor(rng.standard_normal(tuple(whitened.shape)))
         shocks = torch.linalg.solve_triangular(self.root.mT, whitened, upper=True)[..., 0]
-        return sine_transform(shocks) @ self.directions
+        return shocks @ self.directions
