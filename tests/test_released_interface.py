@@ -6,20 +6,20 @@ import json
 from pathlib import Path
 from pkgutil import resolve_name
 
+import numpy as np
 import pytest
 from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
 
+import bgrasp_pyg as bg
 from bgrasp_pyg.cli.main import CONFIG_FOLDER
+from bgrasp_pyg.likelihood.selection import make_likelihood
+from bgrasp_pyg.model.layout import Layout
+from bgrasp_pyg.model.problem import Problem
+from tests.problems import diffusion
 
 RELEASED = json.loads((Path(__file__).parent / "data" / "release_0.1.json").read_text())
 MODULES = json.loads((Path(__file__).parent / "data" / "released_modules.json").read_text())
-# Steps inside the search for a mode and the figure worker, which have no counterpart now.
-RETIRED = {
-    "bgrasp_pyg.inference.charts": {"is_slow"},
-    "bgrasp_pyg.inference.peak": {"first_peak", "is_settled", "pooling_charts"},
-    "bgrasp_pyg.reporting.rendering": {"serve"},
-}
 
 
 @pytest.mark.parametrize(("path", "signature"), RELEASED["signatures"].items())
@@ -60,4 +60,18 @@ def test_output_columns(posterior, method, columns):
 def test_released_modules_import_with_their_names(module):
     found = importlib.import_module(module)
     names = MODULES["0.2"].get(module, "").split()
-    assert {name for name in names if not hasattr(found, name)} == RETIRED.get(module, set())
+    assert not {name for name in names if not hasattr(found, name)}
+
+
+def test_the_released_search_finds_the_same_peak_by_steps():
+    from bgrasp_pyg.inference.peak import Peak, find_peak, first_peak, is_settled
+
+    problem = Problem.of(diffusion())
+    density = make_likelihood(problem, Layout(problem, bg.Model(per_node=["forcing"])))
+    found, stepped = find_peak(density, density.start()), first_peak(density, density.start())
+    assert stepped.climb("cpu", 80, held=stepped.spreads) > 1
+    assert any(is_settled(stepped) for _ in range(6))
+    for peak in (stepped, Peak.from_state_dict(density, found.state_dict())):
+        assert peak.log_evidence == pytest.approx(found.log_evidence, abs=1)
+    root = found.root()
+    np.testing.assert_allclose(root.T @ found.precision @ root, np.eye(density.dim), atol=1e-6)

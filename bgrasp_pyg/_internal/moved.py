@@ -30,7 +30,6 @@ MOVED = {
     "_internal.sharing": "_internal.pool",
     "fitting.trouble": "fitting.prepare.faults",
     "inference.charts": "inference.transforms.base",
-    "inference.peak": "inference.optimize",
     "inference.quantile_chart": "inference.transforms.quantiles",
     "inference.ridge_chart": "inference.transforms.shear",
     "inference.saturation_chart": "inference.transforms.variances",
@@ -51,7 +50,6 @@ MOVED = {
 RENAMED = {
     "fitting.prepare.faults": {"Trouble": ":DataFaults", "find_trouble": ":find_faults"},
     "inference.metric": {"Whitening": ":Metric"},
-    "inference.optimize": {"Peak": "inference.mode:Mode", "find_peak": ":mode_of"},
     "inference.transforms.base": {
         "Chart": ":Transform",
         "Charted": ":Transformed",
@@ -63,6 +61,7 @@ RENAMED = {
             n: f"inference.transforms.weights:{n}"
             for n in ("Softplus", "log_sizes", "with_log_sizes")
         },
+        "is_slow": "inference.density:is_slow",
         "has_modes": "inference.density:has_modes",
         "rough_form": "inference.density:low_precision_form",
     },

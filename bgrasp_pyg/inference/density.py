@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from bgrasp_pyg._internal.geometry import Geometry
+from bgrasp_pyg._internal.sizes import SLOW_GRADIENT
 from bgrasp_pyg.errors import NumericalError, UnstableStepError
 from bgrasp_pyg.linalg.arrowhead import Arrowhead
 
@@ -97,6 +98,11 @@ def has_modes(density: LogDensity) -> bool:
 
 def nominal_seconds(density: LogDensity) -> float:
     return getattr(density, "nominal_seconds", 1e-4)
+
+
+def is_slow(density: LogDensity) -> bool:
+    """Whether a search can afford only hundreds of gradients."""
+    return nominal_seconds(density) > SLOW_GRADIENT
 
 
 def information_kind(density: LogDensity) -> str | None:

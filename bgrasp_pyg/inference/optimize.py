@@ -11,7 +11,13 @@ from torch import Tensor
 from bgrasp_pyg._internal import sizes
 from bgrasp_pyg.errors import NumericalError
 from bgrasp_pyg.inference.curvature import block_scales, uses_information
-from bgrasp_pyg.inference.density import Evaluator, LogDensity, imputing, low_precision_form
+from bgrasp_pyg.inference.density import (
+    Evaluator,
+    LogDensity,
+    imputing,
+    is_slow,
+    low_precision_form,
+)
 from bgrasp_pyg.inference.mode import Mode
 from bgrasp_pyg.inference.preconditioner import Preconditioner
 from bgrasp_pyg.inference.transforms.base import Transformed
@@ -75,10 +81,10 @@ class Search:
         self.mode, self.held = mode, np.array(held, dtype=int)
         self.is_large = density.dim > sizes.LOOSE_MAP_ABOVE
         self.is_closed_form = uses_information(density, False)
-        is_slow = density.nominal_seconds > sizes.SLOW_GRADIENT
+        slow = is_slow(density)
         # Where epochs are dear, the last few nats along a curved ridge would take most of the time.
-        loose = (1e-3 if self.is_large and is_slow else 1e-4) if self.is_closed_form else 1e-5
-        self.least_gain = density.dim * (tolerance or (loose if self.is_large or is_slow else 1e-9))
+        loose = (1e-3 if self.is_large and slow else 1e-4) if self.is_closed_form else 1e-5
+        self.least_gain = density.dim * (tolerance or (loose if self.is_large or slow else 1e-9))
         self.small_gain = max(_SETTLED, _SETTLED_PER_UNKNOWN * density.dim)
         has_rounds = self.is_closed_form or needs_curvature or bool(density.geometry.scaled)
         self.imputing, self.is_final = imputing(density), not needs_curvature

@@ -11,11 +11,12 @@ import cloudpickle
 from matplotlib.figure import Figure
 
 from bgrasp_pyg._internal.machine import available_cores
-from bgrasp_pyg._internal.pool import Message, Remote, Task
+from bgrasp_pyg._internal.pool import Message, Remote, Task, serve
 from bgrasp_pyg._internal.workers import fresh_worker
 from bgrasp_pyg.reporting.style import figure_style, save
 
-_HELPER = "import bgrasp_pyg.reporting.rendering; from bgrasp_pyg._internal.pool import serve"
+__all__ = ["Renderer", "serve"]
+_HELPER = "from bgrasp_pyg.reporting.rendering import serve"
 
 
 class Renderer:

@@ -1,18 +1,23 @@
 """Transforms, the rule that stops NUTS, and Langevin steps."""
 
+from typing import ClassVar
+
 import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
 
 import bgrasp_pyg as bg
-from bgrasp_pyg._internal.geometry import Geometry
+from bgrasp_pyg._internal.geometry import Exponential, Geometry
 from bgrasp_pyg.fitting.collect.quantities import named_arrays
 from bgrasp_pyg.inference.method import Context
-from bgrasp_pyg.inference.optimize import mode_of
+from bgrasp_pyg.inference.mode import Mode
+from bgrasp_pyg.inference.optimize import maximize, mode_of
 from bgrasp_pyg.inference.transforms.choice import reparameterized
 from bgrasp_pyg.inference.transforms.shear import sheared
+from bgrasp_pyg.inference.transforms.variances import ShortTail
 from bgrasp_pyg.likelihood.selection import make_likelihood
+from bgrasp_pyg.linalg.arrowhead import Arrowhead
 from bgrasp_pyg.model.layout import Layout
 from bgrasp_pyg.model.problem import Problem
 from tests.inference.gaussian import Gaussian
@@ -56,6 +61,50 @@ def test_a_transform_has_the_right_jacobian_gradient_and_inverse(settings):
     if "drivers" not in settings:  # That transform drops a rotation, so it has no inverse.
         assert float(leftover(first)) == pytest.approx(float(leftover(second)), abs=1e-5)
         assert_close(transform.coordinates(transform.position(first)), first)
+
+
+def test_large_fits_shorten_only_the_upper_tails_of_the_sizes(monkeypatch):
+    monkeypatch.setattr("bgrasp_pyg.inference.transforms.choice.fits_in_matrix", lambda *_: False)
+    density, transform, mode = transformed(per_node=["decay", "noise"])
+    tail, position = transform.transforms[-1], transform.position(mode)
+    assert isinstance(tail, ShortTail) and torch.equal(tail.apply(position)[0], position)
+    far, block = position.clone(), density.blocks["decay_factor"]
+    far[block] += 30
+    near, log_jacobian = tail.apply(far)
+    assert (position[block] < near[block]).all() and (near[block] < far[block] - 5).all()
+    slopes = torch.autograd.functional.jacobian(lambda v: tail.apply(v)[0], far)
+    assert_close(log_jacobian, slopes.slogdet()[1])
+    tail.invert(near.numpy())
+    assert_close(near, far)
+
+
+class Ridge:
+    """The data fix each ``log w - log scale`` closely, and the scale hardly at all."""
+
+    dim = num_parameters = 21
+    blocks: ClassVar = {"x": slice(0, 20), "scale": slice(20, 21)}
+    information_kind, exponential_coordinate = "fisher", None
+    geometry = Geometry(exponential=(Exponential(slice(0, 20), 1.0),), prior_gradient=torch.neg)
+    ratios = np.c_[np.eye(20), -0.3 * np.ones(20)] / 0.05
+    precision = ratios.T @ ratios + np.eye(21)
+
+    def value_and_grad(self, position):
+        gradient = -torch.from_numpy(self.precision) @ position
+        return float(position @ gradient) / 2, gradient
+
+    def information(self, position, is_precise=True):
+        return Arrowhead(np.ones(21), np.arange(21), self.precision)
+
+
+def test_a_climb_does_not_slide_down_a_narrowing_ridge():
+    """The posterior is Gaussian about 0. The mode in w lies over 3 sds down its ridge."""
+    density, origin = Ridge(), torch.zeros(21).double()
+    sd = np.linalg.inv(density.precision)[20, 20] ** 0.5
+    unclimbed = Mode.at(*reparameterized(density, origin, climbs=False))
+    unclimbed.update_curvature()
+    maximize(unclimbed)
+    assert unclimbed.position[20] < -3 * sd
+    assert abs(Mode.at(*reparameterized(density, origin)).position[20]) < 0.3 * sd
 
 
 def test_dropping_the_drivers_rotation_leaves_the_posterior_as_it_is(monkeypatch):

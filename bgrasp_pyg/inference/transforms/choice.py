@@ -1,6 +1,8 @@
 """Coordinates in which the posterior of the weights, and of other sizes, is close to a Gaussian."""
 
+import copy
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import scipy
@@ -11,10 +13,10 @@ from bgrasp_pyg.inference.curvature import DIFFERENCE_STEP, fits_in_matrix, uses
 from bgrasp_pyg.inference.density import Evaluator, LogDensity, geometry_of
 from bgrasp_pyg.inference.mode import Mode
 from bgrasp_pyg.inference.optimize import maximize
-from bgrasp_pyg.inference.transforms.base import Transform
+from bgrasp_pyg.inference.transforms.base import Transform, Transformed
 from bgrasp_pyg.inference.transforms.pooling import PartialCentring
 from bgrasp_pyg.inference.transforms.quantiles import Quantiles
-from bgrasp_pyg.inference.transforms.variances import Saturation
+from bgrasp_pyg.inference.transforms.variances import Saturation, ShortTail
 from bgrasp_pyg.inference.transforms.weights import Softplus, log_sizes
 
 # A knee is this many of the likelihood's sds of its weight, with the other unknowns held.
@@ -24,6 +26,9 @@ _LEAST_INFORMATION = 1e-4
 _WIDENING = 1.15
 # An estimate this many sds above zero is an edge.
 _CLEAR = 2.5
+# In nats.
+_EVIDENCE_ERROR = 3.0
+_REVERSED_POWERS = (-0.5, -1.0)
 _X_GRID = np.linspace(-14, 10, 121)
 PriorGradient = Callable[[Tensor], Tensor]
 
@@ -36,9 +41,7 @@ def reparameterized(
     if not (geometry.exponential or geometry.saturating) or geometry.prior_gradient is None:
         return density, mode
     found = Mode.at(density, mode)
-    found.update_curvature(
-        device,
-    )
+    found.update_curvature(device)
     transforms: list[Transform] = []
     scales: dict[int, float] = {}
     for of in geometry.exponential:
@@ -54,15 +57,50 @@ def reparameterized(
             found.point[of.block] = 0.0
     for place, value in scales.items():
         found.point[place] = value
-    if climbs:
+    if climbs and not has_moved and _is_dense(found) and uses_information(density, False):
+        _climb_by_evidence(found, device)
+    elif climbs:
         if has_moved or not _is_dense(found):
             found.update_curvature(device)
         # With every absent edge at its median, the joint mode would call all edges absent and
         # raise their scale to match. So the scale keeps its value.
         maximize(found, device, held=list(scales))
-    if geometry.saturating and _is_dense(found) and fits_in_matrix(density, density.num_parameters):
-        _saturate(found, device)
+    if geometry.saturating and _is_dense(found):
+        if fits_in_matrix(density, density.num_parameters):
+            _saturate(found, device)
+        else:
+            _shorten_tails(found)
     return found.density, found.point
+
+
+def _climb_by_evidence(mode: Mode, device: str) -> None:
+    """Goes to the mode in these coordinates, unless that costs evidence.
+
+    `Softplus` draws the mode toward small weights. Where they trade off against the scalars, the
+    ridge can narrow that way faster than the density rises, and its highest point then holds next
+    to none of the mass. So the mode is drawn the other way, for as long as the evidence grows.
+    """
+    mode.value = Evaluator(mode.density, device)(mode.point)[0]
+    least = mode.log_evidence - _EVIDENCE_ERROR
+    if _steps_up(mode, 1.0, 1, least, device):
+        _steps_up(mode, 1.0, 14, least, device)
+        return
+    for power in _REVERSED_POWERS:
+        if not _steps_up(mode, power, 3, mode.log_evidence + _EVIDENCE_ERROR / 3, device):
+            return
+
+
+def _steps_up(mode: Mode, power: float, epochs: int, least: float, device: str) -> bool:
+    """With the Jacobian of `Softplus` to a ``power``. It stays if the evidence is too low."""
+    own, trial = mode.density, copy.copy(mode)
+    tempered = [replace(t, power=power) if isinstance(t, Softplus) else t for t in own.transforms]
+    trial.density = Transformed(own.density, tempered)
+    maximize(trial, device, epochs)
+    trial.density, trial.value = own, Evaluator(own, device)(trial.point)[0]
+    trial.update_curvature(device)
+    if is_taken := trial.log_evidence >= least:
+        vars(mode).update(vars(trial))
+    return is_taken
 
 
 def _is_dense(mode: Mode) -> bool:
@@ -86,6 +124,16 @@ def _saturate(mode: Mode, device: str) -> None:
     given = (mode.point, gradient, mode.curvature.matrix, uses_information(mode.density, True))
     mode.curvature = None
     mode.reparameterize([Saturation.at(sizes, *given), *others])
+
+
+def _shorten_tails(mode: Mode) -> None:
+    assert mode.curvature is not None
+    own, curvature = mode.density, mode.curvature.entries().copy()
+    for centring in (t for t in own.transforms if isinstance(t, PartialCentring)):
+        curvature[centring.of.block] *= centring.precisions(mode.point)[1].numpy()
+    if sizes := [of for of in own.geometry.saturating if of.spread > 0]:
+        tail = ShortTail.at(sizes, mode.position, curvature)
+        mode.density = Transformed(own.density, [*own.transforms, tail])
 
 
 def _softplus(mode: Mode, of: Exponential, prior_gradient: PriorGradient) -> Softplus:

@@ -115,6 +115,44 @@ class Saturation:
         return free * (1 + (free / torch.from_numpy(self.steepest)).square()).rsqrt()
 
 
+@dataclass(frozen=True)
+class ShortTail:
+    """Where there are too many unknowns for `Saturation`: each size meets its wall by itself.
+
+    A log size that is e above its ``knee`` goes to ``knee + log(1 + c e) / c``, so that a draw from
+    the plateau does not land far beyond the wall. Below the knee nothing changes.
+    """
+
+    of: Sequence[Saturating]
+    knees: np.ndarray
+    c: np.ndarray
+
+    @classmethod
+    def at(cls, of: Sequence[Saturating], position: Tensor, curvature: np.ndarray) -> "ShortTail":
+        """A knee is the sd of its size, by the diagonal ``curvature``, but well above the mode."""
+        own = _places(of)
+        levels, t = (values.numpy() for values in _levels_and_spreads(of, position))
+        information = ((curvature[own] - 1) / t**2).clip(_LEAST_INFORMATION)
+        above = np.maximum(-np.log(information) / 2, 1.0)
+        return cls(of, levels + t * position.numpy()[own] + above, t.clip(1))
+
+    def apply(self, v: Tensor) -> tuple[Tensor, Tensor]:
+        own, c = torch.from_numpy(_places(self.of)), torch.from_numpy(self.c)
+        excess, t = self._excess(v)
+        shortened = torch.log1p(c * excess)
+        z = v.index_select(-1, own) + (shortened / c - excess) / t
+        return v.index_copy(-1, own, z), -shortened.sum()
+
+    def invert(self, position: np.ndarray) -> None:
+        excess, t = (values.numpy() for values in self._excess(torch.from_numpy(position)))
+        position[..., _places(self.of)] += (np.expm1(self.c * excess) / self.c - excess) / t
+
+    def _excess(self, v: Tensor) -> tuple[Tensor, Tensor]:
+        levels, t = _levels_and_spreads(self.of, v)
+        logs = levels + t * v.index_select(-1, torch.from_numpy(_places(self.of)))
+        return (logs - torch.from_numpy(self.knees)).clamp_min(0), t
+
+
 def _places(of: Sequence[Saturating]) -> np.ndarray:
     return np.concatenate([np.r_[each.block] for each in of])
 

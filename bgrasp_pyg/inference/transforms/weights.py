@@ -20,13 +20,15 @@ class Softplus:
 
     of: Exponential
     log_knees: np.ndarray
+    power: float = 1.0
+    """On the Jacobian. Any other than 1 changes the density, and serves only to move its mode."""
 
     def apply(self, v: Tensor) -> tuple[Tensor, Tensor]:
         own = v[..., self.of.block]
         soft = torch.logaddexp(own, v.new_zeros(()))
         logs = soft.log()
         v = with_log_sizes(self.of, v, logs + torch.from_numpy(self.log_knees))
-        return v, (own - soft - logs).sum()
+        return v, self.power * (own - soft - logs).sum()
 
     def invert(self, position: np.ndarray) -> None:
         soft = np.exp(log_sizes(self.of, position) - self.log_knees)
