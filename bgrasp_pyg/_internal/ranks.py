@@ -1,10 +1,11 @@
 """The processes of one distributed fit, and the collectives between them."""
 
+import io
 import os
 import pickle
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from datetime import timedelta
 from functools import cache
@@ -22,6 +23,7 @@ SECONDS_OF_SILENCE = 120
 _SECONDS_BETWEEN_BEATS, _SECONDS_TO_UNWIND = 1.0, 10.0
 # Rank 0 may work alone for hours. It is the heartbeat that notices a death.
 _PATIENCE = timedelta(days=7)
+_LEFT_OUT, _SMALL = -1, 1000
 _LOST = (
     "Rank {rank} lost another rank of this fit, which died or cannot be reached. Run the same "
     "command with resume=true to go on, with any number of ranks."
@@ -54,13 +56,24 @@ class Ranks:
             dist.broadcast(shared, 0, self.group)
         return shared.to(values.device)
 
-    def broadcast_object(self, item: Any = None) -> Any:
-        content = bytearray(b"" if self.index else cloudpickle.dumps(item))
-        size = int(self.broadcast(torch.tensor([len(content)])))
+    def broadcast_object(self, item: Any = None, left_out: Sequence[Any] = ()) -> Any:
+        """Rank 0's ``item``, with ``None`` in the place of anything ``left_out``.
+
+        Its tensors travel by themselves, as a pickle would copy each several times.
+        """
+        content, tensors = io.BytesIO(), list[Tensor]()
         if not self.index:
-            self.broadcast(torch.frombuffer(content, dtype=torch.uint8))
+            (packer := _Packer(content, left_out)).dump(item)
+            tensors = packer.tensors
+        header: list[Any] = [content.getvalue(), [(each.shape, each.dtype) for each in tensors]]
+        with self._connected():
+            dist.broadcast_object_list(header, 0, self.group, self.device)
+        if not self.index:
+            for each in tensors:
+                self.broadcast(each.detach())
             return item
-        return pickle.loads(self.broadcast(torch.empty(size, dtype=torch.uint8)).numpy().data)
+        tensors = [self.broadcast(torch.empty(shape, dtype=dtype)) for shape, dtype in header[1]]
+        return _Unpacker(io.BytesIO(header[0]), tensors).load()
 
     def sum(self, values: Tensor) -> Tensor:
         """Over the ranks, in place where it can be. It belongs within `together`."""
@@ -118,6 +131,29 @@ class Ranks:
             if not self._closed.wait(_SECONDS_TO_UNWIND):
                 print(f"Error: {error}", file=sys.stderr, flush=True)
                 os._exit(1)
+
+
+class _Packer(cloudpickle.Pickler):
+    def __init__(self, file: io.BytesIO, left_out: Sequence[Any]) -> None:
+        super().__init__(file)
+        self.tensors: list[Tensor] = []
+        self.places = {id(each): _LEFT_OUT for each in left_out}
+
+    def persistent_id(self, item: Any) -> int | None:
+        is_dense = type(item) is Tensor and item.layout == torch.strided
+        if is_dense and (item.numel() > _SMALL or not item.is_cpu) and id(item) not in self.places:
+            self.places[id(item)] = len(self.tensors)
+            self.tensors.append(item)
+        return self.places.get(id(item))
+
+
+class _Unpacker(pickle.Unpickler):
+    def __init__(self, file: io.BytesIO, tensors: list[Tensor]) -> None:
+        super().__init__(file)
+        self.tensors = tensors
+
+    def persistent_load(self, place: int) -> Tensor | None:
+        return None if place == _LEFT_OUT else self.tensors[place]
 
 
 def portable(error: BaseException | None) -> BaseException | None:

@@ -67,7 +67,8 @@ class Collapsed(Likelihood):
             reference = layout.first_mean.repeat(len(problem.y), 1)
         self.reference = reference
         self.slope_at: Tensor | None = None
-        self.grid, self.has_value = problem.y.nan_to_num(), ~problem.y.isnan()
+        self.has_value = ~problem.y.isnan()
+        self.grid = problem.y if self.has_value.all() else problem.y.nan_to_num()
         self.gap_cells, self.gap_sd = problem.timeline.starts[:0], problem.y.new_zeros(0)
 
     @classmethod
@@ -82,6 +83,8 @@ class Collapsed(Likelihood):
 
     def _impute(self, cells: Tensor, guess: tuple[Tensor, Tensor]) -> None:
         """Makes unknowns of ``cells``. The guessed mean and sd only place their coordinates."""
+        if not cells.any():
+            return
         mean, sd = guess
         self.gap_cells, self.gap_sd = cells.flatten().nonzero()[:, 0], sd[cells]
         self.grid, self.has_value = torch.where(cells, mean, self.grid), self.has_value | cells

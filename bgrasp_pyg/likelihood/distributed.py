@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from bgrasp_pyg._internal.ranks import Ranks
+from bgrasp_pyg.model.problem import Problem
 
 _GRADIENT, _DENSITY, _STOP = range(3)
 
@@ -31,6 +32,7 @@ class Share(NamedTuple):
 
 class Divisible(Protocol):
     dim: int
+    problem: Problem
 
     def share(self, ranks: Ranks) -> Share: ...
 
@@ -53,7 +55,7 @@ class Distributed:
         if density is not self._whole:
             self._whole = self._share = None
             self._order(_DENSITY)
-            self.ranks.broadcast_object(density.to("cpu"))
+            self.ranks.broadcast_object(density, density.problem.truths)
             self._take(density)
             self._whole = density
         self._order(_GRADIENT)
@@ -90,7 +92,10 @@ class Distributed:
 
     def _take(self, density: Divisible | None = None) -> int:
         with self.ranks.together(), leading(None):
-            density = density or self.ranks.broadcast_object().to(self.ranks.device)
+            if density is None:
+                density = self.ranks.broadcast_object()
+                is_moved = self.ranks.device.type != "cpu"
+                density = density.to(self.ranks.device) if is_moved else density
             self._share = density.share(self.ranks)
             self.ranks.sum(torch.zeros(1))
         return density.dim

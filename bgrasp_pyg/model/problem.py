@@ -161,6 +161,11 @@ class Problem(Movable):
         return self.graph.num_nodes * len(self.timeline.starts) ** 2 / len(self.y)
 
     @property
+    def truths(self) -> list[Tensor]:
+        """The known paths, which no likelihood reads."""
+        return [values for name in _TRUTHS if (values := getattr(self, name)) is not None]
+
+    @property
     def when(self) -> When:
         covariates = self.covariates.values if self.covariates else None
         series = torch.from_numpy(self.series).to(self.y.device, torch.long)

@@ -11,11 +11,13 @@ from typing import Any
 
 import psutil
 
+from bgrasp_pyg._internal.machine import reuse_large_arrays
 from bgrasp_pyg.fitting import ddp
 from scripts.benchmark.scale import gradient_at_truth
 from scripts.measure import show
 
-_CALLS = 7
+# The timed gradients have this many nodes in all.
+_NODES = 300_000
 
 
 def _gigabytes(key: str) -> float:
@@ -28,8 +30,10 @@ def _forget_peak() -> float:
     return _gigabytes("VmRSS")
 
 
-def _rank(nodes: int, count: int) -> None:
-    """Rank 0's memory is what it takes beyond the data. The others' includes their copy of it."""
+def _rank(nodes: int, count: int, calls: int) -> None:
+    """Rank 0's memory is what it takes beyond the data. The other's includes its copy of them."""
+    if calls > 1:
+        reuse_large_arrays()
     gradient_at_truth(400, 5, seed=0)()
     with ddp.launched({"strategy": "ddp", "accelerator": "cpu", "devices": count}) as distributed:
         if distributed and distributed.ranks.index:
@@ -41,22 +45,26 @@ def _rank(nodes: int, count: int) -> None:
         before, times = _forget_peak(), []
         gradient()
         sent = psutil.net_io_counters(pernic=True)["lo"].bytes_sent
-        for _ in range(_CALLS):
+        for _ in range(calls):
             started = time.perf_counter()
             gradient()
             times.append(time.perf_counter() - started)
         sent = psutil.net_io_counters(pernic=True)["lo"].bytes_sent - sent
         row = {"seconds": statistics.median(times), "GB, rank 0": _gigabytes("VmHWM") - before}
-        print(json.dumps(row | {"MB sent": sent / _CALLS / 1e6}))
+        print(json.dumps(row | {"MB sent": sent / calls / 1e6}))
+
+
+def _run(nodes: int, count: int, calls: int, **variables: str) -> dict[str, Any]:
+    command = [sys.executable, "-m", __name__, *map(str, (nodes, count, calls))]
+    environment = os.environ | {"OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": "lo"} | variables
+    lines = subprocess.check_output(command, env=environment, text=True).splitlines()
+    return {key: value for line in lines for key, value in json.loads(line).items()}
 
 
 def measure(nodes: int, count: int) -> dict[str, Any]:
-    command = [sys.executable, "-m", __name__, str(nodes), str(count)]
-    environment = os.environ | {"OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": "lo"}
-    row: dict[str, Any] = {"nodes": nodes, "ranks": count}
-    for line in subprocess.check_output(command, env=environment, text=True).splitlines():
-        row |= json.loads(line)
-    return row
+    """For the memory, glibc returns each array as it is freed, so the peak is what was in use."""
+    row = {"nodes": nodes, "ranks": count, **_run(nodes, count, 1, MALLOC_MMAP_THRESHOLD_="65536")}
+    return row | {"seconds": _run(nodes, count, max(_NODES // nodes, 3))["seconds"]}
 
 
 def main(sizes: list[int]) -> None:
