@@ -75,7 +75,8 @@ def one_step_errors(density: Likelihood, position: Tensor) -> Errors | None:
 def links(problem: Problem, errors: Errors) -> tuple[np.ndarray, float] | None:
     """The partial correlation of the errors at each edge's ends, and the least that is no chance.
 
-    The errors' correlation is shrunk toward the model's, as if by one more row for each node.
+    The errors' own correlation is noisy, and the model's has the model's faults, so their mean is
+    taken. With none from the model, it is shrunk toward zero as if by one more row for each node.
     """
     is_read, size = ~np.isnan(errors.values).all(0), problem.graph.num_nodes
     if problem.observation_operator is not None or not 1 < is_read.sum() <= _MOST_NODES_TO_INVERT:
@@ -84,9 +85,10 @@ def links(problem: Problem, errors: Errors) -> tuple[np.ndarray, float] | None:
     values, rows = np.nan_to_num(values - np.nanmean(values, 0)), (~np.isnan(values)).sum(0).mean()
     values = values / np.linalg.norm(values, axis=0).clip(1e-300)
     own = errors.correlation
-    is_known = own is not None and len(own) == is_read.sum()
-    target = own.numpy() if own is not None and is_known else np.eye(is_read.sum())
-    precision = np.linalg.inv(rows * values.T @ values + size * target)
+    target = np.eye(is_read.sum()) * size / rows
+    if own is not None and len(own) == is_read.sum():
+        target = own.numpy()
+    precision = np.linalg.inv(values.T @ values + target)
     sd, partial = np.sqrt(precision.diagonal()), np.full((size, size), np.nan)
     partial[np.ix_(is_read, is_read)] = -precision / np.outer(sd, sd)
     threshold = ndtri(1 - _FALSE_LINKS / problem.graph.num_edges) / np.sqrt(rows)
