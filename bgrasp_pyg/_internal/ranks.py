@@ -61,17 +61,19 @@ class Ranks:
 
         Its tensors travel by themselves, as a pickle would copy each several times.
         """
-        content, tensors = io.BytesIO(), list[Tensor]()
+        header: list[Any] = [None, None]
         if not self.index:
-            (packer := _Packer(content, left_out)).dump(item)
-            tensors = packer.tensors
-        header: list[Any] = [content.getvalue(), [(each.shape, each.dtype) for each in tensors]]
-        with self._connected():
-            dist.broadcast_object_list(header, 0, self.group, self.device)
-        if not self.index:
-            for each in tensors:
-                self.broadcast(each.detach())
+            try:
+                (packer := _Packer(content := io.BytesIO(), left_out)).dump(item)
+                header = [content.getvalue(), [(own.shape, own.dtype) for own in packer.tensors]]
+            finally:
+                self._broadcast_list(header)
+            for own in packer.tensors:
+                self.broadcast(own.detach())
             return item
+        self._broadcast_list(header)
+        if header[0] is None:
+            raise WorkerError("Rank 0 could not pickle what the other ranks need.")
         tensors = [self.broadcast(torch.empty(shape, dtype=dtype)) for shape, dtype in header[1]]
         return _Unpacker(io.BytesIO(header[0]), tensors).load()
 
@@ -102,6 +104,10 @@ class Ranks:
         self._closed.set()
         if not self.is_lost:
             self._heart.join(SECONDS_OF_SILENCE)
+
+    def _broadcast_list(self, items: list[Any]) -> None:
+        with self._connected():
+            dist.broadcast_object_list(items, 0, self.group, self.device)
 
     def _sum(self, values: Tensor) -> Tensor:
         shared = values.to(self.device).contiguous()

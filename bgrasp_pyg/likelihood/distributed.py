@@ -55,7 +55,6 @@ class Distributed:
         if density is not self._whole:
             self._whole = self._share = None
             self._order(_DENSITY)
-            self.ranks.broadcast_object(density, density.problem.truths)
             self._take(density)
             self._whole = density
         self._order(_GRADIENT)
@@ -92,10 +91,10 @@ class Distributed:
 
     def _take(self, density: Divisible | None = None) -> int:
         with self.ranks.together(), leading(None):
-            if density is None:
-                density = self.ranks.broadcast_object()
-                is_moved = self.ranks.device.type != "cpu"
-                density = density.to(self.ranks.device) if is_moved else density
+            if density is not None:
+                self.ranks.broadcast_object(density, density.problem.truths)
+            else:
+                density = self.ranks.broadcast_object().to(self.ranks.device)
             self._share = density.share(self.ranks)
             self.ranks.sum(torch.zeros(1))
         return density.dim

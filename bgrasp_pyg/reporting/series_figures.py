@@ -129,6 +129,8 @@ def filled(posterior: Posterior, drawing: GraphDrawing) -> Figure | None:
     lengths = counts - np.maximum.accumulate(np.where(gaps, 0, counts))
     is_end = gaps & ~np.vstack([gaps[1:], np.zeros_like(gaps[:1])])
     ranks = np.where(lengths <= _MOST_TIMES_SHOWN / 2, lengths, 0.5) * is_end
+    if problem.true_readings is not None:  # Gaps whose truth can be shown come first.
+        ranks = ranks * np.where(problem.true_readings.isnan().numpy(), 1, _MOST_TIMES_SHOWN)
     chosen = [c for c in np.argsort(-ranks.max(0), kind="stable")[:_FIT_PANELS] if gaps[:, c].any()]
     mean, (low, high) = filling.filled(posterior, [0.05, 0.95])
     figure = Figure(figsize=(12, 2.1 * -(-len(chosen) // 2) + 0.5))

@@ -52,11 +52,6 @@ def torchrun(node, port):
     ]
 
 
-@pytest.fixture(autouse=True)
-def loopback(monkeypatch):
-    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo" if sys.platform == "linux" else "lo0")
-
-
 def test_a_dead_rank_ends_the_rest_and_any_ranks_resume(tmp_path, monkeypatch):
     port, checkpoint = free_port(), tmp_path / "run" / "checkpoints" / "fit-langevin.pt"
     (elsewhere := tmp_path / "elsewhere").mkdir()

@@ -3,6 +3,7 @@
 import copy
 import json
 import sys
+import threading
 
 import numpy as np
 import torch
@@ -93,6 +94,11 @@ def compare(distributed):
         density.value_and_grad(density.start())
     except NumericalError as error:
         found["failure"] = str(error)
+    try:
+        density.lock = threading.Lock()
+        copy.copy(density).value_and_grad(density.start())
+    except TypeError as error:
+        found["unpicklable"] = str(error)
     for name, case in CASES.items():
         density = build(*case)
         position = 0.4 * torch.randn(density.dim).double()

@@ -16,6 +16,7 @@ def test_ranks_sum_to_the_whole_and_share_a_failure():
     assert process.returncode == 0, output
     found = json.loads(output.splitlines()[-1])
     assert found.pop("failure") == "only on rank 1"
+    assert "lock" in found.pop("unpicklable")
     assert list(found) == list(CASES)
     for name, errors in found.items():
         assert errors["value"] < 1e-12 and errors["gradient"] < 1e-10, (name, errors)
