@@ -218,11 +218,12 @@ def test_a_small_file_that_would_be_huge_is_refused_first(tmp_path, write):
         bg.read(None, tmp_path / "y")
 
 
-def test_a_repeated_text_is_held_once(tmp_path):
-    names = pa.DictionaryArray.from_arrays(np.zeros(40_000, "i4"), ["x" * 100_000])
-    table = pa.table({"node": names, "time": np.zeros(40_000), "value": np.zeros(40_000)})
+@pytest.mark.parametrize(("rows", "said"), [(400, "repeats"), (40_000, "unpack")])
+def test_a_repeated_text_is_held_once_and_counts_toward_the_limit(tmp_path, rows, said):
+    names = pa.DictionaryArray.from_arrays(np.zeros(rows, "i4"), ["x" * 100_000])
+    table = pa.table({"node": names, "time": np.zeros(rows), "value": np.zeros(rows)})
     parquet.write_table(table, tmp_path / "y", store_schema=False)
-    with pytest.raises(BgraspError, match="repeats"):
+    with pytest.raises(BgraspError, match=said):
         bg.read(None, tmp_path / "y")
 
 

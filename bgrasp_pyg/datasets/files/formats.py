@@ -199,6 +199,9 @@ def _read_parquet(raw: bytes, name: str) -> pd.DataFrame:
     # Each text is then held once, however often it comes.
     frame = parquet.read_table(io.BytesIO(raw), read_dictionary=schema.names).to_pandas()
     texts = [name for name, kind in frame.dtypes.items() if kind == "category"]
+    counts = (frame[text].value_counts().items() for text in texts)
+    # It takes no more memory, but as long to read as if it were written out.
+    check_unpacked(sum(len(str(text)) * count for own in counts for text, count in own), name, 0)
     return frame.astype(dict.fromkeys(texts, object))
 
 
