@@ -12,6 +12,7 @@ import bgrasp_pyg as bg
 from bgrasp_pyg._internal.devices import shared_through, using
 from bgrasp_pyg._internal.movable import Movable
 from bgrasp_pyg.fitting.engine import Engine
+from bgrasp_pyg.inference.optimize import maximize
 from bgrasp_pyg.likelihood.latent import Latent
 from bgrasp_pyg.likelihood.selection import make_likelihood
 from bgrasp_pyg.likelihood.sparse import Sparse
@@ -134,6 +135,10 @@ def test_whole_fits_on_the_second_device(monkeypatch, name):
     for module in ("optimize", "curvature", "metric"):
         monkeypatch.setattr(f"bgrasp_pyg.inference.{module}.block_scales", lambda _, x: 0 * x + 0.1)
     monkeypatch.setattr("bgrasp_pyg.inference.curvature.FULL_MATRIX_UP_TO", 0)
+    monkeypatch.setattr(
+        "bgrasp_pyg.inference.transforms.choice.maximize",
+        lambda mode, device, epochs=1, held=(): maximize(mode, device, 1, held),
+    )
     method = bg.NUTS(chains=1, warmup=0, draws=4, max_tree_depth=1)
     expected = quiet_fit(data, model, method, trainer={"max_epochs": 1}, **options)
     monkeypatch.setattr(Engine, "device_for", lambda *_: NAME)

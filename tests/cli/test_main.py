@@ -110,6 +110,7 @@ def test_own_files_with_priors_in_the_config(tmp_path):
     assert (
         run_here(
             *files,
+            "model=default",
             "model.alpha={prior:uniform,low:1,high:4}",
             "data.columns={time:t}",
             "holdout=0.25",

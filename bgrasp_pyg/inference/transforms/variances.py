@@ -150,7 +150,8 @@ class ShortTail:
     def _excess(self, v: Tensor) -> tuple[Tensor, Tensor]:
         levels, t = _levels_and_spreads(self.of, v)
         logs = levels + t * v.index_select(-1, torch.from_numpy(_places(self.of)))
-        return (logs - torch.from_numpy(self.knees)).clamp_min(0), t
+        above = logs - torch.from_numpy(self.knees)
+        return (above + above.square().sqrt()) / 2, t  # A recording has no rule for a clamp.
 
 
 def _places(of: Sequence[Saturating]) -> np.ndarray:
