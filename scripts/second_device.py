@@ -11,7 +11,6 @@ from unittest import mock
 import torch
 from lightning.pytorch.accelerators import CPUAccelerator
 from lightning.pytorch.strategies import SingleDeviceStrategy
-from torch.utils import _pytree
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
 
 from bgrasp_pyg.inference.density import Evaluator
@@ -65,20 +64,36 @@ def _is_second(device: Any) -> bool:
     return device is not None and torch.device(device).type == NAME
 
 
+def _tensors(value: Any) -> list[torch.Tensor]:
+    """It runs for every operation, where torch's pytrees would take most of the time."""
+    if isinstance(value, list | tuple | dict):
+        items = value.values() if isinstance(value, dict) else value
+        return [tensor for item in items for tensor in _tensors(item)]
+    return [value] if isinstance(value, torch.Tensor) else []
+
+
+def _mapped(kind: type, function: Any, value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _mapped(kind, function, item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return type(value)([_mapped(kind, function, item) for item in value])
+    return function(value) if isinstance(value, kind) else value
+
+
 def _involves_device(args: Any, kwargs: Any) -> bool:
-    leaves = _pytree.tree_leaves((args, kwargs))
+    leaves = _tensors((args, kwargs))
     return _is_second(kwargs.get("device")) or any(isinstance(leaf, Remote) for leaf in leaves)
 
 
 def _emulate(operation: Any, args: Any, kwargs: Any) -> Any:
     name = operation.overloadpacket.__name__
     bound = (args[0], *args[2:]) if name in _INDEXING else () if name == "copy_" else (args, kwargs)
-    tensors = [leaf for leaf in _pytree.tree_leaves(bound) if isinstance(leaf, torch.Tensor)]
+    tensors = _tensors(bound)
     is_local = [not isinstance(tensor, Remote) and tensor.dim() > 0 for tensor in tensors]
     if any(is_local) and _involves_device(args, {}):
         raise RuntimeError(f"{operation} got tensors on two devices.")
     stays = kwargs.get("device") is None or _is_second(kwargs["device"])
-    plain_args, plain_kwargs = _pytree.tree_map_only(Remote, lambda t: t.held, (args, kwargs))
+    plain_args, plain_kwargs = _mapped(Remote, lambda t: t.held, (args, kwargs))
     if kwargs.get("device") is not None:
         plain_kwargs["device"] = "cpu"
     result = operation(*plain_args, **plain_kwargs)
@@ -86,7 +101,7 @@ def _emulate(operation: Any, args: Any, kwargs: Any) -> Any:
         return result
     if operation._schema.is_mutable and not isinstance(args[0], Remote | list):
         return args[0]
-    result = _pytree.tree_map_only(torch.Tensor, Remote, result)
+    result = _mapped(torch.Tensor, Remote, result)
     if operation._schema.is_mutable:
         return return_and_correct_aliasing(operation, args, kwargs, result)
     return result
@@ -128,7 +143,7 @@ def _placed(constructor: Any) -> Any:
         if is_passed_through or not _is_second(device):
             return constructor(*args, device=device, **kwargs)
         assert all(isinstance(a, Remote) for a in args if isinstance(a, torch.Tensor))
-        return Remote(constructor(*_pytree.tree_map_only(Remote, lambda t: t.held, args), **kwargs))
+        return Remote(constructor(*_mapped(Remote, lambda t: t.held, args), **kwargs))
 
     return construct
 
