@@ -22,6 +22,7 @@ from bgrasp_pyg.errors import SettingError, WorkerError
 from bgrasp_pyg.fitting.prepare.preparation import Prepared
 from bgrasp_pyg.inference.method import Method
 from bgrasp_pyg.inference.nuts import NUTS
+from bgrasp_pyg.inference.running.progress import progress_bar
 from bgrasp_pyg.inference.running.trainer import accelerator_of, quiet_lightning
 from bgrasp_pyg.likelihood.distributed import Distributed, leading, led
 from bgrasp_pyg.likelihood.sparse import Sparse
@@ -106,7 +107,7 @@ def _launch(trainer: Mapping[str, Any]) -> Ranks | None:
     backend = getattr(trainer["strategy"], "process_group_backend", None)
     strategy = DDPStrategy(process_group_backend=backend, timeout=_TO_GATHER)
     try:
-        with quiet_lightning():
+        with quiet_lightning(), progress_bar("Waiting for the other ranks", "", delay=20):
             fabric = Fabric(
                 accelerator=accelerator,
                 strategy=strategy,

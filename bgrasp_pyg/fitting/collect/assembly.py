@@ -111,7 +111,8 @@ def assemble(outcome: Outcome, engine: Engine, prepared: Prepared, seed: int) ->
         info["approximations"].append(entry)
     with phase("robust", "The robust intervals could not be found"):
         if posterior.has_uncertainty:
-            paths |= jackknife(density, outcome.mode, corrected.positions.flatten(0, 1))
+            given = density, outcome.mode, corrected.positions.flatten(0, 1)
+            paths |= jackknife(*given, is_laplace=engine.method.name == "laplace")
     with phase("diagnostics", "The predictive checks could not be run"):
         if scores := filling_scores(posterior):
             info["filling"] = scores

@@ -28,11 +28,16 @@ _DRAWS, _DRAWS_PER_UNKNOWN = 1000, 5
 _STEP = 1e-4
 
 
-def jackknife(density: Likelihood, mode: Tensor, draws: Tensor) -> dict[str, np.ndarray]:
+def jackknife(
+    density: Likelihood, mode: Tensor, draws: Tensor, is_laplace: bool = False
+) -> dict[str, np.ndarray]:
     """For each log-weight, or nothing where there are too few rows or no curvature:
 
     - ``robust_factor``: by how much the model's own interval must widen, if at all.
     - ``robust_halves``: the difference between the halves of the data, in its widened sds.
+
+    Laplace's Gaussian may be centred some way along a ridge from the ``mode``, and cannot tell how
+    wide that ridge is. So the mean shift of the log-weights counts as a further error.
     """
     solver = density.joint if isinstance(density, Completed) else density
     (problem, position), layout = completed(density, mode), density.layout
@@ -55,6 +60,9 @@ def jackknife(density: Likelihood, mode: Tensor, draws: Tensor) -> dict[str, np.
     widening = stats.t.ppf(0.975, BLOCKS - 1) / stats.norm.ppf(0.975)
     sd = widening * np.sqrt(np.square(changes).sum(0) * BLOCKS / (BLOCKS - 1))
     factor = (sd / own_sd).clip(1)
+    if is_laplace:
+        ratios = layout.unpack(draws[:_DRAWS]).weights / layout.unpack(position).weights
+        factor = np.hypot(factor, float(ratios.log().mean()) / own_sd)
     halves = changes[: BLOCKS // 2].sum(0) - changes[BLOCKS // 2 :].sum(0)
     return {"robust_factor": factor, "robust_halves": halves / (factor * own_sd)}
 
