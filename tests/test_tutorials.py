@@ -36,6 +36,12 @@ def test_from_two_files_to_a_report(tmp_path, monkeypatch):
     assert "The graph helps prediction" in (tmp_path / "house" / "report.html").read_text()
 
 
+def test_the_readmes_example():
+    names = run_blocks("../README.md")
+    summary = names["infer"].posterior.summary()
+    assert summary["converged"] and summary["coupled"] and names["hidden"].shape == (12, 16)
+
+
 def test_from_a_dataset_to_a_trained_network(monkeypatch):
     """A simulated world stands in for the download."""
     world = make_world("plain", 0, nodes=20, steps=2016).data(positions=True)
