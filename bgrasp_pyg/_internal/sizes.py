@@ -40,7 +40,8 @@ FLOPS = 3e10
 SLOW_GRADIENT = 0.05
 """Past this, the search for the mode takes a looser tolerance."""
 VERY_SLOW_GRADIENT = 0.25
-"""Past this, a trial model gets further hidden states only if a test promises much."""
+"""Past this, a trial model gets further hidden states only if a test promises much, and Laplace's
+centre keeps the scalars of the mode."""
 HESSIAN_SECONDS = 60.0
 """Past this, a Hessian is not taken by differences."""
 NUTS_SECONDS = 40.0

@@ -9,6 +9,7 @@ import scipy
 from torch import Tensor
 
 from bgrasp_pyg._internal.geometry import Exponential
+from bgrasp_pyg._internal.sizes import VERY_SLOW_GRADIENT
 from bgrasp_pyg.inference.curvature import DIFFERENCE_STEP, fits_in_matrix, uses_information
 from bgrasp_pyg.inference.density import Evaluator, LogDensity, geometry_of
 from bgrasp_pyg.inference.mode import Mode
@@ -16,6 +17,7 @@ from bgrasp_pyg.inference.optimize import maximize
 from bgrasp_pyg.inference.transforms.base import Transform, Transformed
 from bgrasp_pyg.inference.transforms.pooling import PartialCentring
 from bgrasp_pyg.inference.transforms.quantiles import Quantiles
+from bgrasp_pyg.inference.transforms.shear import scalar_places
 from bgrasp_pyg.inference.transforms.variances import Saturation, ShortTail
 from bgrasp_pyg.inference.transforms.weights import Softplus, log_sizes
 
@@ -80,6 +82,10 @@ def _climb_by_evidence(mode: Mode, device: str) -> None:
     ridge can narrow that way faster than the density rises, and its highest point then holds next
     to none of the mass. So the mode is drawn the other way, for as long as the evidence grows.
     """
+    if mode.density.nominal_seconds > VERY_SLOW_GRADIENT:
+        # The evidence is dear, and with the scalars held there is no ridge to go down.
+        maximize(mode, device, 2, held=scalar_places(mode.density))
+        return
     mode.value = Evaluator(mode.density, device)(mode.point)[0]
     least = mode.log_evidence - _EVIDENCE_ERROR
     if _steps_up(mode, 1.0, 1, least, device):
