@@ -30,7 +30,8 @@ LOOSE_MAP_ABOVE = 2000
 
 # Rows times nodes cubed.
 QUICK_FILTER = 1e7
-"""Up to this, gaps are filtered, at about 10 ms a gradient. Past it they are imputed."""
+"""Up to this, gaps are filtered, at about 10 ms a gradient. Past it they are imputed. Each
+hidden state counts as a node."""
 FILTER_BUDGET = 2e9
 """A sampler's gaps are filtered, at up to about a second a gradient."""
 
@@ -44,7 +45,7 @@ VERY_SLOW_GRADIENT = 0.25
 centre keeps the scalars of the mode."""
 HESSIAN_SECONDS = 60.0
 """Past this, a Hessian is not taken by differences."""
-NUTS_SECONDS = 40.0
+NUTS_SECONDS = 8.0
 """Up to this for a chain, ``inference=auto`` takes NUTS."""
-SECONDS_PER_ENTRY = 7e-7
-"""Of an information matrix, to make and to factor it."""
+SECONDS_PER_CURVATURE, SECONDS_PER_ENTRY = 0.025, 7e-7
+"""To make and to factor an information matrix: whatever its size, and for each entry."""

@@ -31,7 +31,7 @@ from bgrasp_pyg.results.posterior import Posterior
 from bgrasp_pyg.results.wording import first_few
 
 # Of the fit's own readings, and so of no others.
-_NOT_CARRIED = ("holdout", "filling", "backtest", "applied")
+_NOT_CARRIED = ("holdout", "filling", "backtest", "applied", "set_aside")
 _OF_THE_GRAPH = ("edge_weight", "edge_listed", "candidates", "pos", "true_weight")
 _BY_NODE = ("y", "original_y", "true_readings", "initial_state", "covariates", "future_covariates")
 _MOST_DRAWS = 500
@@ -126,6 +126,7 @@ def _problem(fitted: Posterior, given: Data) -> Problem:
         "noise_std": old.noise_std,
         "noise_cov": old.noise_cov,
         "text": text,
+        "resolution": old.resolution,
     }
     return dataclasses.replace(
         new, **same, covariates=_covariates(old, new), notes=[*new.notes, *notes]

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from bgrasp_pyg._internal.devices import using
 from bgrasp_pyg._internal.limits import check_device_memory
-from bgrasp_pyg._internal.sizes import GPU_FROM
+from bgrasp_pyg._internal.sizes import GPU_FROM, LOOSE_MAP_ABOVE
 from bgrasp_pyg.fitting.collect.correction import Corrected, correct
 from bgrasp_pyg.fitting.collect.quantities import named_arrays, watched
 from bgrasp_pyg.fitting.prepare.sparse_start import sparse_start
@@ -26,6 +26,8 @@ from bgrasp_pyg.inference.running.trainer import make_trainer, run_trainer
 from bgrasp_pyg.likelihood.base import Likelihood, MakeDensity
 from bgrasp_pyg.likelihood.collapsed import Collapsed
 from bgrasp_pyg.model.layout import Layout
+
+_START_TOLERANCE = 1e-4
 
 
 @dataclass
@@ -70,7 +72,7 @@ class Engine:
             trainer = make_trainer(self._on(device, self.trainer), self.context.progress)
             trainer.callbacks.append(callback)  # type: ignore[attr-defined]
             checkpoint = self.context.checkpoint.child("map")
-            module = MapModule(density, point, checkpoint=checkpoint, held=held)
+            module = MapModule(density, point, self._tolerance(density), checkpoint, held)
             with progress_bar("Fitting", "", show=self.context.progress, delay=2):
                 run_trainer(trainer, module)
         assert callback.draws is not None
@@ -95,6 +97,11 @@ class Engine:
             if not (pays and torch.cuda.is_available()):
                 return "cpu"
         return str(make_trainer(self._unlogged).strategy.root_device)
+
+    def _tolerance(self, density: Likelihood) -> float | None:
+        """A method that goes on from the mode needs it to a few hundredths of an sd only."""
+        is_enough = self.method.name != "map" and density.information_kind is not None
+        return _START_TOLERANCE if is_enough and density.dim <= LOOSE_MAP_ABOVE else None
 
     @property
     def _unlogged(self) -> dict[str, Any]:

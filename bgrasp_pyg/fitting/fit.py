@@ -23,10 +23,11 @@ from bgrasp_pyg.errors import ConvergenceWarning, NumericalError, SettingError
 from bgrasp_pyg.fitting import ddp
 from bgrasp_pyg.fitting.collect.assembly import assemble
 from bgrasp_pyg.fitting.engine import Engine, Outcome
+from bgrasp_pyg.fitting.plan import plan_fit
 from bgrasp_pyg.fitting.prepare import fingerprint
 from bgrasp_pyg.fitting.prepare.cost import Estimator
 from bgrasp_pyg.fitting.prepare.preparation import Prepared
-from bgrasp_pyg.inference.auto import Auto
+from bgrasp_pyg.inference.auto import Auto, suits_laplace
 from bgrasp_pyg.inference.langevin import Langevin
 from bgrasp_pyg.inference.laplace import Laplace
 from bgrasp_pyg.inference.map import MAP
@@ -161,14 +162,13 @@ def _settled(
     engine: Engine, prepared: Prepared, costs: Estimator, make: Callable[..., Likelihood]
 ) -> tuple[Engine, Likelihood]:
     """The method that ``"auto"`` stands for, and its density, once the cost has been announced."""
-    method, density = engine.method, make()
+    density = make()
     sampled = make(samples=True) if density.problem.gaps.any() else density
-    if isinstance(method, Auto):
-        method, prepared.reason, most = method.choose(density, sampled.sampling_stand_in())
-        method = ddp.in_one_process(method)
-        context = dataclasses.replace(engine.context, most_gradients=most)
-        engine = dataclasses.replace(engine, method=method, context=context)
-    density = density if method.stays_at_mode else sampled
+    plan, method, density = plan_fit(engine.method, density, sampled)
+    prepared.plan, prepared.reason = plan, plan.reason
+    logger.info("%s", plan)
+    context = dataclasses.replace(engine.context, most_gradients=plan.most_gradients)
+    engine = dataclasses.replace(engine, method=ddp.in_one_process(method), context=context)
     with progress_bar("Timing a gradient", "", show=engine.context.progress, delay=2):
         costs.before_fit(density, method, prepared.choice.start is not None)
     return engine, density
@@ -186,7 +186,10 @@ def _run(
     may_switch = may_switch and not layout.model.has_linear_drift and make().needs_weights
     try:
         settled, density = _settled(engine, prepared, costs, make)
-        outcome = settled.run(density, prepared.choice.start, prepared.make_density)
+        solvers = None if prepared.choice.has_sparse_start else prepared.make_density
+        outcome = settled.run(density, prepared.choice.start, solvers)
+        if outcome.draws.details.get("out_of_budget") and suits_laplace(density):
+            settled, outcome = _by_laplace(engine, prepared, costs, make, outcome)
         check = outcome.corrected.check
         if not (may_switch and check and check["pareto_k"] > MAX_PARETO_K):
             return settled, outcome
@@ -202,3 +205,21 @@ def _run(
     return settled, dataclasses.replace(settled, context=settled.context.child("latent")).run(
         latent
     )
+
+
+def _by_laplace(
+    engine: Engine,
+    prepared: Prepared,
+    costs: Estimator,
+    make: Callable[..., Likelihood],
+    abandoned: Outcome,
+) -> tuple[Engine, Outcome]:
+    """For ``inference=auto``, once its chains have shown that they will not converge in time."""
+    engine = dataclasses.replace(engine, method=Laplace(), context=engine.context.child("laplace"))
+    settled, density = _settled(engine, prepared, costs, make)
+    prepared.reason = "a pilot run showed that NUTS would not converge within its budget"
+    assert prepared.plan is not None
+    prepared.plan = dataclasses.replace(prepared.plan, reason=prepared.reason)
+    outcome = settled.run(density, abandoned.mode[: density.num_parameters])
+    outcome.seconds["pilot"] = sum(abandoned.seconds.values())
+    return settled, outcome

@@ -1,4 +1,4 @@
-"""``inference=auto``: the most exact method that ends in minutes, chosen from the sizes alone."""
+"""``inference=auto``: the most exact method that ends soon, chosen from the sizes alone."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -32,8 +32,11 @@ class Chosen(NamedTuple):
 
 @dataclass(frozen=True)
 class Auto(Method):
-    """NUTS where it takes about a minute, and then for a bounded number of gradients. Otherwise
-    Laplace's method where there is a matrix to factor, and Langevin steps where there is none."""
+    """NUTS where it takes seconds, and then for a bounded number of gradients. Otherwise Laplace's
+    method where there is a matrix to factor, and Langevin steps where there is none.
+
+    `fit` also turns to Laplace's method if the chains show that they will not converge in time.
+    """
 
     name = "auto"
 
@@ -48,12 +51,10 @@ class Auto(Method):
         is_gaussian = not has_modes(density) and "forcing" not in density.blocks
         budget = sizes.NUTS_SECONDS * (1 if is_gaussian else _HARDER**2)
         if seconds <= budget:
-            reason = f"it is exact, and {size} on these data take it minutes at most"
+            reason = f"it is exact, and {size} on these data take it under a minute or so"
             return Chosen(NUTS(), reason, _HARDER * max(seconds, sizes.NUTS_SECONDS) / each)
-        slow = f"NUTS would take {'hours' if seconds > 3600 else 'many minutes'} on {size}"
-        if uses_information(density, True) or (
-            has_hessian(density) and "forcing" not in density.blocks
-        ):
+        slow = f"NUTS would take {'hours' if seconds > 3600 else 'minutes'} on {size}"
+        if suits_laplace(density):
             return Chosen(Laplace(), f"{slow}, and the curvature at the mode is at hand")
         return Chosen(Langevin(), f"{slow}, which are too many for a matrix")
 
@@ -62,6 +63,13 @@ class Auto(Method):
 
     def gradients_needed(self, density: LogDensity) -> float:
         return self.choose(density).method.gradients_needed(density)
+
+
+def suits_laplace(density: LogDensity) -> bool:
+    """Whether there is a curvature matrix to factor, with no states among its unknowns."""
+    return uses_information(density, True) or (
+        has_hessian(density) and "forcing" not in density.blocks
+    )
 
 
 def configured(**settings: Any) -> Method:

@@ -54,12 +54,20 @@ def curvature_at(
     density = evaluate.on_host
     if uses_information(density, is_precise):
         return _information(evaluate, point, is_precise)
-    size, scales = density.num_parameters, block_scales(evaluate, point)
-    if size and has_hessian(density):
-        matrix = precision_matrix(evaluate, point, step * scales[:size], central=is_precise)
-        return Arrowhead(scales.numpy() ** -2, np.arange(size), matrix.numpy())
+    if density.num_parameters and has_hessian(density):
+        return hessian_at(evaluate, point, is_precise, step)
+    scales = block_scales(evaluate, point)
     diagonal = diagonal_curvature(evaluate, point, scales).clamp_min(1)
     return Arrowhead(torch.maximum(diagonal, (3 * scales) ** -2).numpy())
+
+
+def hessian_at(
+    evaluate: Evaluator, point: Tensor, central: bool = True, step: float = DIFFERENCE_STEP
+) -> Arrowhead:
+    """By differences: dense in the parameters, and diagonal in any further unknowns."""
+    size, scales = evaluate.density.num_parameters, block_scales(evaluate, point)
+    matrix = precision_matrix(evaluate, point, step * scales[:size], central)
+    return Arrowhead(scales.numpy() ** -2, np.arange(size), matrix.numpy())
 
 
 def in_coordinates(

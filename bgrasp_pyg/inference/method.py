@@ -23,6 +23,8 @@ _CELL_BUDGET = 1e7
 _FEWEST_RECORDS = 10
 _FEWEST_RATIOS = 30
 _SECONDS_FOR_RECORDS, _SECONDS_FOR_COMPLETIONS = 1.0, 15.0
+# A path is drawn in plain torch, whose overhead outweighs a small model's compiled gradient.
+_RECORD_OVERHEAD = 0.006
 
 
 @dataclass(frozen=True)
@@ -129,8 +131,8 @@ class Method(ABC):
 
 
 def records_for(density: LogDensity) -> int:
-    """How many draws get a path, or a check, each of which takes about a gradient."""
-    affordable = int(_SECONDS_FOR_RECORDS / nominal_seconds(density))
+    """How many draws get a path, or a check."""
+    affordable = int(_SECONDS_FOR_RECORDS / (nominal_seconds(density) + _RECORD_OVERHEAD))
     if gaps := imputing(density):
         affordable = int(_SECONDS_FOR_COMPLETIONS / gaps.redraw_seconds)
     return min(max(affordable, _FEWEST_RECORDS), RECORDS_PER_FIT)

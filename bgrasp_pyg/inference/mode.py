@@ -67,7 +67,7 @@ class Mode:
 
     def reparameterize(self, transforms: Sequence[Transform]) -> None:
         """The same position in other coordinates. The curvature follows to first order."""
-        old, new = self.density, Transformed(self.density.density, transforms)
+        old, new = self.density, self.density.with_transforms(transforms)
         self.density, self.point = new, new.coordinates(self.position)
         if self.curvature is not None:
             self.curvature = in_coordinates(self.curvature, old, new, self.point)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from bgrasp_pyg._internal import sizes
 from bgrasp_pyg.errors import NumericalError
-from bgrasp_pyg.inference.curvature import block_scales, uses_information
+from bgrasp_pyg.inference.curvature import block_scales, hessian_at, uses_information
 from bgrasp_pyg.inference.density import (
     Evaluator,
     LogDensity,
@@ -19,7 +19,7 @@ from bgrasp_pyg.inference.density import (
     low_precision_form,
 )
 from bgrasp_pyg.inference.mode import Mode
-from bgrasp_pyg.inference.preconditioner import Preconditioner
+from bgrasp_pyg.inference.preconditioner import LEAST_CURVATURE, Preconditioner
 from bgrasp_pyg.inference.transforms.base import Transformed
 from bgrasp_pyg.inference.transforms.pooling import (
     BartlettFactor,
@@ -33,6 +33,7 @@ ITERATIONS_PER_EPOCH = 10
 _EPOCHS, _ROUNDS = {True: 2, False: 15}, {True: 30, False: 7}
 # Where curvatures are dear, L-BFGS does the rest under the last that this time affords.
 _SECONDS_FOR_CURVATURES, _FEWEST_ROUNDS = 30.0, 3
+_SECONDS_FOR_A_HESSIAN = 5.0
 _SECONDS_FOR_EM, _ROUNDS_PER_SHARE = 10.0, 60
 # In nats, in all and per unknown: a round that can gain no more is the last.
 _SETTLED, _SETTLED_PER_UNKNOWN = 0.3, 1e-3
@@ -50,6 +51,7 @@ _SAVED = (
     "epochs",
     "ahead",
     "relaxation",
+    "round_gain",
 )
 
 
@@ -99,7 +101,7 @@ class Search:
         self.losses: list[float] = []
         self.converged = self.stalled = self.is_low_precision = False
         self.rounds, self.epochs, self.log_evidence, self.ahead = 0, 0, math.nan, math.inf
-        self.relaxation = 1.0
+        self.relaxation, self.round_gain = 1.0, math.inf
 
     def begin(self, device: Any = "cpu", saved: dict[str, Any] | None = None) -> None:
         self.device, mode = str(device), self.mode
@@ -141,6 +143,7 @@ class Search:
         self.losses.append(float(self._loss_and_gradient()))
         self.mode.point, self.mode.value = self._point(), -self.losses[-1]
         gain, self.epochs = float(before) - self.losses[-1], self.epochs + 1
+        self.round_gain += gain
         if self.is_low_precision:
             if gain < _LOW_PRECISION_SLACK * self.least_gain:
                 self.is_low_precision = False
@@ -149,11 +152,26 @@ class Search:
         elif not self.is_settled:
             if gain < self.small_gain or self.epochs >= self._epochs_per_round:
                 self._begin_round()
-        elif gain < self.least_gain:
+        else:
+            self._polish(gain)
+
+    def _polish(self, gain: float) -> None:
+        """After the rounds. Where the model misfits, the information is a poor guide. So the
+        Hessian takes its place once L-BFGS has spent as many gradients as that costs."""
+        density = self.mode.density
+        is_quick = density.num_parameters * density.nominal_seconds <= _SECONDS_FOR_A_HESSIAN
+        may_renew = is_quick and self.is_closed_form and self.mode.curvature is not None
+        if gain < self.least_gain:
             self.converged = self._final_gradient() <= _LARGEST_FINAL_GRADIENT
             # A bad history can stall L-BFGS, so it gets one epoch without it.
             self.stalled = not self.converged and self.epochs == 1 and len(self.losses) > 2
-            self._restart(self.root)
+            self._restart(self._by_hessian() if may_renew and not self.is_over else self.root)
+        elif may_renew and self.epochs * ITERATIONS_PER_EPOCH > max(density.num_parameters, 50):
+            self._restart(self._by_hessian())
+
+    def _by_hessian(self) -> Preconditioner:
+        hessian = hessian_at(self.evaluate, self.mode.point, central=False)
+        return Preconditioner.of(hessian, LEAST_CURVATURE, self.held)
 
     @property
     def _epochs_per_round(self) -> float:
@@ -182,7 +200,11 @@ class Search:
         self.rounds += 1
         affordable = max(_SECONDS_FOR_CURVATURES / _seconds(root), _FEWEST_ROUNDS)
         most = min(_ROUNDS[self.is_closed_form], affordable)
-        self.is_settled = ahead < self.small_gain or self.rounds >= most
+        evidence = mode.value + ahead * (ahead < self.small_gain) - root.log_determinant / 2
+        # Where the model misfits, the information can promise gains that no step delivers.
+        moved = max(abs(evidence - self.log_evidence), self.round_gain)
+        is_stuck = moved < self.small_gain and not self.redraws
+        self.is_settled = ahead < self.small_gain or is_stuck or self.rounds >= most
         # With weak data the spreads and the shares can overshoot each other without end.
         if ahead > self.ahead and self.rounds > 2 and not self.redraws:
             self.relaxation /= 2
@@ -195,10 +217,7 @@ class Search:
             wanted = min(_ROUNDS_PER_SHARE * self.imputing.missing_share, _SECONDS_FOR_EM / each)
             if self.is_final and self.is_closed_form and self.rounds < min(wanted, most):
                 self.redraws, self.is_settled = True, False
-        self.ahead = ahead
-        self.log_evidence = (
-            mode.value + ahead * (ahead < self.small_gain) - root.log_determinant / 2
-        )
+        self.ahead, self.log_evidence, self.round_gain = ahead, evidence, 0.0
         # An exponential's curvature grows by its slope, so this keeps each step within about 1.
         self._restart(root if self.is_settled else mode.preconditioner(self.held, np.abs(slopes)))
 
@@ -279,7 +298,7 @@ class Search:
 
 def _seconds(root: Preconditioner) -> float:
     """Nominal, of a curvature in closed form."""
-    return sizes.SECONDS_PER_ENTRY * (1 + len(root.head) ** 2)
+    return sizes.SECONDS_PER_CURVATURE + sizes.SECONDS_PER_ENTRY * len(root.head) ** 2
 
 
 def find_mode(

@@ -1,4 +1,4 @@
-"""The one place that chooses how gaps are treated, and where a gap that is an unknown starts.
+"""How gaps are treated, and where a gap that is an unknown starts.
 
 - ``filter``: the univariate filter integrates them out. It is exact, and costs ``n^3`` a row.
 - ``unknowns``: each is a coordinate, which a sampler draws and a search optimises.
@@ -28,13 +28,18 @@ _MOST_ROWS_ON_A_GRID = 4
 
 
 def choose_treatment(
-    problem: Problem, layout: Layout, samples: bool = False, is_exact: bool = False
+    problem: Problem,
+    layout: Layout,
+    samples: bool = False,
+    is_exact: bool = False,
+    states_per_node: int | None = None,
 ) -> str | None:
     """For the general solver. ``None`` if its steady filter serves as it is.
 
     Args:
         samples: The method draws every unknown, where others stay near the mode.
         is_exact: The filter is wanted wherever the sizes allow it.
+        states_per_node: For the filter's cost, in place of the model's own count.
     """
     model, gaps = layout.model, problem.gaps[:, ~problem.y.isnan().all(0)]
     if len(problem.timeline.steps) != 1 or model.readings == "counts":
@@ -50,9 +55,8 @@ def choose_treatment(
     if are_few(gaps) and (has_parts or work > sizes.FILTER_BUDGET):
         return "unknowns"
     # Cell by cell, heavy tails need a matrix root in every row.
-    if model.bursts != "per_node" and work <= (
-        sizes.FILTER_BUDGET if samples else sizes.QUICK_FILTER
-    ):
+    is_quick = work * (states_per_node or model.states_per_node) ** 3 <= sizes.QUICK_FILTER
+    if model.bursts != "per_node" and (work <= sizes.FILTER_BUDGET if samples else is_quick):
         return "filter"
     return "unknowns" if samples or not can_impute(problem, layout) else "impute"
 

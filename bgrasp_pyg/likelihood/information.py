@@ -90,7 +90,10 @@ def information(
         own[places, places] += rows * tails.location * _beyond_expected(whittle, shown)
     matrix = (torch.block_diag(own, rest) if len(rest := means.rest) else own).numpy()
     # A variance's slope is in its own part of the stand-in's noise only.
-    noise_share = (readings.noise**2 / noise.diagonal())[channels]
+    inferred = readings.noise**2
+    if "rounding" in structure.names and problem.resolution is not None:
+        inferred = inferred - (problem.resolution / parameters.values.get("gain", 1.0)) ** 2 / 12
+    noise_share = (inferred / noise.diagonal())[channels]
 
     def natural(points: np.ndarray) -> np.ndarray:
         at = layout.unpack(torch.from_numpy(points))

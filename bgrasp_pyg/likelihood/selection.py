@@ -29,8 +29,9 @@ def make_likelihood(
     probes: int = PROBES,
     exact_gaps: bool = False,
     samples: bool = False,
+    states_per_node: int | None = None,
 ) -> Likelihood:
-    """``exact_gaps`` and ``samples`` are as for `choose_treatment`."""
+    """The last three arguments are as for `choose_treatment`."""
     kind = choose(problem, layout, form, solver)
     remedy = 'use solver="sparse"'
     if obstacle := Sparse.obstacle(problem, layout):
@@ -45,7 +46,7 @@ def make_likelihood(
         sparse = Sparse(problem, layout, probes)
         imputes = problem.gaps.any() and not (samples or exact_gaps or are_few(problem.gaps))
         return Completed(sparse) if imputes else sparse
-    treatment = choose_treatment(problem, layout, samples, exact_gaps)
+    treatment = choose_treatment(problem, layout, samples, exact_gaps, states_per_node)
     if treatment not in ("unknowns", "impute"):
         return General(problem, layout)
     guess = guess_from_neighbours(problem, layout.scales)

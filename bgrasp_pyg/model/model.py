@@ -45,6 +45,7 @@ OPTIONAL: dict[str, Any] = {
     "levels": "fixed",
     "slow_drivers": 0,
     "cycle_sources": (),
+    "rounding": False,
 }
 _POSITIVE = ("alpha", "w_scale", "psi", "forcing_scale", "forcing_kappa")
 
@@ -62,7 +63,7 @@ class Model(Movable):
         y = F + baseline + N(0, noise_std^2)
 
     Every scalar takes a number, which fixes it, or a prior, which has it inferred. The defaults
-    suit data in any units. The parts from ``per_node`` to ``cycle_sources`` are off by default,
+    suit data in any units. The parts from ``per_node`` to ``rounding`` are off by default,
     and each takes ``"auto"`` to be kept only if the data ask for it; see `auto`.
 
     >>> Model(per_node=["gain"], drivers=1, periods=[24]).per_node
@@ -92,6 +93,7 @@ class Model(Movable):
         slow_drivers: The number of slow signals that many nodes read, such as a trend.
         cycle_sources: The nodes through whose forcing the cycles enter, to travel along the
             edges. With none, all nodes share a cycle in their means.
+        rounding: Each node's resolution is estimated, and its noise is at least that of rounding.
         harmonics: The sinusoids per period. By default 2, or with ``periods="auto"`` as many as
             earn their place.
         directed: ``True`` gives each direction of a pair its own weight, and ``"listed"`` keeps
@@ -135,6 +137,7 @@ class Model(Movable):
     levels: str = "fixed"
     slow_drivers: int | str = 0
     cycle_sources: Sequence[str] | str = ()
+    rounding: bool | str = False
     harmonics: int | Sequence[int] | None = None
     directed: bool | str = False
     weights: str = "auto"
@@ -191,6 +194,11 @@ class Model(Movable):
         return replace(self, **{name: OPTIONAL[name] for name in self.undecided})
 
     @property
+    def states_per_node(self) -> int:
+        """The node's own, and any for its memory and its drifting level."""
+        return 1 + bool(self.memory) + (self.levels == "drifting")
+
+    @property
     def has_linear_drift(self) -> bool:
         return self.reaction in ("none", "linearized") or self.beta == 0
 
@@ -216,7 +224,7 @@ class Model(Movable):
 
 def _checked_parts(model: Model) -> dict[str, Any]:
     """Checks the fields that switch parts on, and gives their lists as tuples."""
-    for name in ("local_forcing", "memory", "outliers"):
+    for name in ("local_forcing", "memory", "outliers", "rounding"):
         check_choice(name, getattr(model, name), (True, False, "auto"))
     check_choice("bursts", model.bursts, (True, False, "per_node", "auto"))
     check_choice("directed", model.directed, (True, False, "listed"))

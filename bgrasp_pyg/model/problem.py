@@ -46,6 +46,7 @@ class Problem(Movable):
         population: ``[channels]``, the exposure of counts.
         units: Any transforms that made ``y``.
         true_readings: ``[rows, channels]``, what some of the gaps hide, to score their filling.
+        resolution: ``[channels]``, the step to which each is rounded; 0 where it is not.
     """
 
     graph: Graph
@@ -68,6 +69,7 @@ class Problem(Movable):
     covariates: Covariates | None = None
     units: Units | None = None
     true_readings: Tensor | None = None
+    resolution: Tensor | None = None
 
     @classmethod
     def of(cls, data: Any, directed: bool | str = False, with_features: bool = False) -> "Problem":

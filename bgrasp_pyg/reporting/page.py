@@ -23,6 +23,7 @@ from bgrasp_pyg.reporting.sentences import (
     describe_parts,
     describe_recovery,
     describe_scores,
+    describe_set_aside,
 )
 from bgrasp_pyg.reporting.style import figure_style
 from bgrasp_pyg.results.posterior import Posterior
@@ -139,7 +140,9 @@ def _render(
         edges=strongest,
         explorer=explorer,
         certainty=certainty,
-        parts=describe_parts(posterior) + describe_scores(posterior),
+        parts=describe_parts(posterior)
+        + describe_set_aside(posterior)
+        + describe_scores(posterior),
         set_aside=set_aside,
         most_rows=MOST_ROWS,
         scalars=parameters[:scalar_count],

@@ -30,6 +30,15 @@ def describe_method(posterior: Posterior) -> str:
     return text.replace(" 1 snapshots", " 1 snapshot")
 
 
+def describe_set_aside(posterior: Posterior) -> list[str]:
+    """How many of the fitted readings were taken as gaps, and why."""
+    if not (causes := posterior.info.get("set_aside")):
+        return []
+    total = int((~posterior.problem.y.isnan())[posterior.fitted_rows].sum())
+    count, why = sum(causes.values()), ", ".join(f"{n:,} {cause}" for cause, n in causes.items())
+    return [f"Set aside as gaps: {count:,} of {total:,} readings, or {count / total:.1%} ({why})."]
+
+
 def describe_recovery(recovery: dict[str, float] | None) -> str:
     parts = []
     if recovery and "log_weight_correlation" in recovery:

@@ -9,6 +9,7 @@ from bgrasp_pyg.reporting.sentences import (
     describe_parts,
     describe_recovery,
     describe_scores,
+    describe_set_aside,
     printable,
 )
 from bgrasp_pyg.results.posterior import Posterior
@@ -25,7 +26,7 @@ def terminal_summary(posterior: Posterior, folder: Path) -> str:
     shown += [verdict["convergence"], verdict["information"]]
     shown += [verdict["prediction"]] if "holdout" in summary else []
     paragraphs = [posterior.problem.text.get("title", ""), describe_method(posterior)]
-    paragraphs += describe_parts(posterior)
+    paragraphs += describe_parts(posterior) + describe_set_aside(posterior)
     paragraphs += [f"Note: {note}" for note in summary["notes"]]
     paragraphs += [sentence for sentence in shown if sentence not in summary["warnings"]]
     paragraphs += [describe_recovery(summary["recovery"]), *describe_scores(posterior)]

@@ -22,7 +22,7 @@ from bgrasp_pyg.model.units import Units
 from bgrasp_pyg.results.estimate import Estimate, absent_reaction
 from bgrasp_pyg.results.tables import dims_of
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 _GRAPH_DIMS = {
     "edges": ("end", "edge"),
@@ -44,6 +44,7 @@ _PROBLEM_DIMS = {
     "true_state": ("time", "node"),
     "true_forcing": ("time", "node"),
     "population": ("channel",),
+    "resolution": ("channel",),
     "true_readings": ("time", "channel"),
 }
 _PATH_DIMS = {

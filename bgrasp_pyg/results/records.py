@@ -63,6 +63,8 @@ class RunInfo(TypedDict):
     versions: dict[str, str]
     holdout: NotRequired[dict[str, Any]]
     spikes_set_aside: NotRequired[bool]
+    set_aside: NotRequired[dict[str, int]]
+    plan: NotRequired[dict[str, Any]]
     anomalies: NotRequired[int]
     applied: NotRequired[dict[str, Any]]
     filling: NotRequired[dict[str, float]]

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bgrasp_pyg.inference.running.convergence import MAX_R_HAT
+from bgrasp_pyg.inference.running.convergence import MAX_R_HAT, MIN_ESS
 from bgrasp_pyg.results import findings
 from bgrasp_pyg.results.caveats import (
     MAX_COUNT_FILTER_ERROR,
@@ -29,7 +29,6 @@ __all__ = [
     "MIN_ESS",
     "judge",
 ]
-MIN_ESS = 400
 MAX_PARETO_K = 0.7
 INFORMED_CONTRACTION = 0.5
 _BARELY_INFORMED = 0.15

@@ -12,3 +12,4 @@ periods: auto
 levels: auto
 slow_drivers: auto
 cycle_sources: auto
+rounding: auto

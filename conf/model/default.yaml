@@ -35,6 +35,8 @@ levels: fixed
 slow_drivers: 0
 # The nodes through which the cycles enter. With none, they are in every node's mean.
 cycle_sources: []
+# Keeps each node's noise above that of the step to which its readings are rounded.
+rounding: false
 # true, or listed for only the directions in the edge list
 directed: false
 # lognormal or sparse; auto is sparse when there is no edge list

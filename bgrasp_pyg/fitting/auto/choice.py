@@ -49,6 +49,8 @@ def choose_model(
     make_density(problem, Layout(problem, base))  # The user's own settings must stand alone.
     most_nodes = dense_up_to(problem, Layout(problem, base))
     is_large = problem.graph.num_nodes > most_nodes
+    if model.rounding == "auto" and problem.resolution is not None and not is_large:
+        base = _if_supported(problem, base, make_density, rounding=True)
     choice = Choice(base, with_spikes=bool(base.outliers))
     open_parts = _open_parts(problem, model, choice, make_density, most_nodes)
     if "outliers" in open_parts:
@@ -84,10 +86,19 @@ def choose_model(
                     )
     if choice.start is not None and problem is not whole:
         searched, layout = (Layout(each, choice.model) for each in (problem, whole))
-        choice.start = carried_over(searched, choice.start, layout)
+        choice.start, choice.has_sparse_start = carried_over(searched, choice.start, layout), False
     if "outliers" in open_parts and faults.cells(choice.with_spikes).any():
         choice.model = replace(choice.model, outliers=True)
     return choice
+
+
+def _if_supported(problem: Problem, model: Model, make: MakeDensity, **changes: Any) -> Model:
+    """The model with the changes, unless they would take it off the collapsed likelihood."""
+    changed = replace(model, **changes)
+    try:
+        return changed if make(problem, Layout(problem, changed)).form == "collapsed" else model
+    except SettingError:
+        return model
 
 
 def _open_parts(
@@ -112,6 +123,8 @@ def _open_parts(
                     "harmonics": 1,
                     name: problem.graph.node_names[:1],
                 }
+        elif name == "rounding":
+            continue  # The readings settle it, with no fit.
         elif name == "levels":
             wanted[name] = {
                 name: "per_series" if problem.graph.num_nodes > most_nodes else "drifting"
@@ -184,4 +197,4 @@ def _search_logarithms(
         choice.left_out["levels"] = "drifting levels would make the filter for counts too slow"
     if choice.start is not None:
         choice.start = carried_over(searched, choice.start, Layout(problem, choice.model))
-        choice.chosen_by = "Laplace evidence on the log counts"
+        choice.chosen_by, choice.has_sparse_start = "Laplace evidence on the log counts", False

@@ -17,7 +17,7 @@ from bgrasp_pyg.fitting.auto.periods import Period
 from bgrasp_pyg.fitting.auto.search import CLEAR_GAIN, MARGIN, Search, Trial
 from bgrasp_pyg.fitting.collect.quantities import carried_over
 from bgrasp_pyg.fitting.prepare.faults import DataFaults
-from bgrasp_pyg.fitting.prepare.sparse_start import WIDE_PRIOR
+from bgrasp_pyg.fitting.prepare.sparse_start import WIDE_PRIOR, from_wide_prior
 from bgrasp_pyg.likelihood.collapsed import Collapsed
 from bgrasp_pyg.likelihood.completed import Completed
 from bgrasp_pyg.likelihood.general import General
@@ -48,6 +48,7 @@ class Choice:
         left_out: For each part that could not be tried, why.
         start: The search's mode in ``model``'s layout.
         rival_parts: Settings that give a rival without coupling its best chance.
+        has_sparse_start: Whether ``start`` already is what `sparse_start` would find.
     """
 
     model: Model
@@ -57,6 +58,7 @@ class Choice:
     chosen_by: str | None = None
     start: Tensor | None = None
     rival_parts: dict[str, Any] = field(default_factory=dict)
+    has_sparse_start: bool = False
 
 
 def cycle_settings(model: Model, counts: dict[float, int]) -> dict[str, Any]:
@@ -124,10 +126,9 @@ class Elimination:
         kept = {name: getattr(self.best.model, name) for name in (*OPTIONAL, "harmonics")}
         choice.model, choice.chosen_by = replace(choice.model, **kept), "Laplace evidence"
         layout = Layout(self.best.problem, choice.model)
-        choice.start = carried_over(self.best.layout, self.best.position, layout)
-        for name in ("x", "w_scale") if stand_in else ():  # They mean something else there.
-            if name in layout.blocks:
-                choice.start[layout.blocks[name]] = layout.start()[layout.blocks[name]]
+        convert = from_wide_prior if stand_in else carried_over
+        choice.start = convert(self.best.layout, self.best.position, layout)
+        choice.has_sparse_start = bool(stand_in)
         if "gain" in choice.left_out and "per_node" in full:
             full["per_node"] = [name for name in full["per_node"] if name != "gain"]
         choice.rival_parts = {
@@ -347,7 +348,7 @@ class Elimination:
     def _drop(self, name: Any, penalty: float = 0.0, **changes: Any) -> bool:
         trial = self.search.beside(self.best, f"without {name}", **changes)
         gain = math.inf if trial is None else self.best.evidence - trial.evidence - penalty
-        if trial is not None and gain < MARGIN:
+        if trial is not None and gain < trial.margin:
             self.best = trial
             self.confirmed.discard(name)
             return True
@@ -357,7 +358,7 @@ class Elimination:
 
     def _add(self, name: str, **changes: Any) -> bool:
         trial = self.search.beside(self.best, name, **changes)
-        if trial is None or trial.evidence - self.best.evidence < MARGIN:
+        if trial is None or trial.evidence - self.best.evidence < self.best.margin:
             return False
         self.choice.gains[name], self.best = trial.evidence - self.best.evidence, trial
         self.confirmed.add(name)

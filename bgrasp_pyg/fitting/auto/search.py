@@ -24,8 +24,8 @@ MARGIN = 3.0
 """The nats of evidence by which a part must earn its place."""
 CLEAR_GAIN = 30.0
 """A test from the information that promises this much needs no fit to confirm it."""
-# In nats a reading. Where fits are slow, a trial stops once it can gain no more than this.
-_NEGLIGIBLE = 1e-3
+# A gain in nats a reading that no forecast would show, and a gradient's nominal seconds.
+_NEGLIGIBLE, _EXPENSIVE_GRADIENT = 1e-3, 6e-3
 _ROUGH_ROUNDS = 2
 _ROUNDS_WHEN_LARGE = 3
 
@@ -62,6 +62,11 @@ class Trial:
     def position(self) -> Tensor:
         return self.point[: self.layout.dim]
 
+    @property
+    def margin(self) -> float:
+        """By how much a model with a further part must beat this one."""
+        return max(MARGIN, negligible_gain(self.density))
+
     def start_in(self, density: Likelihood) -> Tensor:
         """What this mode says of another model's."""
         layout, start = density.layout, density.start()
@@ -72,6 +77,16 @@ class Trial:
         if isinstance(density, Completed) and isinstance(self.density, Completed):
             density.take_gaps(self.density)
         return start
+
+
+def negligible_gain(density: Likelihood, is_rough: bool = False) -> float:
+    """The nats that are not worth pursuing, in a search or as a part.
+
+    Any long real series finds some use for every part, so it is size that counts there. A quick
+    fit can afford to resolve smaller gains.
+    """
+    share = 1.0 if is_rough else min(density.nominal_seconds / _EXPENSIVE_GRADIENT, 1.0) ** 2
+    return share * _NEGLIGIBLE * density.problem.y.numel()
 
 
 def gap_volume(density: Any) -> float:
@@ -135,7 +150,7 @@ class Search:
         checkpoint = self.checkpoint.child(f"trial{self.trials}")
         if not (found := checkpoint.load()):
             is_slow = density.nominal_seconds > SLOW_GRADIENT
-            tolerance = _NEGLIGIBLE * density.problem.y.numel() * (is_slow or is_rough)
+            tolerance = negligible_gain(density, is_rough)
             most = _ROUNDS_WHEN_LARGE if is_slow and density.dim > LOOSE_MAP_ABOVE else math.inf
             most = _ROUGH_ROUNDS if is_slow and is_rough else most
             search = find_mode(density, start, "cpu", redraws, tolerance, most)

@@ -53,6 +53,8 @@ def assemble(outcome: Outcome, engine: Engine, prepared: Prepared, seed: int) ->
     """A failure in any step after the draws becomes a notice: it must not cost the posterior."""
     density, layout, corrected = outcome.density, outcome.density.layout, outcome.corrected
     info = _describe(outcome, engine, seed, prepared.notices)
+    if prepared.plan:
+        info["plan"] = prepared.plan.to_dict()
     if prepared.reason:
         info["inference"]["reason"] = prepared.reason
     has_spread = engine.method.name != "map" or density.form == "collapsed"
@@ -77,9 +79,8 @@ def assemble(outcome: Outcome, engine: Engine, prepared: Prepared, seed: int) ->
 
     rivals: dict[str, Trial] = {}
     with phase("coupling", "The test for coupling failed"):
-        search = Search(
-            prepared.make_density, checkpoint=engine.context.checkpoint.child("coupling")
-        )
+        solvers = prepared.make_density.comparing(layout.model)
+        search = Search(solvers, checkpoint=engine.context.checkpoint.child("coupling"))
         if found := weigh_coupling(outcome, prepared.choice, search, rivals):
             info["coupling"] = found
     problem, set_aside = prepared.whole, prepared.set_aside
@@ -96,6 +97,7 @@ def assemble(outcome: Outcome, engine: Engine, prepared: Prepared, seed: int) ->
             set_aside.numpy(),
             prepared.choice.with_spikes,
         )
+        info["set_aside"] = prepared.causes
     if (quantiles := outcome.draws.quantiles) is not None:
         paths["weight_low"], paths["weight_high"] = _shortest(
             layout.unpack(quantiles).weights.numpy()

@@ -148,7 +148,7 @@ def _directed_gain(search: Search, own: Trial) -> float | None:
     )
     try:
         problem = dataclasses.replace(own.problem, graph=both, true_weight=None)
-        trial = search.beside(own, "directed", problem, directed=True)
+        trial = search.beside(own, "directed", problem, is_rough=True, directed=True)
     except SettingError:  # This model has no directed form.
         return None
     return None if trial is None else trial.evidence - own.evidence

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 
 from bgrasp_pyg._internal.limits import check_memory
-from bgrasp_pyg._internal.sizes import SECONDS_PER_ENTRY
+from bgrasp_pyg._internal.sizes import SECONDS_PER_CURVATURE, SECONDS_PER_ENTRY
 from bgrasp_pyg.inference.augmentation import completions_for
 from bgrasp_pyg.inference.auto import Auto
 from bgrasp_pyg.inference.curvature import has_hessian, uses_information
@@ -99,7 +99,9 @@ class _Costs:
     def __init__(self, density: Likelihood) -> None:
         self.density, self.gradient = density, _gradient_seconds(density, density.start())
         self.hessian = density.num_parameters * self.gradient * has_hessian(density)
-        self.information = 0.03 + SECONDS_PER_ENTRY * _entries(density) + 2 * self.gradient
+        self.information = (
+            SECONDS_PER_CURVATURE + SECONDS_PER_ENTRY * _entries(density) + 2 * self.gradient
+        )
         curvatures = _HESSIANS * self.hessian * bool(density.geometry.scaled)
         if uses_information(density, False):
             curvatures = _INFORMATIONS * self.information

@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from bgrasp_pyg.fitting.prepare import patterns
+from bgrasp_pyg.fitting.prepare import patterns, repeats
 from bgrasp_pyg.model.problem import Problem
 from bgrasp_pyg.model.scales import changes_of, relative_sizes
 from bgrasp_pyg.results.wording import first_few
@@ -18,7 +18,8 @@ _LONE_SPIKE, _ANY_SPIKE = 4.5, 5.5
 # Gaussian readings of any practical number have none this far out.
 CLEAR_SPIKE = 7.0
 _FEWEST_TIMES = 12
-_SHORTEST_STUCK_RUN = 10
+# A node with more held runs than this is filled forward, and one with fewer has stuck.
+_MOST_STUCK_RUNS = 20
 _WILD_SCALE = 5.0
 _OTHER_SCALE = 20.0
 
@@ -41,12 +42,18 @@ class Spikes:
 @dataclass
 class DataFaults:
     """``useless [channels]`` marks constant nodes and copies, and ``stuck`` the cells that hold
-    no new reading: those of a stuck sensor, those filled forward, and zeros for outages."""
+    no new reading: those of a stuck sensor, those filled forward, and zeros for outages.
+
+    ``outages`` marks the last of those alone, and ``resolution [channels]`` is the step to which
+    each channel is rounded, or 0.
+    """
 
     useless: np.ndarray
     stuck: np.ndarray
     spikes: Spikes
     sentences: dict[str, str] = field(default_factory=dict)
+    outages: np.ndarray = field(default_factory=lambda: np.array(False))
+    resolution: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
     @property
     def with_remedies(self) -> list[str]:
@@ -59,6 +66,19 @@ class DataFaults:
 
     def cells(self, with_spikes: bool) -> Tensor:
         return torch.from_numpy(self.useless | self.stuck | (self.spikes.cells & with_spikes))
+
+    def counts(self, cells: np.ndarray) -> dict[str, int]:
+        """How many of the mask ``cells`` have each cause. A cell counts under its first."""
+        causes = {
+            "at a constant or copied node": self.useless,
+            "zeros of an outage": self.outages,
+            "held or stuck": self.stuck,
+            "spikes": self.spikes.cells,
+        }
+        found = {}
+        for cause, mask in causes.items():
+            found[cause], cells = int((cells & mask).sum()), cells & ~mask
+        return {cause: count for cause, count in found.items() if count}
 
 
 def find_faults(problem: Problem, are_counts: bool = False) -> DataFaults:
@@ -78,9 +98,7 @@ def find_faults(problem: Problem, are_counts: bool = False) -> DataFaults:
         return faults  # The priors say so, with a remedy.
     faults.useless = constant | (copies >= 0)
     usable = np.where(faults.useless, np.nan, y)
-    repeats, is_inflated = _name_patterns(problem, usable, faults.sentences)
-    stuck = _stuck(np.where(repeats, np.nan, usable))
-    faults.stuck = stuck | repeats
+    is_inflated = _name_patterns(problem, usable, faults)
     # Beside many zeros, every real event would look like a spike.
     faults.spikes = find_spikes(problem, faults.useless | faults.stuck | is_inflated)
 
@@ -94,8 +112,6 @@ def find_faults(problem: Problem, are_counts: bool = False) -> DataFaults:
     if (copies >= 0).any():
         pairs = [f"{names[i]!r} of {names[copies[i]]!r}" for i in np.flatnonzero(copies >= 0)]
         faults.sentences["copies"] = f"Some nodes' readings are copies: {first_few(pairs)}"
-    if stuck.any():
-        faults.sentences["stuck"] = f"Sensors stick at one value: {_runs(problem, stuck)}"
     if (faults.spikes.sizes[faults.spikes.cells] > CLEAR_SPIKE).any():
         cells = np.argwhere(faults.spikes.cells)
         largest = cells[np.argsort(-faults.spikes.sizes[faults.spikes.cells])[:9]]
@@ -105,21 +121,25 @@ def find_faults(problem: Problem, are_counts: bool = False) -> DataFaults:
     return faults
 
 
-def _name_patterns(
-    problem: Problem, y: np.ndarray, sentences: dict[str, str]
-) -> tuple[np.ndarray, np.ndarray]:
-    """Adds a sentence for each. It gives the cells that are no readings, and `zero_inflated`."""
+def _name_patterns(problem: Problem, y: np.ndarray, faults: DataFaults) -> np.ndarray:
+    """Adds each pattern to ``faults``, and returns the mask of the zero-inflated channels."""
+    sentences = faults.sentences
 
     def listed(channels: np.ndarray) -> str:
         return first_few([repr(problem.channel_names[i]) for i in channels[:9]], len(channels))
 
     changes = changes_of(problem, torch.from_numpy(y)).numpy()
-    held, outages = patterns.held_cells(y, changes), patterns.outage_cells(y, changes)
-    y = np.where(held | outages, np.nan, y)
+    held, outages = repeats.held_cells(y, changes), patterns.outage_cells(y, changes)
+    faults.stuck, faults.outages = held | outages, outages
+    y = np.where(faults.stuck, np.nan, y)
+    faults.resolution = repeats.resolutions(y, np.where(faults.stuck, np.nan, changes))
     is_inflated = patterns.zero_inflated(y)
-    if held.any():
-        where = listed(np.flatnonzero(held.any(0)))
+    is_filled = (held & ~np.roll(held, 1, 0)).sum(0) > _MOST_STUCK_RUNS
+    if is_filled.any():
+        where = listed(np.flatnonzero(is_filled))
         sentences["held"] = f"Readings seem held or filled forward at {where}"
+    if (stuck := held & ~is_filled).any():
+        sentences["stuck"] = f"Sensors stick at one value: {_runs(problem, stuck)}"
     if outages.any():
         sentences["outages"] = f"Readings drop to zeros and jump back: {_runs(problem, outages)}"
     if is_inflated.any():
@@ -136,7 +156,7 @@ def _name_patterns(
             when = problem.time_label(start + shift.row)
             sentences["shift"] = f"The level shifts at {listed(shift.channels)}, from {when} on"
             break
-    return held | outages, is_inflated
+    return is_inflated
 
 
 def _runs(problem: Problem, cells: np.ndarray) -> str:
@@ -210,16 +230,3 @@ def _copies(y: np.ndarray, constant: np.ndarray) -> np.ndarray:
     for group in np.split(order, np.flatnonzero(~same) + 1) if same.any() else []:
         original[np.sort(group)[1:]] = group.min()
     return original
-
-
-def _stuck(y: np.ndarray) -> np.ndarray:
-    """Runs of one value that are far longer than the others. Zeros are often real, and stay."""
-    repeats = np.vstack([np.zeros(y.shape[1], dtype=bool), (y[1:] == y[:-1]) & (y[1:] != 0)])
-    if repeats.sum(0).max() < _SHORTEST_STUCK_RUN - 1:
-        return np.zeros(y.shape, dtype=bool)
-    runs = np.cumsum(~repeats.T.ravel()) - 1
-    lengths = np.bincount(runs)
-    channel = np.flatnonzero(~repeats.T.ravel()) // len(y)
-    usual = pd.Series(lengths).groupby(channel).quantile(0.98, interpolation="lower").to_numpy()
-    is_stuck = lengths >= np.maximum(_SHORTEST_STUCK_RUN, 6 * usual[channel])
-    return is_stuck[runs].reshape(y.shape[::-1]).T & repeats

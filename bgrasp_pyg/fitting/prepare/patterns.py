@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bgrasp_pyg.fitting.prepare.repeats import held_cells as held_cells
+
 REMEDIES = {
     "held": "That hides coupling; leave those cells blank, or set model.outliers=true",
     "outages": "If those are outages, set data.missing=[0] or give them as NaN",
@@ -26,19 +28,6 @@ _NEARBY_ROWS = 15
 class Shift(NamedTuple):
     row: int
     channels: np.ndarray
-
-
-def held_cells(y: np.ndarray, changes: np.ndarray) -> np.ndarray:
-    """Repeats of the last reading, at channels where rounding would make far fewer."""
-    repeats = (changes == 0) & (y != 0) & (y != np.fmin.reduce(y)) & (y != np.fmax.reduce(y))
-    is_held = repeats.sum(0) > np.maximum(_OFTEN * (~np.isnan(y)).sum(0), _FEWEST)
-    for channel in np.flatnonzero(is_held):
-        sizes = np.abs(changes[:, channel][np.abs(changes[:, channel]) > 0])
-        unit = np.diff(np.unique(y[:, channel][~np.isnan(y[:, channel])])).min()
-        small, usual = np.quantile(sizes, [0.25, 0.5])
-        by_chance = (sizes <= small).sum() * unit / (2 * small)
-        is_held[channel] = usual > 3 * unit and repeats[:, channel].sum() > 8 * by_chance
-    return repeats & is_held
 
 
 def outage_cells(y: np.ndarray, changes: np.ndarray) -> np.ndarray:

@@ -5,7 +5,6 @@ import json
 import logging
 import time
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,14 +15,13 @@ from bgrasp_pyg.errors import GraphError, SettingError
 from bgrasp_pyg.fitting.auto import Choice, choose_model
 from bgrasp_pyg.fitting.auto.choice import Announce
 from bgrasp_pyg.fitting.evaluate.holdout import Holdout
+from bgrasp_pyg.fitting.plan import Plan, Solvers
 from bgrasp_pyg.fitting.prepare.candidates import with_candidates
 from bgrasp_pyg.fitting.prepare.faults import DataFaults, find_faults
 from bgrasp_pyg.fitting.prepare.network import train_network
 from bgrasp_pyg.fitting.prepare.patterns import REMEDIES, SET_ASIDE
 from bgrasp_pyg.inference.method import Context
-from bgrasp_pyg.likelihood.base import MakeDensity
 from bgrasp_pyg.likelihood.gaps import on_common_grid
-from bgrasp_pyg.likelihood.selection import make_likelihood
 from bgrasp_pyg.model.model import OPTIONAL, Model
 from bgrasp_pyg.model.problem import Problem
 from bgrasp_pyg.model.structure import Structure
@@ -38,13 +36,14 @@ logger = logging.getLogger("bgrasp_pyg")
 class Prepared:
     """``whole`` has every reading, and ``training`` those that the fit sees.
 
-    ``reason`` says why ``inference=auto`` chose its method.
+    ``reason`` says why ``inference=auto`` chose its method, and ``causes`` counts the training
+    readings that were set aside, by their cause.
     """
 
     whole: Problem
     training: Problem
     split: Holdout | None
-    make_density: MakeDensity
+    make_density: Solvers
     choice: Choice
     set_aside: Tensor | None = None
     notices: list[str] = dataclasses.field(default_factory=list)
@@ -52,6 +51,8 @@ class Prepared:
     reason: str | None = None
     network_sds: np.ndarray | None = None
     considered: list[str] = dataclasses.field(default_factory=list)
+    plan: Plan | None = None
+    causes: dict[str, int] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def of(
@@ -79,7 +80,7 @@ class Prepared:
                     f"the data's, from {whole.time_label(0)} on, and before any that are held out."
                 )
         split = split and dataclasses.replace(split, problem=whole)
-        make = partial(make_likelihood, form=form, solver=solver, probes=probes)
+        make = Solvers(form, solver, probes)
         return cls(whole, split.training if split else whole, split, make, Choice(model))
 
     def decide(self, context: Context, announce: Announce = lambda *_: None) -> None:
@@ -89,6 +90,8 @@ class Prepared:
         faults = find_faults(self.training, model.readings == "counts")
         for sentence in faults.with_remedies:
             logger.warning("%s", sentence)
+        if model.rounding and faults.resolution.any():
+            self._update_problems(resolution=torch.from_numpy(faults.resolution))
         checkpoint = context.checkpoint.child("choice")
         if saved := checkpoint.load():
             settings = json.loads(saved["settings"])
@@ -96,7 +99,12 @@ class Prepared:
             self.choice = Choice(decided, start=saved["start"], **settings)
         else:
             self.choice = choose_model(
-                self.training, model, faults, self.make_density, context.child("search"), announce
+                self.training,
+                model,
+                faults,
+                self.make_density.comparing(model),
+                context.child("search"),
+                announce,
             )
             if self.choice.chosen_by:
                 settings = {**vars(self.choice), "model": _part_settings(self.choice.model)}
@@ -150,6 +158,7 @@ class Prepared:
         if not cleans:
             return
         self.set_aside = faults.cells(with_spikes) & ~self.training.y.isnan()
+        self.causes = faults.counts(self.set_aside.numpy())
         self.training = self.training.without_cells(self.set_aside)
         if self.split:
             self.split.extend_set_aside(faults, with_spikes)
@@ -160,8 +169,11 @@ class Prepared:
         choice.model, graph, choice.start, self.network_sds = train_network(
             self.training, choice.model, choice.start, self.make_density, checkpoint
         )
+        self._update_problems(graph=graph)
+
+    def _update_problems(self, **changes: Any) -> None:
         self.whole, self.training = (
-            dataclasses.replace(p, graph=graph) for p in (self.whole, self.training)
+            dataclasses.replace(p, **changes) for p in (self.whole, self.training)
         )
         if self.split:
             self.split.problem = self.whole

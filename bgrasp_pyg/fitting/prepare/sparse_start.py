@@ -44,16 +44,26 @@ def sparse_start(
     bar = progress_bar("Finding a start", "", show=context.progress)
     with bar, using(context.device) as device:
         found = mode_of(stand_in, point, device).position[: wide.dim]
-    start, weights = carried_over(wide, found, layout), wide.unpack(found).weights
+    start = from_wide_prior(wide, found, layout)
+    checkpoint.save({"start": start})
+    return start
+
+
+def from_wide_prior(wide: Layout, position: Tensor, layout: Layout) -> Tensor:
+    """The position in ``layout``, under sparse weights, that has the same weights."""
+    start, weights = carried_over(wide, position, layout), wide.unpack(position).weights
 
     def needed_x() -> Tensor:
         start[layout.blocks["x"]] = 0.0
         return (weights / layout.unpack(start).weights).log()
 
     if isinstance(prior := layout.priors.get("w_scale"), LogNormal):
-        largest = needed_x().topk(math.ceil(expected_share(problem) * len(weights))).values
+        largest = (
+            needed_x()
+            .topk(math.ceil(expected_share(layout.structure.problem) * len(weights)))
+            .values
+        )
         scale = start[layout.blocks["w_scale"]]
         scale.add_(largest.mean() / prior.sigma).clamp_(min=_LOWEST_SCALE)
     start[layout.blocks["x"]] = needed_x()
-    checkpoint.save({"start": start})
     return start

@@ -23,7 +23,7 @@ from bgrasp_pyg.inference.nuts.chain import (
     Order,
 )
 from bgrasp_pyg.inference.nuts.pool import Pool
-from bgrasp_pyg.inference.running.convergence import MAX_R_HAT, diagnose
+from bgrasp_pyg.inference.running.convergence import MAX_R_HAT, MIN_ESS, diagnose
 from bgrasp_pyg.inference.running.progress import progress_bar, skip
 from bgrasp_pyg.inference.running.recorder import RECORDS_PER_FIT, Recorder
 from bgrasp_pyg.inference.transforms.base import position_of
@@ -37,6 +37,8 @@ _TYPICAL_DRAWS = 2000
 # The ESS per draw below which the first retuning pays, and the second.
 _SLOW = (0.2, 0.08)
 _RECORDS_IF_REPLACED = 20
+# Chains that need at most this many times their draws may take this many times their budget.
+_NEARLY_PASSING, _OVERRUN = 2.0, 3.0
 # Sparse weights take longer paths, and under "auto" more draws too.
 _COST_OF_MODES = (2.0, 3.0)
 
@@ -104,9 +106,13 @@ class NUTS(Method):
                 draws = self._joined(pool.run(order), order)
                 # A resumed chain may be ahead. Judging its first draws alone repeats each choice.
                 last = order
-                order = self._next(order, density, draws, context) if self.draws == "auto" else None
-                if order and context.most_gradients:
-                    order = _affordable(order, last, draws, context.most_gradients - spent)
+                if self.draws != "auto":
+                    break
+                r_hat, ess = _worst_diagnostics(density, draws, context)
+                order = self._next(order, density, draws, r_hat, ess)
+                if context.most_gradients:
+                    left = context.most_gradients - spent
+                    order = _affordable(order, last, draws, left, _shortfall(r_hat, ess))
                 if order and order.retunings > last.retunings:
                     spent += _spent(draws, self.warmup if not last.retunings else 0)
                     checkpoint.save({"count": order.retunings, "spent": spent})
@@ -139,13 +145,10 @@ class NUTS(Method):
         return _TYPICAL_DRAWS // self.chains if self.draws == "auto" else int(self.draws)
 
     def _next(
-        self, order: Order, density: LogDensity, draws: Draws, context: Context
+        self, order: Order, density: LogDensity, draws: Draws, worst: float, least: float
     ) -> Order | None:
-        """What to try next, or ``None`` if these draws will do."""
+        """What to try next, given the ``worst`` R-hat and the ``least`` ESS, or ``None``."""
         count, retunings = order
-        own = Draws(position_of(density, draws.positions), draws.recorder, draws.stats)
-        r_hat, ess = diagnose(context.watched(own))
-        worst, least = np.nan_to_num(r_hat, nan=np.inf).max(), np.nan_to_num(ess).min()
         # An edge that seldom goes between absent and present does so no more often in short steps.
         slow = () if has_modes(density) else _SLOW
         is_slow = retunings < len(slow) and least < slow[retunings] * self.chains * count
@@ -218,16 +221,37 @@ def _spent(draws: Draws, warmup: int) -> float:
     return float(draws.stats["n_steps"].mean()) * (draws.positions.size(1) + warmup)
 
 
-def _affordable(order: Order, last: Order, draws: Draws, left: float) -> Order | None:
-    """As much of ``order`` as a chain can fill with ``left`` gradients, these draws' included."""
-    per_draw = float(draws.stats["n_steps"].mean())
-    if order.retunings > last.retunings:
+def _worst_diagnostics(density: LogDensity, draws: Draws, context: Context) -> tuple[float, float]:
+    own = Draws(position_of(density, draws.positions), draws.recorder, draws.stats)
+    r_hat, ess = diagnose(context.watched(own))
+    return float(np.nan_to_num(r_hat, nan=np.inf).max()), float(np.nan_to_num(ess).min())
+
+
+def _shortfall(r_hat: float, ess: float) -> float:
+    """By what factor the draws must grow to pass the verdict's limits. Up to 1, they pass."""
+    return max(MIN_ESS / max(ess, 1), (r_hat - 1) / (MAX_R_HAT - 1))
+
+
+def _affordable(
+    order: Order | None, last: Order, draws: Draws, left: float, shortfall: float
+) -> Order | None:
+    """As much of ``order`` as a chain can fill with ``left`` gradients, these draws' included.
+
+    Chains that are close to passing may overrun the budget, as stopping would waste their draws.
+    Chains that could not pass within it stop at once, and are marked ``out_of_budget``.
+    """
+    per_draw, has_diverged = float(draws.stats["n_steps"].mean()), draws.stats["diverging"].any()
+    if order and order.retunings > last.retunings:
         # Shorter steps take about twice as many.
         if _spent(draws, 0) + 2 * per_draw * (order.draws + RETUNING_ITERATIONS) <= left:
             return order
-        order = Order(MOST_DRAWS, last.retunings)
-    count = min(order.draws, int(left / per_draw))
-    if count > 1.1 * last.draws and not draws.stats["diverging"].any():
+        order = Order(min(2 * last.draws, MOST_DRAWS), last.retunings)
+    most = int(left / per_draw)
+    if 1 < shortfall <= _NEARLY_PASSING:
+        most = max(int(_OVERRUN * most), 2 * last.draws * (last.draws <= most))
+    can_pass = shortfall * last.draws <= max(most, last.draws) and not has_diverged
+    if order and can_pass and (count := min(order.draws, most)) > last.draws:
         return order._replace(draws=count)
-    draws.details["out_of_budget"] = True
+    if shortfall > 1 or has_diverged:
+        draws.details["out_of_budget"] = True
     return None

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import fft
 from scipy.special import ndtri
 
-MAX_R_HAT = 1.01
+MAX_R_HAT, MIN_ESS = 1.01, 400
 _VARIABLES_AT_ONCE = 256
 
 

@@ -5,8 +5,8 @@ on the leading coordinates only. It runs in every leapfrog step, so it is record
 """
 
 import math
-import weakref
 from collections.abc import Sequence
+from types import SimpleNamespace
 from typing import Any, Protocol
 
 import numpy as np
@@ -48,6 +48,7 @@ class Transformed:
     """``density`` in the coordinates that ``transforms``, applied in order, map to its position."""
 
     def __init__(self, density: LogDensity, transforms: Sequence[Transform] = ()) -> None:
+        self._recording: _Recording | None = None
         if isinstance(density, Transformed):
             transforms = [*transforms, *density.transforms]
             density = density.density
@@ -55,8 +56,13 @@ class Transformed:
         self.transforms: list[Transform] = list(transforms)
         self.dim, self.num_parameters = density.dim, density.num_parameters
         self.blocks = density.blocks
-        self._replay: ValueAndGrad | None = None
-        self._device: torch.device | None = None
+        self._constants: np.ndarray | None = None
+
+    def with_transforms(self, transforms: Sequence[Transform]) -> "Transformed":
+        """The same density under other transforms, which reuse the recording if they can."""
+        other = Transformed(self.density, transforms)
+        other._recording = self._recording
+        return other
 
     @property
     def needs_weights(self) -> bool:
@@ -93,53 +99,23 @@ class Transformed:
     def value_and_grad(self, v: Tensor) -> tuple[float, Tensor]:
         if not self.transforms:
             return self.density.value_and_grad(v)
-        if self._replay is None:
-            self._replay = self._recorded(v.cpu())
-        self._device = None if v.is_cpu else v.device
+        if self._constants is None:
+            self._constants = np.concatenate([[], *map(_constants_of, self.transforms)])
+            if self._recording is None or not self._recording.serves(self.transforms):
+                self._recording = _Recording(self.transforms, v.cpu(), self._constants)
+        assert self._recording is not None
         with np.errstate(all="ignore"):
-            value, gradient = self._replay((v if v.is_cpu else v.cpu()).numpy())
+            value, gradient = self._recording(self.density, v, self._constants)
             if not math.isfinite(value + gradient.dot(gradient)):
                 raise NumericalError("The log density is not finite; narrow the priors.")
         return value, torch.from_numpy(gradient).to(v.device)
 
-    def _recorded(self, v: Tensor) -> ValueAndGrad:
-        """Autograd takes over wherever a recording cannot follow the transforms."""
-        try:
-            return record(self._log_density, v, is_foreign=True)
-        except NotReplayableError:
-            this = weakref.proxy(self)
-
-        def by_arrays(point: np.ndarray) -> tuple[float, np.ndarray]:
-            value, gradient = by_autograd(this._log_density, torch.from_numpy(point))
-            return value, gradient.numpy()
-
-        return by_arrays
-
     def applied(self, v: Tensor) -> tuple[Tensor, Tensor | float]:
         """The position, and the log Jacobian."""
-        total: Tensor | float = 0.0
-        for transform in self.transforms:
-            v, log_jacobian = transform.apply(v)
-            total = total + log_jacobian
-        return v, total
-
-    def _log_density(self, v: Tensor) -> Tensor:
-        # The recording must not hold this object, or only the garbage collector could free the two.
-        this, (position, log_jacobian) = weakref.proxy(self), self.applied(v)
-
-        def forward(array: np.ndarray) -> tuple:
-            if this._replay is None:  # A recording needs the shapes only.
-                return 0.0, [np.zeros_like(array)]
-            point = torch.from_numpy(array)
-            value, gradient = this.density.value_and_grad(
-                point if this._device is None else point.to(this._device)
-            )
-            return value, [gradient.cpu().numpy()]
-
-        return kernel(forward, lambda saved, by: (by * saved[0],), position) + log_jacobian
+        return _applied(self.transforms, v)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_replay": None}
+        return {**vars(self), "_recording": None, "_constants": None}
 
     def record(self, v: Tensor, rng: np.random.Generator) -> dict[str, np.ndarray]:
         return self.density.record(self.position(v), rng)
@@ -159,6 +135,70 @@ class Transformed:
 
     def to(self, device: torch.device | str) -> "Transformed":
         return Transformed(self.density.to(device), self.transforms)
+
+
+class _Recording:
+    """The transforms' operations around a call of the density.
+
+    A search renews its transforms in every round, and recording them takes as long as 50 gradients.
+    So a transform's ``constants`` are inputs, and one recording serves all of the same ``form``.
+    """
+
+    def __init__(self, transforms: Sequence[Any], v: Tensor, constants: np.ndarray) -> None:
+        self.transforms, size = list(transforms), len(v)
+        # The closures must not hold this object, or only the garbage collector could free it.
+        self.target = target = SimpleNamespace(density=None, device=None)
+
+        def forward(array: np.ndarray) -> tuple:
+            if target.density is None:  # A recording needs the shapes only.
+                return 0.0, [np.zeros_like(array)]
+            point = torch.from_numpy(array).to(target.device)
+            value, gradient = target.density.value_and_grad(point)
+            return value, [gradient.cpu().numpy()]
+
+        def log_density(inputs: Tensor) -> Tensor:
+            rest, renewed = inputs[size:].detach(), []
+            for transform in transforms:
+                count = len(_constants_of(transform))
+                renewed.append(transform.with_constants(rest[:count]) if count else transform)
+                rest = rest[count:]
+            position, log_jacobian = _applied(renewed, inputs[:size])
+            return kernel(forward, lambda saved, by: (by * saved[0],), position) + log_jacobian
+
+        def by_arrays(inputs: np.ndarray) -> tuple[float, np.ndarray]:
+            value, gradient = by_autograd(log_density, torch.from_numpy(inputs))
+            return value, gradient.numpy()
+
+        try:
+            inputs = torch.cat([v, torch.from_numpy(constants)])
+            self.function: ValueAndGrad = record(log_density, inputs, is_foreign=True)
+        except NotReplayableError:
+            self.function = by_arrays
+
+    def serves(self, transforms: Sequence[Any]) -> bool:
+        return len(transforms) == len(self.transforms) and all(
+            hasattr(new, "form") and new.form == getattr(old, "form", None)
+            for old, new in zip(self.transforms, transforms, strict=True)
+        )
+
+    def __call__(
+        self, density: LogDensity, v: Tensor, constants: np.ndarray
+    ) -> tuple[float, np.ndarray]:
+        self.target.density, self.target.device = density, v.device
+        value, gradient = self.function(np.concatenate([v.cpu().numpy(), constants]))
+        return value, gradient[: len(v)]
+
+
+def _constants_of(transform: Transform) -> np.ndarray:
+    return getattr(transform, "constants", np.zeros(0))
+
+
+def _applied(transforms: Sequence[Transform], v: Tensor) -> tuple[Tensor, Tensor | float]:
+    total: Tensor | float = 0.0
+    for transform in transforms:
+        v, log_jacobian = transform.apply(v)
+        total = total + log_jacobian
+    return v, total
 
 
 def position_of(density: LogDensity, v: Tensor) -> Tensor:

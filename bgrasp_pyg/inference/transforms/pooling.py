@@ -23,8 +23,19 @@ class PartialCentring:
     """
 
     of: Scaled
-    shares: np.ndarray
-    origin: float
+    shares: Any
+    origin: Any
+
+    @property
+    def form(self) -> Any:
+        return self.of
+
+    @property
+    def constants(self) -> np.ndarray:
+        return np.append(self.shares, self.origin)
+
+    def with_constants(self, constants: Tensor) -> "PartialCentring":
+        return PartialCentring(self.of, constants[:-1], constants[-1])
 
     def apply(self, v: Tensor) -> tuple[Tensor, Tensor]:
         totals, block = self.precisions(v)[1], self.of.block
@@ -37,7 +48,7 @@ class PartialCentring:
 
     def precisions(self, v: Tensor) -> tuple[Tensor, Tensor]:
         """The data's, and that together with the prior's."""
-        distance, shares = v[..., self.of.scale, None] - self.origin, torch.from_numpy(self.shares)
+        distance, shares = v[..., self.of.scale, None] - self.origin, _tensor(self.shares)
         informed = shares * torch.exp(2 * self.of.rate * distance)
         return informed, 1 - shares + informed
 
@@ -47,6 +58,10 @@ class Positive:
     """``exp`` of the coordinates ``places``."""
 
     places: np.ndarray
+
+    @property
+    def form(self) -> Any:
+        return self.places.tolist()
 
     def apply(self, v: Tensor) -> tuple[Tensor, Tensor]:
         places = torch.from_numpy(self.places)
@@ -67,11 +82,22 @@ class BartlettFactor:
     """
 
     of: Rotating
-    householder: np.ndarray
+    householder: Any
+
+    @property
+    def form(self) -> Any:
+        return self.of
+
+    @property
+    def constants(self) -> np.ndarray:
+        return self.householder.ravel()
+
+    def with_constants(self, constants: Tensor) -> "BartlettFactor":
+        return BartlettFactor(self.of, constants.view(self.householder.shape))
 
     @property
     def is_lower(self) -> np.ndarray:
-        return np.tri(*self.householder.T.shape)
+        return np.tri(*self.householder.shape[::-1])
 
     @property
     def diagonal(self) -> np.ndarray:
@@ -93,7 +119,8 @@ class BartlettFactor:
         )
         diagonal = v.index_select(-1, torch.from_numpy(self.diagonal))
         volume = (powers.flip(0) * diagonal.log()).sum() - (given - lower).square().sum() / 2
-        rotated = self._reflected(lower, torch.from_numpy(self.householder).flip(0)).flatten(-2)
+        vectors = [_tensor(self.householder)[j] for j in reversed(range(self.of.columns))]
+        rotated = self._reflected(lower, vectors).flatten(-2)
         return replaced(v, self.of.block, rotated), volume + self.log_constant
 
     def invert(self, position: np.ndarray) -> None:
@@ -104,9 +131,13 @@ class BartlettFactor:
 
     @staticmethod
     def _reflected(matrix: Any, householder: Any) -> Any:
-        for vector in householder[..., None]:
+        for vector in (each[:, None] for each in householder):
             matrix = matrix - 2 * vector * (vector * matrix).sum(-2)[..., None, :]
         return matrix
+
+
+def _tensor(values: Tensor | np.ndarray) -> Tensor:
+    return values if isinstance(values, Tensor) else torch.from_numpy(values)
 
 
 def principal_householder(of: Rotating, position: np.ndarray) -> np.ndarray:

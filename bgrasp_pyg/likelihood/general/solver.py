@@ -74,7 +74,7 @@ class General(Collapsed):
     @classmethod
     def memory_needed(cls, problem: Problem, layout: Layout) -> float:
         rows, size = len(problem.y), max(problem.graph.num_nodes, problem.y.size(1))
-        size *= 1 + bool(layout.model.memory) + (layout.model.levels == "drifting")
+        size *= layout.model.states_per_node
         matrices = (
             100
             + 50 * len(problem.timeline.steps)
