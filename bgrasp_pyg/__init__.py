@@ -4,7 +4,7 @@ import importlib
 import sys
 from typing import TYPE_CHECKING, Any
 
-from bgrasp_pyg._internal.moved import MovedModules
+from bgrasp_pyg._compat.moved import MovedModules
 
 __version__ = "0.3.0"
 

@@ -26,13 +26,17 @@ def short_nuts(draws=100, **settings):
 
 
 def quiet_fit(data, model=PLAIN, *arguments, checks=False, **settings):
-    """The checks and the test for coupling take most of a small fit's time, so they are opt-in."""
+    """The checks and the further fits take most of a small fit's time, so they are opt-in."""
     with warnings.catch_warnings(), ExitStack() as stack:
         warnings.simplefilter("ignore", ConvergenceWarning)
         for name in () if checks else ("_check", "weigh_coupling"):
             stack.enter_context(
                 mock.patch(f"bgrasp_pyg.fitting.collect.assembly.{name}", return_value=None)
             )
+        if not checks:
+            skipped = ({"not_checked": "the test skipped it", "competing": []}, {})
+            target = "bgrasp_pyg.fitting.collect.assembly.check_stability"
+            stack.enter_context(mock.patch(target, return_value=skipped))
         return bg.fit(data, model, *arguments, progress=False, **settings)
 
 

@@ -1,6 +1,6 @@
 """The process dF = -K F dt + beta R(F) dt + Gamma dW, for one value of every parameter."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -14,6 +14,7 @@ from bgrasp_pyg.dynamics.memory_steps import memory_steps
 from bgrasp_pyg.dynamics.reactions import PolynomialReaction, Reaction, Scalar
 from bgrasp_pyg.dynamics.schemes import SCHEMES
 from bgrasp_pyg.dynamics.symmetric_steps import symmetric_steps
+from bgrasp_pyg.dynamics.system import LinearSystem, Transition
 from bgrasp_pyg.errors import SettingError, UnstableStepError
 from bgrasp_pyg.linalg.doubling import FOREVER, accumulate, exact_steps
 from bgrasp_pyg.linalg.inverse import invert
@@ -29,13 +30,6 @@ class LinearStep(NamedTuple):
 
     decay: Tensor
     gain: Tensor
-    variance: Tensor
-
-
-class Transition(NamedTuple):
-    """``x' = decay @ x + N(0, variance)`` for each distinct step: both are ``[steps, n, n]``."""
-
-    decay: Tensor
     variance: Tensor
 
 
@@ -66,7 +60,8 @@ class Process:
 
     D is ``diag(forcing_factor)``. The factors are ``[N]``, ``local_forcing`` is ``[N, N]`` and
     ``loadings`` is ``[N, drivers]``. Without any of them the process is *modal*: every matrix is
-    a function of L. The state has n entries: the nodes' N, and then those of `hidden_states`.
+    a function of L. The state has n entries: the nodes' N, any that ``edits`` add to their
+    `LinearSystem`, and then those of `hidden_states`.
     """
 
     edges: Tensor
@@ -88,13 +83,14 @@ class Process:
     loadings: Tensor | None = None
     memory: Memory | None = None
     hidden: tuple[HiddenStates, ...] = ()
+    edits: tuple[Callable[[LinearSystem], LinearSystem], ...] = ()
 
     @property
     def extensions(self) -> set[str]:
         """The fields in use that keep the process from being modal."""
         names = ("decay_factor", "forcing_factor", "local_forcing", "loadings", "memory")
         used = {name for name in names if getattr(self, name) is not None}
-        return used | {name for name in ("directed", "hidden") if getattr(self, name)}
+        return used | {name for name in ("directed", "hidden", "edits") if getattr(self, name)}
 
     @cached_property
     def hidden_states(self) -> tuple[HiddenStates, ...]:
@@ -104,8 +100,12 @@ class Process:
 
     @property
     def state_size(self) -> int:
-        own = self.num_nodes * (2 if self.memory else 1)
+        own = self.num_nodes * (2 if self.memory else 1) + self._added_states
         return own + sum(len(states.rates) for states in self.hidden)
+
+    @cached_property
+    def _added_states(self) -> int:
+        return len(self.own_system().drift) - self.num_nodes if self.edits else 0
 
     @property
     def observation_matrix(self) -> Tensor:
@@ -209,6 +209,8 @@ class Process:
         """The scheme's steps as matrices, when the reaction is ``offset + slope * F``."""
         if self.hidden:
             return self._transition_with_hidden(steps, slope, compiled)
+        if self.edits:
+            return self.system(slope).transition(list(steps), compiled)
         by_products = isinstance(self.alpha, float) and self.alpha == 2 and len(steps) == 1
         if not self.extensions and not (by_products and self.has_white_forcing):
             return Transition(*(self.step_matrices(steps, slope, p) for p in Transition._fields))
@@ -228,7 +230,7 @@ class Process:
                 drift = slope * self.identity - self.operator
                 if found := memory_steps(drift, self.intensity, steps[0], self.memory):
                     return Transition(*found)
-            return Transition(*exact_steps(*self.linear_system(slope), steps, compiled))
+            return self.system(slope).transition(list(steps), compiled)
         dt = self.weights.new_tensor(steps).view(-1, 1, 1)
         damping = self.step_gains(steps, slope) / dt
         if self.scheme == "explicit":
@@ -244,7 +246,7 @@ class Process:
         if self.scheme != "exact":
             raise SettingError('Hidden states need exact steps; use scheme="exact".')
         if any(states.feeds is not None for states in self.hidden):
-            return Transition(*exact_steps(*self.linear_system(slope), steps, compiled))
+            return self.system(slope).transition(list(steps), compiled)
         decay, variance = replace(self, hidden=()).transition(steps, slope, compiled)
         for states in self.hidden:
             kept, own = states.step(self.weights.new_tensor(steps).view(-1, 1, 1))
@@ -265,24 +267,39 @@ class Process:
             return dt * torch.stack(inverses)
         if not self.extensions:
             return self.step_matrices(steps, slope, "gain")
-        # exp([[M, I], [0, 0]] dt) holds the integral of exp(M s) in its upper right block.
-        upper = torch.cat([slope * self.identity - self.operator, self.identity], dim=1)
-        gains = torch.linalg.matrix_exp(dt * torch.cat([upper, 0 * upper]))[:, :size, size:]
-        return torch.nn.functional.pad(gains, (0, 0, 0, self.state_size - size))
+        # exp([[M, B], [0, 0]] dt) holds the integral of exp(M s) B in its upper right block.
+        own = self.own_system(slope)
+        upper, count = torch.cat([own.drift, own.input], dim=1), len(own.drift)
+        whole = torch.cat([upper, upper.new_zeros(size, count + size)])
+        gains = torch.linalg.matrix_exp(dt * whole)[:, :count, count:]
+        return torch.nn.functional.pad(gains, (0, 0, 0, self.state_size - count))
+
+    def own_system(self, slope: Scalar = 0.0) -> LinearSystem:
+        """That of the nodes, with its ``edits`` but without the hidden states."""
+        intensity = self.memory.direct**2 * self.intensity if self.memory else self.intensity
+        drift = slope * self.identity - self.operator
+        system = LinearSystem(drift, self.identity, intensity, self.identity.diagonal())
+        for edit in self.edits:
+            system = edit(system)
+        return system
+
+    def system(self, slope: Scalar = 0.0) -> LinearSystem:
+        """The whole system, when the reaction is ``offset + slope * F``."""
+        system = self.own_system(slope)
+        for states in self.hidden_states:
+            system = system.joined(states)
+        return system
 
     def linear_system(self, slope: Scalar) -> tuple[Tensor, Tensor]:
-        """M and S of ``dx = M x dt + N(0, S dt)``, both ``[n, n]``."""
-        drift, intensity = slope * self.identity - self.operator, self.intensity
-        if self.memory:
-            intensity = self.memory.direct**2 * intensity
-        for states in self.hidden_states:
-            drift = states.joined_map(drift, -torch.diag(states.rates), states.feeds)
-            intensity = states.joined_covariance(intensity, states.intensity)
-        return drift, intensity
+        """The drift and the intensity of `system`."""
+        system = self.system(slope)
+        return system.drift, system.intensity
 
     def first_variance(self, variance: float) -> Tensor:
         """``[n, n]``, of a series' first state, with ``variance`` for each node's own."""
         total = variance * self.identity
+        if self.edits and (sds := self.own_system().first_sd) is not None:
+            total = variance * torch.diag(sds**2)
         for states in self.hidden_states:
             total = states.joined_covariance(total, states.first_variance(variance))
         return total
@@ -299,11 +316,13 @@ class Process:
         are read take their share of its distance from ``centre``, and the others are zero. So are
         the diffuse ones if the ``levels_known``."""
         found, rest = [shown], shown - centre
+        if self._added_states:
+            found.append(shown.new_zeros(len(shown), self._added_states))
         for states in self.hidden_states:
             is_zero = levels_known and states.is_diffuse
             found.append(states.explaining(0 * rest if is_zero else rest, self.node_variance))
             rest = rest if states.reads is None else rest - found[-1] @ states.reads.T
-        return torch.cat(found, dim=1) if self.hidden_states else shown
+        return torch.cat(found, dim=1) if len(found) > 1 else shown
 
     def check_stable(self, dt: float, slope: Scalar, largest: float | None = None) -> None:
         """See `check_step`. ``largest`` is L's largest eigenvalue, if already known."""

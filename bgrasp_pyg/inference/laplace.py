@@ -20,7 +20,14 @@ from bgrasp_pyg.inference.curvature import (
     precision_matrix,
     uses_information,
 )
-from bgrasp_pyg.inference.density import Evaluator, LogDensity, imputing, information_kind
+from bgrasp_pyg.inference.density import (
+    Evaluator,
+    LogDensity,
+    has_modes,
+    imputing,
+    information_kind,
+    nominal_seconds,
+)
 from bgrasp_pyg.inference.method import (
     Context,
     Draws,
@@ -35,6 +42,10 @@ from bgrasp_pyg.linalg import lanczos
 from bgrasp_pyg.linalg.arrowhead import Arrowhead
 
 _TYPICAL_LANCZOS_STEPS = 25
+_SECONDS_FOR_A_HESSIAN, _TESTED_DRAWS, _EXCESS_LOSS = 3.0, 10, 1.3
+_FEWEST_PAIRS, _MOST_PAIRS = 20, 40
+# Of the observed curvature to the expected.
+_LEAST_RATIO = 0.7
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,6 +76,8 @@ class Laplace(Method):
             root = Preconditioner.of(Arrowhead(matrix.diagonal(), np.arange(len(mode)), matrix))
         elif kind:
             root = Preconditioner.of(curvature_at(evaluate, mode))
+            if _needs_observed_curvature(evaluate, mode, root, normal):
+                root, details["curvature"] = _observed(evaluate, mode, root), "hessian"
         else:
             scales = block_scales(evaluate, mode)
         if kind:
@@ -74,6 +87,7 @@ class Laplace(Method):
             return augmented_draws(density, gaps, mode, spread, count, details, context)
         if kind:
             offsets = torch.from_numpy(root.apply(normal.numpy()))
+            mode = _toward_the_mean(evaluate, mode, root, offsets)
         else:
             offsets = _matrix_free(evaluate, mode, scales, normal, details, context)
         positions = mode + torch.stack([offsets, -offsets], dim=1).flatten(0, 1)[:count]
@@ -99,6 +113,58 @@ def _curvature_kind(density: LogDensity) -> str | None:
     if uses_information(density, True):
         return information_kind(density)
     return "hessian" if fits_in_matrix(density, density.dim) else None
+
+
+def _needs_observed_curvature(
+    evaluate: Evaluator, mode: Tensor, root: Preconditioner, normal: Tensor
+) -> bool:
+    """The information is the curvature that the model expects. Data that it misfits can give far
+    more, and draws then fall much further below the mode than a Gaussian's would."""
+    density = evaluate.on_host
+    is_quick = density.dim * nominal_seconds(density) <= _SECONDS_FOR_A_HESSIAN
+    if not (is_quick and fits_in_matrix(density, density.dim)):
+        return False
+    tested, top = normal[:_TESTED_DRAWS], evaluate(mode)[0]
+    values = [
+        evaluate.or_impossible(mode + torch.from_numpy(root.apply(z.numpy())))[0] for z in tested
+    ]
+    return float(np.median(top - np.array(values))) > _EXCESS_LOSS * density.dim / 2
+
+
+def _observed(evaluate: Evaluator, mode: Tensor, root: Preconditioner) -> Preconditioner:
+    """The Hessian's root, by differences along the columns of the information's ``root``."""
+    columns, gradient = root.apply(np.eye(len(mode))), evaluate(mode)[1]
+    moved = [
+        evaluate.or_impossible(mode + DIFFERENCE_STEP * torch.from_numpy(c))[1] for c in columns
+    ]
+    whitened = (gradient - torch.stack(moved)).numpy() @ columns.T / DIFFERENCE_STEP
+    values, vectors = np.linalg.eigh((whitened + whitened.T) / 2)
+    # The centre is not exactly a mode, so a flat direction there says little.
+    factor = columns.T @ (vectors / np.sqrt(np.abs(values).clip(_LEAST_RATIO)))
+    return Preconditioner(np.ones(len(mode)), np.arange(len(mode)), factor, np.arange(0))
+
+
+def _toward_the_mean(
+    evaluate: Evaluator, mode: Tensor, root: Preconditioner, offsets: Tensor
+) -> Tensor:
+    """The centre after one step of variational inference, if that raises the draws' mean density.
+
+    A skewed posterior has its mass to one side of its mode. The step is Newton's, with the mean
+    gradient over pairs of opposite draws, in which only that skew survives.
+    """
+    density = evaluate.on_host
+    count = min(
+        _MOST_PAIRS, int(_SECONDS_FOR_A_HESSIAN / 4 / nominal_seconds(density)), len(offsets)
+    )
+    if count < _FEWEST_PAIRS or has_modes(density):
+        return mode
+    pairs = torch.cat([offsets[:count], -offsets[:count]])
+    values, gradients = zip(
+        *(evaluate.or_impossible(mode + offset) for offset in pairs), strict=True
+    )
+    shift = torch.from_numpy(root.newton_step(torch.stack(gradients).mean(0).numpy()))
+    after = [evaluate.or_impossible(mode + shift + offset)[0] for offset in pairs]
+    return mode + shift if np.mean(after) > np.mean(values) else mode
 
 
 def _by_root(

@@ -18,6 +18,7 @@ from bgrasp_pyg.inference.density import (
     is_slow,
     low_precision_form,
 )
+from bgrasp_pyg.inference.em import StochasticEM
 from bgrasp_pyg.inference.mode import Mode
 from bgrasp_pyg.inference.preconditioner import LEAST_CURVATURE, Preconditioner
 from bgrasp_pyg.inference.transforms.base import Transformed
@@ -34,7 +35,8 @@ _EPOCHS, _ROUNDS = {True: 2, False: 15}, {True: 30, False: 7}
 # Where curvatures are dear, L-BFGS does the rest under the last that this time affords.
 _SECONDS_FOR_CURVATURES, _FEWEST_ROUNDS = 30.0, 3
 _SECONDS_FOR_A_HESSIAN = 5.0
-_SECONDS_FOR_EM, _ROUNDS_PER_SHARE = 10.0, 60
+# A search that is this many rounds' gains short of its goal gives up.
+_HOPELESS = 20.0
 # In nats, in all and per unknown: a round that can gain no more is the last.
 _SETTLED, _SETTLED_PER_UNKNOWN = 0.3, 1e-3
 # The RMS gradient, in posterior sds, above which a search that gains nothing has stalled.
@@ -63,8 +65,7 @@ class Search:
         tolerance: See `MapModule`.
         held: Coordinates that stay as they are.
         needs_curvature: Has rounds in any case, so that ``mode`` ends with a curvature.
-        redraws: Whether a density that imputes draws its gaps anew in each round, until a draw
-            moves the mode no further than chance, or the last one, would. That is stochastic EM.
+        redraws: Whether a density that imputes draws its gaps anew, by `StochasticEM`.
 
     Attributes:
         losses: Minus the log density at the start and after each epoch.
@@ -89,8 +90,8 @@ class Search:
         self.least_gain = density.dim * (tolerance or (loose if self.is_large or slow else 1e-9))
         self.small_gain = max(_SETTLED, _SETTLED_PER_UNKNOWN * density.dim)
         has_rounds = self.is_closed_form or needs_curvature or bool(density.geometry.scaled)
-        self.imputing, self.is_final = imputing(density), not needs_curvature
-        self.redraws = redraws and self.imputing is not None
+        gaps, self.is_final = imputing(density), not needs_curvature
+        self.em = StochasticEM(gaps, redraws) if gaps else None
         has_rounds |= self.redraws
         # Coordinates that the caller has chosen stay.
         self.is_settled = not has_rounds or bool(density.transforms) or mode.curvature is not None
@@ -101,7 +102,7 @@ class Search:
         self.losses: list[float] = []
         self.converged = self.stalled = self.is_low_precision = False
         self.rounds, self.epochs, self.log_evidence, self.ahead = 0, 0, math.nan, math.inf
-        self.relaxation, self.round_gain = 1.0, math.inf
+        self.relaxation, self.round_gain, self.last_move = 1.0, math.inf, math.inf
 
     def begin(self, device: Any = "cpu", saved: dict[str, Any] | None = None) -> None:
         self.device, mode = str(device), self.mode
@@ -114,8 +115,8 @@ class Search:
             self._restart(mode.preconditioner(self.held))
         else:
             held = self.held
-            if self.redraws and self.imputing and not self.is_settled:
-                self.imputing.redraw(mode.position, np.random.default_rng([1, 0]))
+            if self.em and not self.is_settled:
+                self.em.impute(mode.position, [1, 0])
             if not self.is_settled:  # The spreads wait for a curvature, which gives their shares.
                 geometry, held = mode.density.geometry, np.append(held, mode.spreads)
                 halves = [np.full(of.block.stop - of.block.start, 0.5) for of in geometry.scaled]
@@ -123,6 +124,10 @@ class Search:
             self._restart(self._by_blocks(held))
             self.is_low_precision = self.is_large and self.low_precision is not None
         self.losses = [-self.evaluate(mode.point)[0]]
+
+    @property
+    def redraws(self) -> bool:
+        return self.em is not None and self.em.is_active
 
     @property
     def is_over(self) -> bool:
@@ -183,8 +188,8 @@ class Search:
 
     def _begin_round(self) -> None:
         mode = self.mode
-        if self.redraws and self.imputing:
-            self.imputing.redraw(mode.position, np.random.default_rng(self.rounds))
+        if self.em:
+            self.em.impute(mode.position, self.rounds)
         before = vars(mode).copy()
         try:
             mode.recentre(self.device, self.relaxation)
@@ -202,21 +207,18 @@ class Search:
         most = min(_ROUNDS[self.is_closed_form], affordable)
         evidence = mode.value + ahead * (ahead < self.small_gain) - root.log_determinant / 2
         # Where the model misfits, the information can promise gains that no step delivers.
-        moved = max(abs(evidence - self.log_evidence), self.round_gain)
+        moved = max(self.round_gain, abs(evidence - self.log_evidence))
         is_stuck = moved < self.small_gain and not self.redraws
         self.is_settled = ahead < self.small_gain or is_stuck or self.rounds >= most
         # With weak data the spreads and the shares can overshoot each other without end.
         if ahead > self.ahead and self.rounds > 2 and not self.redraws:
             self.relaxation /= 2
-        if self.redraws and self.imputing:
-            # A new draw moves each unknown by about its share of missing information.
-            chance = self.imputing.missing_share * mode.density.dim
-            self.redraws = max(chance, self.small_gain) < ahead < self.ahead / 2
-            # EM creeps where most is missing, by less than that. So a final search goes on.
-            each = _seconds(root) + self.imputing.redraw_seconds
-            wanted = min(_ROUNDS_PER_SHARE * self.imputing.missing_share, _SECONDS_FOR_EM / each)
-            if self.is_final and self.is_closed_form and self.rounds < min(wanted, most):
-                self.redraws, self.is_settled = True, False
+        if self.em and self.redraws:
+            self.em.observe(ahead, self.small_gain)
+            wanted = min(self.em.rounds_for_final_mode(_seconds(root)), most)
+            if self.is_final and self.is_closed_form and self.rounds < wanted:
+                self.em.is_active, self.is_settled = True, False
+        self.last_move = moved
         self.ahead, self.log_evidence, self.round_gain = ahead, evidence, 0.0
         # An exponential's curvature grows by its slope, so this keeps each step within about 1.
         self._restart(root if self.is_settled else mode.preconditioner(self.held, np.abs(slopes)))
@@ -267,8 +269,8 @@ class Search:
         state |= {"point": self.mode.point, "has_curvature": self.mode.curvature is not None}
         state["centrings"] = [(torch.from_numpy(each.shares), each.origin) for each in centrings]
         state["householder"] = [torch.from_numpy(each.householder) for each in factors]
-        if self.imputing:
-            state |= {"gaps": self.imputing.gaps, "redraws": self.redraws}
+        if self.em:
+            state |= {"gaps": self.em.gaps.gaps, "redraws": self.redraws}
         if not self.is_over:
             state |= {"root": self.root.state_dict(), "offset": self.offset.data}
             state["optimizer"] = self.optimizer.state_dict()
@@ -283,8 +285,9 @@ class Search:
             vectors = [each.numpy() for each in saved["householder"]]
             transforms = pooling_transforms(geometry, position, shares, vectors)
             mode.density = Transformed(mode.density, transforms)
-        if self.imputing:
-            self.imputing.gaps, self.redraws = saved["gaps"], saved["redraws"]
+        if self.em:
+            self.em.gaps.gaps, self.em.is_active = saved["gaps"], saved["redraws"]
+            self.em.last_shift = saved["ahead"]
         if "root" in saved:
             mode.point = saved["origin"]
             self._restart(Preconditioner.from_state_dict(saved["root"]))
@@ -308,15 +311,19 @@ def find_mode(
     redraws: bool = True,
     tolerance: float = 0.0,
     most_rounds: float = math.inf,
+    goal: float = -math.inf,
 ) -> Search:
     """Takes rounds until they settle, or until one could gain less than ``tolerance`` nats.
 
-    The mode then has a curvature, and the search an evidence.
+    The mode then has a curvature, and the search an evidence. A model that only matters if its
+    evidence reaches a ``goal`` is given up once it is clear that it will not.
     """
     search = Search(Mode.at(density, start), needs_curvature=True, redraws=redraws)
     search.small_gain = max(search.small_gain, tolerance)
     search.begin(device)
     while not search.is_settled and search.rounds < most_rounds:
+        if goal - search.log_evidence > _HOPELESS * search.last_move and not search.redraws:
+            break
         search.epoch()
     return search
 

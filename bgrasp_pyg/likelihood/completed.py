@@ -43,8 +43,12 @@ class Completed(Collapsed):
 
     def take_gaps(self, other: "Completed") -> None:
         """Wherever both have a gap, it gets the other's draw."""
+        self.take_readings(other.readings_drawn)
+
+    def take_readings(self, y: Tensor) -> None:
+        """The gaps get their values in ``y [rows, channels]``."""
         joint = self.joint
-        self.gaps = (other.readings_drawn - joint.grid).flatten()[joint.gap_cells] / joint.gap_sd
+        self.gaps = (y - joint.grid).flatten()[joint.gap_cells] / joint.gap_sd
 
     def redraw(self, position: Tensor, rng: np.random.Generator) -> None:
         self._redraw(position, rng, with_mean=False)

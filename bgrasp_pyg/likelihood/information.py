@@ -18,6 +18,7 @@ from bgrasp_pyg.likelihood.mean_information import MeanInformation
 from bgrasp_pyg.linalg.arrowhead import DIFFERENCE_STEP, Arrowhead
 from bgrasp_pyg.model.layout import Layout
 from bgrasp_pyg.model.parameters import Parameters
+from bgrasp_pyg.model.part import Part
 from bgrasp_pyg.model.parts import BUILT_IN
 from bgrasp_pyg.model.parts.local_forcing import LocalForcing
 from bgrasp_pyg.model.parts.sparse_weights import odds_information
@@ -28,6 +29,11 @@ from bgrasp_pyg.statespace.whittle import Whittle
 _SCALARS = {"kappa", "w_mean", "w_scale", "spread", "forcing_scale", "noise_std"}
 # These move the whole spectrum, which is no term of low rank.
 _OF_THE_SPECTRUM = "memory_time memory_scale local_scale local_range level_scale slow_time"
+_CLOSED_FORM = (
+    "baseline levels periods covariates noise_per_node noise gain rounding decay forcing drivers "
+    "local_forcing memory slow_drivers outliers bursts counts directed sparse_weights edge_model "
+    "weights_by"
+)
 _STRETCHES = 16
 
 
@@ -36,12 +42,19 @@ def has_closed_form(problem: Problem, layout: Layout) -> bool:
     model = layout.model
     is_plain = model.alpha == 2 and model.normalization is None and model.forcing == "white"
     is_exact = model.effective_scheme == "exact" and model.kappa != 0
+    if layout.structure.at_seam("system"):
+        return False
     return is_plain and is_exact and layout.priors.keys() <= _SCALARS and not problem.is_stationary
 
 
+def has_information(part: Part) -> bool:
+    """A new part has none until it is listed, and its rows are then taken by differences."""
+    return type(part) in BUILT_IN and part.name in _CLOSED_FORM.split()
+
+
 def own_places(layout: Layout) -> np.ndarray:
-    """The coordinates of the parts from outside the package, which have no closed form."""
-    parts = [part for part in layout.structure.parts if type(part) not in BUILT_IN]
+    """The coordinates of the parts that have no closed form here, such as a user's own."""
+    parts = [part for part in layout.structure.parts if not has_information(part)]
     names = [block.name for part in parts for block in part.blocks(layout.scales)]
     return np.r_[(slice(0), *(layout.blocks[name] for name in names))].astype(int)
 

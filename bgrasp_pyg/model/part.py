@@ -1,5 +1,6 @@
 """What a part of the model may own. docs/architecture.md shows how to add one."""
 
+from functools import cache
 from typing import Any, ClassVar
 
 import numpy as np
@@ -7,6 +8,7 @@ from torch import Tensor
 
 from bgrasp_pyg._internal.movable import Movable
 from bgrasp_pyg.dynamics.process import Process
+from bgrasp_pyg.dynamics.system import LinearSystem
 from bgrasp_pyg.errors import SettingError
 from bgrasp_pyg.model.blocks import Block, Values
 from bgrasp_pyg.model.model import Model
@@ -14,7 +16,7 @@ from bgrasp_pyg.model.problem import Problem, When
 from bgrasp_pyg.model.readings import Readings
 from bgrasp_pyg.model.scales import Scales
 
-SEAMS = ("log_prior", "weights", "process", "mean", "readings")
+SEAMS = ("log_prior", "weights", "process", "system", "mean", "readings")
 
 
 class Part(Movable):
@@ -41,9 +43,10 @@ class Part(Movable):
         return cls.name in model.parts
 
     @classmethod
-    def seams(cls) -> set[str]:
+    @cache
+    def seams(cls) -> frozenset[str]:
         """Those that the part overrides, so that it cannot use one without saying so."""
-        return {name for name in SEAMS if getattr(cls, name) is not getattr(Part, name)}
+        return frozenset(name for name in SEAMS if getattr(cls, name) is not getattr(Part, name))
 
     def blocks(self, scales: Scales) -> list[Block]:
         return []
@@ -59,6 +62,10 @@ class Part(Movable):
     def process(self, process: Process, values: Values) -> Process:
         """The process with this part's change to its drift, its forcing or its hidden states."""
         return process
+
+    def system(self, system: LinearSystem, values: Values) -> LinearSystem:
+        """The nodes' linear system with this part's change to it, which may add states."""
+        return system
 
     def mean(self, values: Values, when: When) -> Tensor | None:
         """What the part adds to the readings: ``[channels]`` or ``[rows, channels]``.

@@ -1,5 +1,8 @@
 """A model's parts on one problem, joined: from parameters to a process and a law of readings."""
 
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 from torch import Tensor
 
@@ -11,6 +14,7 @@ from bgrasp_pyg.model.blocks import Block, Values
 from bgrasp_pyg.model.graph import Graph
 from bgrasp_pyg.model.model import Model
 from bgrasp_pyg.model.parameters import Parameters
+from bgrasp_pyg.model.part import Part
 from bgrasp_pyg.model.parts import parts_of
 from bgrasp_pyg.model.parts.changes import WeightChanges
 from bgrasp_pyg.model.problem import Problem, When
@@ -23,6 +27,8 @@ class Structure(Movable):
 
     def __init__(self, problem: Problem, model: Model) -> None:
         self.problem, self.model, self.parts = problem, model, parts_of(problem, model)
+        for part in self.at_seam("system"):
+            part.require_exact_steps()
         # Levels given with the data set the ratios between channels.
         levels, self.correlation = problem.noise_std, None
         if problem.noise_cov is not None:
@@ -62,7 +68,12 @@ class Structure(Movable):
                     f"The part {part.name} changes the weights in its process, where no table "
                     "would show it; do that in its method weights."
                 )
-        return process
+        edits = [partial(part.system, values=parameters.values) for part in self.at_seam("system")]
+        return replace(process, edits=tuple(edits)) if edits else process
+
+    def at_seam(self, seam: str) -> list[Part]:
+        """The parts that act there."""
+        return [part for part in self.parts if seam in part.seams()]
 
     def weights(self, weights: Tensor, values: Values) -> Tensor:
         for part in self.parts:

@@ -53,6 +53,7 @@
       pen.strokeStyle = pen.fillStyle = isChosen ? "#d55e00" : `hsl(202 80% ${78 - 52 * level}%)`;
       pen.lineWidth = thin * (1 + 3.5 * level);
       const head = data.directed ? 5 + 1.6 * pen.lineWidth : 0, back = [b[0] - head * u[0], b[1] - head * u[1]];
+      pen.setLineDash(data.stable?.[edge] === false ? [6, 4] : []);
       trace(pen, [a, back]);
       pen.stroke();
       trace(pen, [b, ...[-0.5, 0.5].map((s) => [back[0] + s * head * u[1], back[1] - s * head * u[0]])]);
@@ -95,7 +96,9 @@
     const name = `${data.names[sources[edge]]} ${data.directed ? "\u2192" : "\u2013"} ${data.names[targets[edge]]}`;
     const interval = data.hdi_low[edge] === null ? "" : `, ${data.intervalName} ${short(data.hdi_low[edge])} to ${short(data.hdi_high[edge])}`;
     const weight = data.fast[edge] ? "faster than one step" : `weight ${short(data.weight[edge])}${interval}`;
-    return `${name}\n${weight}\nshare ${short(data.share[edge])}, ${data.certaintyName} ${short(data.certainty[edge])}`;
+    const stability = data.stable === null ? "stability not checked"
+      : `${data.stable[edge] ? "stable" : "not stable"}: ${short(data.range_low[edge])} to ${short(data.range_high[edge])} in other fits`;
+    return `${name}\n${weight}\n${stability}\nshare ${short(data.share[edge])}, ${data.certaintyName} ${short(data.certainty[edge])}`;
   }
 
   function describeNode(node) {

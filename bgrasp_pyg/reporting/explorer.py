@@ -8,6 +8,7 @@ import pandas as pd
 from bgrasp_pyg.datasets.graphs import us_outlines
 from bgrasp_pyg.reporting.graph_drawing import GraphDrawing
 from bgrasp_pyg.results.posterior import Posterior
+from bgrasp_pyg.results.stability import was_checked
 from bgrasp_pyg.results.tables import certainty_column, ranking, shown_intervals
 
 MOST_EDGES = 5000
@@ -31,7 +32,7 @@ def explorer_data(
     nodes = np.arange(problem.graph.num_nodes)
     if len(nodes) > MOST_EDGES:
         nodes = np.unique(ends)
-    columns = ("weight", "hdi_low", "hdi_high", "share", "certainty")
+    columns = ("weight", "hdi_low", "hdi_high", "range_low", "range_high", "share", "certainty")
     rings = (
         [r for state in us_outlines().values() for r in state["rings"]] if drawing.on_us_map else []
     )
@@ -42,6 +43,7 @@ def explorer_data(
         "ends": np.searchsorted(nodes, ends).tolist(),
         **{name: _plain(edges[name].to_numpy()) for name in columns},
         "fast": edges["faster_than_step"].tolist(),
+        "stable": edges["stable"].tolist() if was_checked(posterior) else None,
         "certaintyName": certainty,
         "leastCertainty": float(least),
         "intervalName": kind,

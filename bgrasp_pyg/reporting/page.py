@@ -26,6 +26,7 @@ from bgrasp_pyg.reporting.sentences import (
     describe_set_aside,
 )
 from bgrasp_pyg.reporting.style import figure_style
+from bgrasp_pyg.results.findings import lesser_misfits
 from bgrasp_pyg.results.posterior import Posterior
 from bgrasp_pyg.results.predictive import STATISTICS
 from bgrasp_pyg.results.tables import certainty_column, ranking, shown_intervals
@@ -117,9 +118,11 @@ def _render(
     edges["hdi_low"], edges["hdi_high"] = edges[low], edges[high]
     edges = edges.drop(columns=["log_mean", "log_sd", "robust_low", "robust_high"])
     edges = edges.dropna(axis=1, how="all").rename(columns={"hdi_low": low, "hdi_high": high})
+    stable = edges.pop("stable").map({True: "yes", False: "no"})
+    edges.insert(2, "stable", "not checked" if summary["edges_stable"] is None else stable)
     if certainty != "contraction" or "direction" in edges:  # These are the answer, so they lead.
         leading = dict.fromkeys(
-            ("source", "target", certainty, "probability", "direction", "share")
+            ("source", "target", "stable", certainty, "probability", "direction", "share")
         )
         first = [name for name in leading if name in edges and name != "contraction"]
         edges = edges[[*first, *(name for name in edges if name not in first)]]
@@ -148,6 +151,7 @@ def _render(
         scalars=parameters[:scalar_count],
         node_parameters=parameters[scalar_count : scalar_count + MOST_ROWS],
         statistics=STATISTICS,
+        lesser_misfits=lesser_misfits(posterior),
         has_forecast=has_forecast,
         is_stationary=posterior.problem.is_stationary,
     )

@@ -21,7 +21,7 @@ _STRONGEST = 5
 def terminal_summary(posterior: Posterior, folder: Path) -> str:
     summary, edges = posterior.summary(), posterior.edges()
     verdict = summary["verdict"]
-    shown = [verdict["coupling"]] if "coupling" in summary else []
+    shown = [verdict["stability"]] + ([verdict["coupling"]] if "coupling" in summary else [])
     shown += [verdict["fit"]] if "misfits" in summary else []
     shown += [verdict["convergence"], verdict["information"]]
     shown += [verdict["prediction"]] if "holdout" in summary else []
@@ -55,6 +55,8 @@ def terminal_summary(posterior: Posterior, folder: Path) -> str:
         value = (
             "faster than one step" if row["faster_than_step"] else f"{row[column]:>7.3g}{interval}"
         )
+        if summary["edges_stable"] is not None:
+            value += "  stable" if row["stable"] else "  not stable"
         lines.append(f"  {name:<{names.str.len().max()}}  {value}")
     lines += ["", f"Results are in {folder} ({sum(summary['seconds'].values()):.0f} s)."]
     return printable("\n".join(lines))

@@ -35,7 +35,7 @@ def weights(posterior: Posterior, drawing: GraphDrawing, kind: type[Figure] = Fi
         drawing.draw_edges(axes, edges[column].to_numpy(), norm, title, "weight")
     edges["name"] = posterior.problem.graph.edge_names()
     _strongest(ranking, tables.ranking(posterior, edges)[:_STRONGEST], posterior)
-    figure.legend(*ranking.get_legend_handles_labels(), loc="outside lower right", ncols=4)
+    figure.legend(*ranking.get_legend_handles_labels(), loc="outside lower right", ncols=5)
     return figure
 
 
@@ -45,14 +45,17 @@ def _strongest(axes: Axes, edges: pd.DataFrame, posterior: Posterior) -> None:
         axes.hlines(rows, edges[low], edges[high], color=BLUE, alpha=0.45, linewidth=3, label=kind)
         axes.plot(edges["mean"], rows, "o", color=BLUE, markersize=5, label="mean")
     axes.plot(edges["map"], rows, "|", color=ORANGE, markersize=10, markeredgewidth=2, label="MAP")
+    names = [label(name) for name in edges["name"]]
+    if edges["range_low"].notna().all():
+        ends = edges["range_low"], edges["range_high"]
+        axes.hlines(rows + 0.28, *ends, color=GREY, linewidth=1.5, label="range over other fits")
+        names = [name + " *" * (not own) for name, own in zip(names, edges["stable"], strict=True)]
     if "truth" in edges:
         axes.plot(edges["truth"], rows, "x", color="black", markersize=5, label="truth")
-    axes.set_yticks(
-        rows,
-        [label(name) for name in edges["name"]],
-        size=8.5,
-    )
-    axes.set(title="Strongest edges", xlabel="weight", xlim=(0, None), ylim=(len(rows) - 0.4, -0.6))
+    axes.set_yticks(rows, names, size=8.5)
+    is_marked = edges["range_low"].notna().all() and not edges["stable"].all()
+    title = "Strongest edges" + " (* not stable)" * bool(is_marked)
+    axes.set(title=title, xlabel="weight", xlim=(0, None), ylim=(len(rows) - 0.4, -0.6))
 
 
 def information(posterior: Posterior, drawing: GraphDrawing) -> Figure | None:

@@ -30,12 +30,16 @@ class Advice:
             closed |= {"memory", "levels", "slow_drivers"}
         return cls(estimate.model, frozenset(closed))
 
-    def first_of(self, *names: str) -> str:
-        """The setting that switches on, or extends, the first of these fields that is open."""
+    def first_of(self, *names: str, period: float = 0.0) -> str:
+        """The setting that switches on, or extends, the first of these fields that is open.
+
+        ``period`` is that of any cycle which the model misses.
+        """
         for name in names:
             value = getattr(self.model, name)
             if name == "periods" and (value or name in self.closed):
-                return "that period in model.periods"
+                is_known = any(abs(period / float(p) - 1) < 0.05 for p in value)
+                return LAST_RESORT if is_known else "that period in model.periods"
             if name in self.closed:
                 continue
             if value == OPTIONAL.get(name, False):

@@ -29,11 +29,10 @@ def caveats_of(estimate: Estimate) -> list[str]:
             'Under the "sym" normalization only ratios of weights are identified; their overall '
             "size comes from the prior."
         )
-    coupling = info.get("coupling")
-    if coupling and (gain := coupling.get("directed_gain") or 0) > _CLEARLY_DIRECTED:
+    if seems_directed(estimate):
         caveats.append(
             "The edges seem to act one way: model.directed=true raises the log evidence by "
-            f"{gain:,.0f}."
+            f"{info['coupling']['directed_gain']:,.0f}."
         )
     is_adjusted = any("adjustment" in entry for entry in info["approximations"])
     is_biased = estimate.problem.incidental_ratio > _SCALARS_TRUSTED_UP_TO and not is_adjusted
@@ -115,6 +114,11 @@ def caveats_of(estimate: Estimate) -> list[str]:
             "something in these data, so its intervals may be too narrow."
         )
     return caveats
+
+
+def seems_directed(estimate: Estimate) -> bool:
+    coupling = estimate.info.get("coupling")
+    return bool(coupling and (coupling.get("directed_gain") or 0) > _CLEARLY_DIRECTED)
 
 
 def fast_edges(estimate: Estimate, edges: pd.DataFrame) -> list[str]:

@@ -37,7 +37,8 @@ class Estimate:
             of each series' ``final_state [sample, series, N]``; and ``final_draw``, the draw
             that each of those belongs to. Some fits add the other `FINAL_STATES`, the mask
             ``set_aside``, the ``_mean`` and ``_sd`` of the ``filled`` readings, and for each edge
-            ``weight_low``, ``weight_high``, ``link``, ``robust_factor`` and ``robust_halves``.
+            ``weight_low``, ``weight_high``, ``link``, the `jackknife`'s factors and the
+            estimates of `check_stability`.
         info: Plain values: the method, the likelihood, the fixed scalars, checks and timings.
     """
 

@@ -1,11 +1,15 @@
 """The verdict's two leading answers: whether there is any coupling, and whether the model fits."""
 
+import math
+
+from bgrasp_pyg.results.advice import LAST_RESORT
 from bgrasp_pyg.results.estimate import Estimate
 from bgrasp_pyg.results.records import Coupling, Misfit
 
 CLEAR_EVIDENCE = 5.0
 """In nats: odds of 150 to 1."""
 CLEAR_LAG_SCORE = 3.0
+_MOST_MISFITS = 2
 # These failures could be the very thing that the weights stand in for.
 _MIMICS_COUPLING = {"cycles", "spikes", "sizes", "lags", "smoothness", "shared", "together"}
 
@@ -24,12 +28,36 @@ def model_fits(estimate: Estimate) -> tuple[bool | None, str]:
         )
     if not misfits:
         return True, "The model fits: data simulated from it resemble yours in every check."
-    sentences = ["The model does NOT fit, so its intervals may be too narrow and its weights wrong"]
-    if simulated := [_described(misfit) for misfit in misfits if "sentence" not in misfit]:
-        sentences.append(f"Data simulated from the fit do not reproduce {'; '.join(simulated)}")
-    for sentence in (misfit["sentence"] for misfit in misfits if "sentence" in misfit):
-        sentences.append(sentence[0].upper() + sentence[1:])
-    return False, ". ".join(sentences) + "."
+    largest = largest_misfits(estimate)
+    text = (
+        "The model does NOT fit, so its intervals may be too narrow. "
+        f"{'Above all' if len(misfits) > len(largest) else 'In short'}, "
+        f"{'; and '.join(map(_described, largest))}."
+    )
+    remedies = dict.fromkeys(m["remedy"] for m in largest if m["remedy"] != LAST_RESORT)
+    return False, text + (f" Try {', or '.join(remedies)}." if remedies else "")
+
+
+def largest_misfits(estimate: Estimate) -> list[Misfit]:
+    """Any long real series fails some check, so the verdict spells out only these."""
+    misfits = estimate.info.get("misfits", [])
+    return sorted(misfits, key=lambda misfit: -misfit.get("size", math.inf))[:_MOST_MISFITS]
+
+
+def lesser_misfits(estimate: Estimate) -> list[str]:
+    largest = largest_misfits(estimate)
+    return [_described(each) for each in estimate.info.get("misfits", []) if each not in largest]
+
+
+def was_chosen(estimate: Estimate) -> bool:
+    return bool(estimate.info.get("selection", {}).get("chosen_by"))
+
+
+def could_be_chosen(estimate: Estimate) -> bool:
+    """Whether ``model=auto`` is untried, and would have parts to choose from."""
+    model = estimate.model
+    is_linear = model.has_linear_drift and not model.clamp and not estimate.problem.is_stationary
+    return is_linear and "selection" not in estimate.info
 
 
 def slow_misfits(found: Coupling | None) -> list[Misfit]:
@@ -57,23 +85,24 @@ def coupled(estimate: Estimate) -> tuple[bool | None, str]:
             f"the log evidence against the same model without edges is {bound}{evidence:+,.1f}"
         )
     if score is not None:
-        facts.append(f"neighbours foretell each other with z = {score:.1f}")
+        facts.append(f"neighbours predict each other with z = {score:.1f}")
     first = found.get("first_lag_score") or 0.0
     # The test at the first lag has more power, and counts unless the other speaks against it.
-    is_foretold = score is not None and score > 0 and max(score, first) > CLEAR_LAG_SCORE
-    if is_foretold and score is not None and score <= CLEAR_LAG_SCORE:
+    is_predicted = score is not None and score > 0 and max(score, first) > CLEAR_LAG_SCORE
+    if is_predicted and score is not None and score <= CLEAR_LAG_SCORE:
         facts[-1] += f" over two steps and {first:.1f} over one"
     figures = ", and ".join(facts)
     failed = {misfit["name"] for misfit in estimate.info.get("misfits", [])}
     if score is not None and score < -CLEAR_LAG_SCORE:
         return None, (
-            "Neighbours foretell each other with a sign that the model cannot express, as if they "
-            f"pushed each other apart: {figures}."
+            f"The data cannot tell whether the nodes are coupled: {figures}. A score so far below "
+            "zero means that the test does not apply, as with smoothed or resampled readings, or "
+            "with nodes that move against each other."
         )
     if evidence <= 0 if evidence is not None else (score or 0) < 2:
         if "cross_correlation" in failed or (score or 0) > CLEAR_LAG_SCORE:
             return None, (
-                "The edges of this model explain nothing, but neighbours foretell each other in "
+                "The edges of this model explain nothing, but neighbours predict each other in "
                 f"some way that it cannot express: {figures}."
             )
         return False, f"There is no evidence of coupling: {figures}."
@@ -82,16 +111,15 @@ def coupled(estimate: Estimate) -> tuple[bool | None, str]:
     if score is None:
         return None, (
             f"The data cannot tell coupling from shocks that nodes share: {figures}, but the test "
-            "of whether neighbours foretell each other could not be run. That takes about 15 times "
+            "of whether neighbours predict each other could not be run. That takes about 15 times "
             "in a row, of nodes that are read directly."
         )
-    if not is_foretold:
+    if not is_predicted:
         return None, (
             f"The data cannot tell coupling from shocks that nodes share: {figures}, where "
             f"coupling would give over {CLEAR_LAG_SCORE:g}."
         )
-    was_chosen = bool(estimate.info.get("selection", {}).get("chosen_by"))
-    if failed & _MIMICS_COUPLING and not was_chosen:
+    if failed & _MIMICS_COUPLING and not was_chosen(estimate):
         return None, (
             f"This model cannot tell whether the nodes are coupled: {figures}, but what it misses "
             "in the data could do the same. Try model=auto."
@@ -134,4 +162,6 @@ def likely_from(estimate: Estimate) -> float:
 
 
 def _described(misfit: Misfit) -> str:
-    return f"{misfit['what']} ({misfit['where']}; try {misfit['remedy']})"
+    if "sentence" in misfit:
+        return misfit["sentence"].partition("; try ")[0]
+    return f"the fit does not reproduce {misfit['what']} ({misfit['where']})"

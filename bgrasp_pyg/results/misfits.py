@@ -37,7 +37,7 @@ _CHECKS = {
     "shared": _Check("the shocks that many nodes share", "nodes", 0.15, "drivers"),
     "together": _Check("how the nodes move together", "all", 0.06, "drivers"),
     "neighbours": _Check("how neighbours move together", "pairs", 0.2, "local_forcing"),
-    "foretelling": _Check("how neighbours foretell each other", "all", 0.02, "local_forcing"),
+    "foretelling": _Check("how neighbours predict each other", "all", 0.02, "local_forcing"),
     "direction": _Check("which neighbour leads", "pairs", 0.12, "directed"),
     "cycles": _Check("the cycles", "periods", math.log(3), "periods", True),
     "spikes": _Check("the largest jumps", "cell", math.log(1.6), "outliers", True),
@@ -81,9 +81,11 @@ class Symptoms:
             )
             failed = np.flatnonzero(size > np.maximum(chance, check.effect))
             if len(failed):
-                where = self._where(check.items, failed[np.argsort(-size[failed])])
-                remedy = self.advice.first_of(check.field)
+                worst = failed[np.argsort(-size[failed])]
+                where = self._where(check.items, worst)
+                remedy = self.advice.first_of(check.field, period=self._period(worst[0]))
                 misfit = Misfit(name=name, what=check.what, where=where, remedy=remedy)
+                misfit["size"] = float(size[failed].max() / check.effect)
                 found.setdefault(check.field, misfit)
         return list(found.values())
 
@@ -131,6 +133,10 @@ class Symptoms:
             found["direction"] = ahead - behind
         return found, errors
 
+    def _period(self, frequency: int) -> float:
+        span = len(self.rows) * float(self.problem.timeline.dt[self.rows].median())
+        return span / (frequency + 1)
+
     def _where(self, kind: str, items: np.ndarray) -> str:
         problem, names = self.problem, self.problem.channel_names
         if kind == "nodes":
@@ -139,8 +145,7 @@ class Symptoms:
             pairs = [f"{names[i]!r} and {names[j]!r}" for i, j in self.pairs[:, items[:2]].T]
             return "between " + first_few(pairs, len(items), 2, "; ")
         if kind == "periods":
-            span = len(self.rows) * float(problem.timeline.dt[self.rows].median())
-            return f"near a period of {span / (items[0] + 1):.3g}"
+            return f"near a period of {self._period(items[0]):.3g}"
         if kind == "cell":
             row, channel = np.unravel_index(np.abs(self.errors).argmax(), self.errors.shape)
             return f"at {names[channel]!r}, {problem.time_label(int(self.rows[row]))}"

@@ -53,7 +53,9 @@ _PATH_DIMS = {
     "set_aside": ("time", "channel"),
     "final_hidden": ("sample", "series", "hidden"),
     **dict.fromkeys(("weight_low", "weight_high", "link"), ("edge",)),
-    **dict.fromkeys(("robust_factor", "robust_halves"), ("edge",)),
+    **dict.fromkeys(("robust_factor", "robust_halves", "robust_within_halves"), ("edge",)),
+    **dict.fromkeys(("weight_halves", "weight_halves_log_sd"), ("half", "edge")),
+    "weight_competing": ("competing_model", "edge"),
     "final_draw": ("sample",),
     **{f"{a}_{b}": ("time", "channel") for a in ("fitted", "filled") for b in ("mean", "sd")},
 }

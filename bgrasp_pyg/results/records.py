@@ -28,6 +28,13 @@ class Coupling(TypedDict):
     """Those that the model lacked, and was given for this test."""
 
 
+class Stability(TypedDict):
+    """Why stability was ``not_checked``, if so, and how each competing model differs."""
+
+    not_checked: str | None
+    competing: list[str]
+
+
 class Misfit(TypedDict):
     """A failed check: ``where`` names the nodes or times at fault."""
 
@@ -37,6 +44,8 @@ class Misfit(TypedDict):
     remedy: str
     sentence: NotRequired[str]
     """It takes the place of the others' wording, for a check that simulates nothing."""
+    size: NotRequired[float]
+    """In units of the least misfit of its kind that matters."""
 
 
 class Search(TypedDict):
@@ -75,3 +84,4 @@ class RunInfo(TypedDict):
     link_threshold: NotRequired[float]
     selection: NotRequired[Selection]
     coupling: NotRequired[Coupling]
+    stability: NotRequired[Stability]

@@ -14,6 +14,7 @@ from bgrasp_pyg.model.problem import Problem
 from bgrasp_pyg.results.diagnostics import hdi
 from bgrasp_pyg.results.estimate import Estimate
 from bgrasp_pyg.results.findings import chance_of_coupling, shows_robust, withholds_probability
+from bgrasp_pyg.results.stability import stability_columns
 
 _SUMMARY_COLUMNS = ("mean", "sd", "hdi_low", "hdi_high", "ess_bulk", "r_hat")
 # A difference between two nodes that falls by exp(-10) in one step leaves no trace of its rate.
@@ -61,7 +62,7 @@ def edge_table(estimate: Estimate) -> pd.DataFrame:
     table = _censored(table, limit).assign(link=estimate.paths.get("link", np.nan), **robust)
     table["robust_low"] = table["robust_low"].clip(upper=table["hdi_low"])
     table["robust_high"] = table["robust_high"].clip(upper=limit).clip(lower=table["hdi_high"])
-    return table
+    return table.join(stability_columns(estimate, table))
 
 
 def shown_intervals(estimate: Estimate) -> tuple[str, str, str]:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bgrasp_pyg.inference.running.convergence import MAX_R_HAT, MIN_ESS
-from bgrasp_pyg.results import findings
+from bgrasp_pyg.results import findings, stability
 from bgrasp_pyg.results.caveats import (
     MAX_COUNT_FILTER_ERROR,
     MAX_ERROR_PER_UNKNOWN,
@@ -18,6 +18,7 @@ from bgrasp_pyg.results.caveats import (
     named_edges,
 )
 from bgrasp_pyg.results.estimate import Estimate
+from bgrasp_pyg.results.headline import headline
 
 __all__ = [
     "INFORMED_CONTRACTION",
@@ -64,7 +65,8 @@ def judge(estimate: Estimate, edges: pd.DataFrame, parameters: pd.DataFrame) -> 
     if helps and is_doubted:
         helps = is_coupled
 
-    replication = _replication(estimate, edges)
+    is_informed = (edges["contraction"] >= INFORMED_CONTRACTION).to_numpy()
+    is_checked = stability.was_checked(estimate)
     warnings = [convergence] if failures else []
     if informed is not None and informed < len(edges) / 2 and "edge_odds" not in estimate.draws:
         warnings.append(information)
@@ -81,9 +83,11 @@ def judge(estimate: Estimate, edges: pd.DataFrame, parameters: pd.DataFrame) -> 
         "edges": len(edges),
         "edges_informed": informed,
         "graph_helps": helps,
-        "replication": replication,
+        "replication": stability.replication(estimate, is_informed),
+        "edges_stable": int(edges["stable"].sum()) if is_checked else None,
         "verdict": {
-            "headline": _headline(estimate, not failures, is_coupled, fits, informed, replication),
+            "headline": headline(estimate, edges, not failures),
+            "stability": stability.describe_stability(estimate, edges),
             "coupling": coupling,
             "fit": fit,
             "convergence": convergence,
@@ -93,53 +97,6 @@ def judge(estimate: Estimate, edges: pd.DataFrame, parameters: pd.DataFrame) -> 
         "warnings": warnings,
         "recovery": _recovery(edges),
     }
-
-
-def _replication(estimate: Estimate, edges: pd.DataFrame) -> float | None:
-    """The share of the informed weights on which the halves agree within two robust sds."""
-    is_informed = (edges["contraction"] >= INFORMED_CONTRACTION).to_numpy()
-    if "robust_halves" not in estimate.paths or not is_informed.any():
-        return None
-    return float((np.abs(estimate.paths["robust_halves"][is_informed]) <= 2).mean())
-
-
-def _headline(
-    estimate: Estimate,
-    converged: bool,
-    coupled: bool | None,
-    fits: bool | None,
-    informed: int | None,
-    replication: float | None,
-) -> str:
-    """One sentence on what may be relied on, and what not."""
-    if not converged:
-        return "Rely on none of these numbers yet, as the run has not converged."
-    if coupled is False:
-        return "Rely on the finding that no coupling shows, and not on the weights or their order."
-    if coupled is None and findings.coupling_in_doubt(estimate):
-        return "Do not read the weights as coupling, which these data do not establish."
-    sure = "that the nodes are coupled, and on " * bool(coupled)
-    sure = f"the finding {sure}" if sure else ""
-    if not estimate.has_uncertainty:
-        return f"Rely on {sure}the weights as a first guess only, as a MAP has no intervals."
-    if fits is False and findings.shows_robust(estimate):
-        agreed = (
-            f", within which the halves of the data agree on {replication or 0:.0%} of the weights"
-        )
-        return (
-            f"Rely on {sure}the robust intervals{agreed * (replication is not None)}, but not on "
-            "the HDIs or on the weights as physical rates, as the model does not fit."
-        )
-    if not fits:
-        why = "the model does not fit" if fits is False else "the model's fit could not be checked"
-        return f"Rely on {sure}the weights as a rough guide, but not on their intervals, as {why}."
-    count = estimate.problem.graph.num_edges
-    if informed is not None and informed < count and "edge_odds" not in estimate.draws:
-        return (
-            f"Rely on {sure}the intervals, but not on the estimates of the {count - informed:,} of "
-            f"{count:,} weights that mostly reflect the prior."
-        )
-    return f"Rely on {sure}the weights within their intervals, though not as proof of a cause."
 
 
 def _convergence_failures(estimate: Estimate, numbers: dict[str, Any]) -> list[str]:
@@ -265,7 +222,7 @@ def _information(
             "reflect the prior and the graph's shape."
         )
     if doubt:
-        return None, f"No edge is called informed, as {doubt}."
+        return None, f"Narrow intervals prove little here, as {doubt}; go by the column stable."
     if informed < len(edges) / 2:
         return (
             informed,

@@ -54,6 +54,7 @@ def check_whiteness(
             pair = int(np.abs(own).argmax()) if own.any() else -1
             names = [problem.channel_names[end] for end in ends[:, pair]] if pair >= 0 else None
             misfits.append(_misfit(name, names, lags[place], sizes[place, pair], advice))
+            misfits[-1]["size"] = float(abs(sizes[place, pair]) / effects[pair])
     return found, misfits
 
 

@@ -55,6 +55,8 @@ def build(settings, snapshots=False, covariates=False, gaps=False, uneven=False)
     if model.edge_model:
         data.edge_attr = torch.randn(data.num_edges, 2)
     problem = Problem.of(data, model.directed, bool(model.edge_model))
+    if model.rounding:
+        problem = replace(problem, resolution=0.3 * torch.rand(6).double())
     return problem, Layout(problem, model)
 
 

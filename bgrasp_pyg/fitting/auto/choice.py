@@ -87,6 +87,7 @@ def choose_model(
     if choice.start is not None and problem is not whole:
         searched, layout = (Layout(each, choice.model) for each in (problem, whole))
         choice.start, choice.has_sparse_start = carried_over(searched, choice.start, layout), False
+        choice.competing = []  # Their weights are of other edges.
     if "outliers" in open_parts and faults.cells(choice.with_spikes).any():
         choice.model = replace(choice.model, outliers=True)
     return choice
@@ -190,6 +191,7 @@ def _search_logarithms(
     for settings in (kept, choice.rival_parts):
         wanted = {*settings.get("per_node", ()), *given.per_node} - {"gain"}
         settings["per_node"] = [name for name in PER_NODE if name in wanted]
+    choice.competing = []  # They model the log counts, whose weights are shrunk.
     searched, choice.model = Layout(logs, choice.model), replace(given, **kept)
     if "noise" in parts:
         choice.left_out["noise"] = "the log counts cannot show it"

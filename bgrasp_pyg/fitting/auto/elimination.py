@@ -32,6 +32,8 @@ _PROMISING = 2.0
 _MANY_GAPS = 0.1
 # In nats a reading. Where gradients are very slow, a part that doubles the state must promise this.
 _WORTH_A_FIT = 0.01
+# In nats a reading: about the most that a whole graph adds to the predictions of a real series.
+_COMPETES_WITHIN = 0.05
 _MOST_SLOW_DRIVERS, _MOST_SERIES = 3, 200
 # Cycles may enter through this share of the nodes, if those hold this share of their forcing.
 _FEW_SOURCES, _OF_THE_FORCING = 0.25, 0.9
@@ -49,6 +51,7 @@ class Choice:
         start: The search's mode in ``model``'s layout.
         rival_parts: Settings that give a rival without coupling its best chance.
         has_sparse_start: Whether ``start`` already is what `sparse_start` would find.
+        competing: How each model that came close differs from ``model``, and its weights.
     """
 
     model: Model
@@ -59,6 +62,7 @@ class Choice:
     start: Tensor | None = None
     rival_parts: dict[str, Any] = field(default_factory=dict)
     has_sparse_start: bool = False
+    competing: list[tuple[str, list[float]]] = field(default_factory=list)
 
 
 def cycle_settings(model: Model, counts: dict[float, int]) -> dict[str, Any]:
@@ -118,6 +122,7 @@ class Elimination:
         if "levels" in parts and self._add_drifting():
             self.confirmed = {"levels"}
             self._drop_weak()
+        self._swap_for_slow_driver()
         self._add_slow_drivers()
         self._refit(self._gain_changes())
         if "cycle_sources" in parts and self.best.model.periods:
@@ -128,7 +133,7 @@ class Elimination:
         layout = Layout(self.best.problem, choice.model)
         convert = from_wide_prior if stand_in else carried_over
         choice.start = convert(self.best.layout, self.best.position, layout)
-        choice.has_sparse_start = bool(stand_in)
+        choice.has_sparse_start, choice.competing = bool(stand_in), self._competing()
         if "gain" in choice.left_out and "per_node" in full:
             full["per_node"] = [name for name in full["per_node"] if name != "gain"]
         choice.rival_parts = {
@@ -139,10 +144,23 @@ class Elimination:
         present = {*layout.structure.names, *["outliers"] * choice.with_spikes, "cycle_sources"}
         choice.gains = {name: gain for name, gain in choice.gains.items() if name in present}
 
+    def _competing(self) -> list[tuple[str, list[float]]]:
+        """The other models that predict nearly as well. Each counts once, at its last fit."""
+        best, found = self.best, {}
+        least = best.evidence - _COMPETES_WITHIN * best.problem.y.numel()
+        for fit in self.search.fits:
+            own, chosen = fit.model.to_dict(), best.model.to_dict()
+            differences = [f"{name}={own[name]}" for name in OPTIONAL if own[name] != chosen[name]]
+            if differences and fit.evidence > least:
+                found[", ".join(differences)] = fit.weights.tolist()
+        return list(found.items())
+
     def _errors(self) -> Tensor | None:
         density = self.best.density
         if isinstance(density, Spectral):
-            return General(self.best.problem, self.best.layout).whitened_errors(self.best.position)
+            return (
+                General(self.best.problem, self.best.layout).filtered(self.best.position).whitened
+            )
         return density.whitened_errors(self.best.point) if isinstance(density, Collapsed) else None
 
     def _keeps_spikes(self, raw: Problem) -> bool:
@@ -251,6 +269,16 @@ class Elimination:
                 return
             self.choice.gains["drivers"] /= wanted
 
+    def _swap_for_slow_driver(self) -> None:
+        """Shared shocks and a slow decay can imitate a slow driver, at a mode of their own."""
+        shocks = [name for name in ("drivers", "local_forcing") if name in self._present()]
+        if "slow_drivers" not in self.parts or self.best.model.slow_drivers or not shocks:
+            return
+        changes = self._without(*shocks, *(name for name in PER_NODE if name in self._present()))
+        start = partial(starts.with_fresh_rates, self.best)
+        if not self._is_slow and self._add("slow_drivers", start=start, slow_drivers=1, **changes):
+            self._drop_weak()
+
     def _add_slow_drivers(self) -> None:
         most = min(_MOST_SLOW_DRIVERS, self._most_drivers)
         while (
@@ -284,7 +312,7 @@ class Elimination:
             if hypotheses.variance_score(density, start, name, enough) < enough:
                 return False
         pilots = [
-            self.search.beside(self.best, name, start=start, is_rough=True, **change)
+            self.search.beside(self.best, name, start=start, is_rough=True, competes=True, **change)
             for start in (self.best.start_in, partial(other_start, self.best))
         ]
         better = max(filter(None, pilots), key=lambda trial: trial.evidence, default=None)
@@ -315,7 +343,9 @@ class Elimination:
             ]
             if is_first and len(hopeless) > 1:
                 is_first = False
-                trial = self.search.beside(self.best, "fewer parts", **self._without(*hopeless))
+                trial = self.search.beside(
+                    self.best, "fewer parts", competes=True, **self._without(*hopeless)
+                )
                 self.best = trial if trial and trial.evidence > self.best.evidence else self.best
             elif weak:
                 name = min(weak, key=weak.__getitem__)
@@ -346,7 +376,8 @@ class Elimination:
         return max(earlier, tested) if is_confirmed and earlier > CLEAR_GAIN else tested
 
     def _drop(self, name: Any, penalty: float = 0.0, **changes: Any) -> bool:
-        trial = self.search.beside(self.best, f"without {name}", **changes)
+        # A part that has a penalty to pay may lose even to a model with less evidence.
+        trial = self.search.beside(self.best, f"without {name}", competes=penalty <= 0, **changes)
         gain = math.inf if trial is None else self.best.evidence - trial.evidence - penalty
         if trial is not None and gain < trial.margin:
             self.best = trial
@@ -357,7 +388,7 @@ class Elimination:
         return False
 
     def _add(self, name: str, **changes: Any) -> bool:
-        trial = self.search.beside(self.best, name, **changes)
+        trial = self.search.beside(self.best, name, competes=True, **changes)
         if trial is None or trial.evidence - self.best.evidence < self.best.margin:
             return False
         self.choice.gains[name], self.best = trial.evidence - self.best.evidence, trial

@@ -3,15 +3,17 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from bgrasp_pyg._internal.sizes import LOOSE_MAP_ABOVE, SLOW_GRADIENT
 from bgrasp_pyg.errors import NumericalError
 from bgrasp_pyg.fitting.auto.hypotheses import wald_gains
 from bgrasp_pyg.fitting.collect.quantities import carried_over
+from bgrasp_pyg.fitting.evaluate.jackknife import log_weight_sds
 from bgrasp_pyg.inference.optimize import find_mode
 from bgrasp_pyg.inference.running.checkpoints import Checkpoint
 from bgrasp_pyg.likelihood.base import Likelihood, MakeDensity
@@ -38,6 +40,7 @@ class Trial:
         point: The mode, with any gaps that are unknowns.
         gains: For each part that the information can test, about what it adds to the evidence.
         extra: The log density of any cells set aside, which ``evidence`` includes.
+        log_weight_sds: By Laplace's method, if they were asked for.
     """
 
     density: Likelihood
@@ -45,6 +48,7 @@ class Trial:
     evidence: float
     gains: dict[str, float] = field(default_factory=dict)
     extra: float = 0.0
+    log_weight_sds: Tensor | None = None
 
     @property
     def problem(self) -> Problem:
@@ -61,6 +65,10 @@ class Trial:
     @property
     def position(self) -> Tensor:
         return self.point[: self.layout.dim]
+
+    @property
+    def weights(self) -> Tensor:
+        return self.layout.unpack(self.position).weights
 
     @property
     def margin(self) -> float:
@@ -96,6 +104,14 @@ def gap_volume(density: Any) -> float:
     return float(np.log(density.gap_sd.numpy() * math.sqrt(2 * math.pi)).sum())
 
 
+class Fit(NamedTuple):
+    """What is kept of a `Trial` once it has lost."""
+
+    model: Model
+    evidence: float
+    weights: Tensor
+
+
 @dataclass
 class Search:
     """Each trial is saved under its number, so a resumed search repeats none."""
@@ -104,6 +120,7 @@ class Search:
     on_trial: Callable[[str], None] = lambda _: None
     checkpoint: Checkpoint = field(default_factory=Checkpoint)
     trials: int = 0
+    fits: list[Fit] = field(default_factory=list)
 
     def first(self, problem: Problem, model: Model, extra: float = 0.0) -> Trial:
         """A rough fit, good for tests and as a start."""
@@ -120,20 +137,22 @@ class Search:
         redraws: bool = False,
         start: Callable[[Likelihood], Tensor] | None = None,
         is_rough: bool = False,
+        competes: bool = False,
         **changes: Any,
     ) -> Trial | None:
         """A variant of ``known``, by default started from it. ``None`` if its density fails.
 
         Imputed gaps keep their draw unless it ``redraws``, so that the two can be compared. As
-        ``known`` made that draw, any gain over it is a lower bound, up to chance.
+        ``known`` made that draw, any gain over it is a lower bound, up to chance. A variant
+        that ``competes`` with ``known`` is given up once it has clearly lost.
         """
         self.on_trial(label)
         density = self.variant(known, problem, **changes)
         try:
             extra = known.extra if extra is None else extra
-            return self.fitted(
-                density, (start or known.start_in)(density), extra, redraws, is_rough
-            )
+            goal = known.evidence - CLEAR_GAIN if competes else -math.inf
+            point = (start or known.start_in)(density)
+            return self.fitted(density, point, extra, redraws, is_rough, goal)
         except NumericalError:
             return None
 
@@ -142,7 +161,14 @@ class Search:
         return self.make_density(problem, Layout(problem, replace(known.model, **changes)))
 
     def fitted(
-        self, density: Likelihood, start: Tensor, extra: float, redraws: bool, is_rough: bool
+        self,
+        density: Likelihood,
+        start: Tensor,
+        extra: float,
+        redraws: bool,
+        is_rough: bool,
+        goal: float = -math.inf,
+        with_sds: bool = False,
     ) -> Trial:
         self.trials += 1
         if not density.dim:
@@ -153,11 +179,20 @@ class Search:
             tolerance = negligible_gain(density, is_rough)
             most = _ROUNDS_WHEN_LARGE if is_slow and density.dim > LOOSE_MAP_ABOVE else math.inf
             most = _ROUGH_ROUNDS if is_slow and is_rough else most
-            search = find_mode(density, start, "cpu", redraws, tolerance, most)
-            evidence = search.log_evidence + gap_volume(density) + extra
+            offset = gap_volume(density) + extra
+            search = find_mode(density, start, "cpu", redraws, tolerance, most, goal - offset)
+            evidence = search.log_evidence + offset
             gains = wald_gains(density.layout, search.mode)
             found = {"point": search.mode.position, "evidence": evidence, "gains": gains}
+            if with_sds:
+                root = search.mode.conditional or search.mode.preconditioner()
+                position = search.mode.position[: density.layout.dim]
+                sds = log_weight_sds(density.layout, position, root)
+                found["log_weight_sds"] = torch.from_numpy(sds)
             checkpoint.save(found | {"gaps": getattr(density, "gaps", None)})
         if (gaps := found.pop("gaps", None)) is not None and isinstance(density, Completed):
             density.gaps = gaps
-        return Trial(density, **found, extra=extra)
+        trial = Trial(density, **found, extra=extra)
+        if not is_rough:
+            self.fits.append(Fit(trial.model, trial.evidence, trial.weights))
+        return trial

@@ -20,6 +20,7 @@ from bgrasp_pyg.fitting.engine import Engine, Outcome
 from bgrasp_pyg.fitting.evaluate.coupling import weigh_coupling
 from bgrasp_pyg.fitting.evaluate.errors import Errors, links, one_step_errors
 from bgrasp_pyg.fitting.evaluate.jackknife import jackknife
+from bgrasp_pyg.fitting.evaluate.stability import check_stability
 from bgrasp_pyg.fitting.prepare.preparation import Prepared
 from bgrasp_pyg.inference.method import Method
 from bgrasp_pyg.inference.running.progress import progress_bar
@@ -78,8 +79,8 @@ def assemble(outcome: Outcome, engine: Engine, prepared: Prepared, seed: int) ->
         info["seconds"][name] = time.perf_counter() - started
 
     rivals: dict[str, Trial] = {}
+    solvers = prepared.make_density.comparing(layout.model)
     with phase("coupling", "The test for coupling failed"):
-        solvers = prepared.make_density.comparing(layout.model)
         search = Search(solvers, checkpoint=engine.context.checkpoint.child("coupling"))
         if found := weigh_coupling(outcome, prepared.choice, search, rivals):
             info["coupling"] = found
@@ -111,6 +112,13 @@ def assemble(outcome: Outcome, engine: Engine, prepared: Prepared, seed: int) ->
         ratios = np.log(posterior.samples("weight")).std(0) / prepared.network_sds
         entry = {"name": "edge_model_at_mode", "sd_ratio": float(np.median(ratios))}
         info["approximations"].append(entry)
+    info["stability"] = {"not_checked": "the fits of the halves failed", "competing": []}
+    with phase("stability", "The halves of the data could not be fitted"):
+        search = Search(solvers, checkpoint=engine.context.checkpoint.child("halves"))
+        info["stability"], estimates = check_stability(
+            density, outcome.mode, prepared.choice, search
+        )
+        paths |= estimates
     with phase("robust", "The robust intervals could not be found"):
         if posterior.has_uncertainty:
             given = density, outcome.mode, corrected.positions.flatten(0, 1)

@@ -67,9 +67,8 @@ def weigh_coupling(
     for number, (model, parts) in enumerate(zip(models, options, strict=True)):
         if model in models[:number]:
             continue
-        if rival := search.beside(
-            own, "no coupling", apart, redraws=True, cycle_sources=(), **parts
-        ):
+        settings: dict[str, Any] = {"redraws": True, "competes": True, "cycle_sources": ()}
+        if rival := search.beside(own, "no coupling", apart, **settings, **parts):
             if model == dataclasses.replace(layout.model, **choice.rival_parts):
                 rivals["no_graph"] = rival
             if (gain := _gain_over(rival, own, search)) < least:

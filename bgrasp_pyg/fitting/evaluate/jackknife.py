@@ -34,7 +34,7 @@ def jackknife(
     """For each log-weight, or nothing where there are too few rows or no curvature:
 
     - ``robust_factor``: by how much the model's own interval must widen, if at all.
-    - ``robust_halves``: the difference between the halves of the data, in its widened sds.
+    - ``robust_within_halves``: the same from the scatter within each half of the data alone.
 
     Laplace's Gaussian may be centred some way along a ridge from the ``mode``, and cannot tell how
     wide that ridge is. So the mean shift of the log-weights counts as a further error.
@@ -55,16 +55,19 @@ def jackknife(
     gradients -= gradients.mean(0)
 
     changes = _log_weight_changes(layout, position, np.stack([*map(root.newton_step, gradients)]))
-    own_sd = log_weight_sds(layout, position, root)
+    # The factor widens the draws' intervals, which may be narrower than this curvature gives.
+    logs = layout.unpack(draws[:_DRAWS]).weights.log()
+    own_sd = np.minimum(log_weight_sds(layout, position, root), logs.std(0).numpy().clip(1e-300))
     # The blocks are few, so their sd has the tails of Student's t.
     widening = stats.t.ppf(0.975, BLOCKS - 1) / stats.norm.ppf(0.975)
     sd = widening * np.sqrt(np.square(changes).sum(0) * BLOCKS / (BLOCKS - 1))
     factor = (sd / own_sd).clip(1)
     if is_laplace:
-        ratios = layout.unpack(draws[:_DRAWS]).weights / layout.unpack(position).weights
-        factor = np.hypot(factor, float(ratios.log().mean()) / own_sd)
-    halves = changes[: BLOCKS // 2].sum(0) - changes[BLOCKS // 2 :].sum(0)
-    return {"robust_factor": factor, "robust_halves": halves / (factor * own_sd)}
+        shift = float((logs - layout.unpack(position).weights.log()).mean())
+        factor = np.hypot(factor, shift / own_sd)
+    halves = changes.reshape(2, BLOCKS // 2, -1)
+    within = np.square(halves - halves.mean(1, keepdims=True)).sum((0, 1)) * BLOCKS / (BLOCKS - 2)
+    return {"robust_factor": factor, "robust_within_halves": (np.sqrt(within) / own_sd).clip(1)}
 
 
 def log_weight_sds(layout: Layout, position: Tensor, root: Preconditioner) -> np.ndarray:

@@ -18,6 +18,7 @@ from bgrasp_pyg.likelihood.compiled.replayed import replayed
 from bgrasp_pyg.likelihood.gaps import are_scattered, choose_treatment, guess_from_neighbours
 from bgrasp_pyg.likelihood.general.count_check import as_gaussian, count_filter_error
 from bgrasp_pyg.likelihood.general.lagged import by_lags
+from bgrasp_pyg.likelihood.general.result import FilterResult
 from bgrasp_pyg.likelihood.spectral import Spectral
 from bgrasp_pyg.model.layout import Layout
 from bgrasp_pyg.model.parameters import Parameters
@@ -25,7 +26,7 @@ from bgrasp_pyg.model.part import SEAMS
 from bgrasp_pyg.model.problem import Problem
 from bgrasp_pyg.model.readings import Readings
 from bgrasp_pyg.model.readings.student import Student, filtered_covariance
-from bgrasp_pyg.statespace.filter import OneStep, filter_cells, one_step
+from bgrasp_pyg.statespace.filter import OneStep, filter_cells
 from bgrasp_pyg.statespace.innovations import Innovations
 from bgrasp_pyg.statespace.smoother import smooth
 from bgrasp_pyg.statespace.steady import Steady
@@ -59,8 +60,9 @@ class General(Collapsed):
         if gap_guess is not None:
             self._impute(problem.gaps & ~problem.y.isnan().all(0), gap_guess)
         self.law = type(self.readings(layout.unpack(problem.y.new_zeros(layout.dim))))
+        self.starts_steady, self.is_scored = self.law.starts_steady, self.has_value
         self.seen, starts = self.has_value.clone(), problem.timeline.starts
-        if self.law.starts_steady:
+        if self.starts_steady:
             self.seen[starts] = False
         self.state_size = layout.process(layout.unpack(problem.y.new_zeros(layout.dim))).state_size
         self.counts = self.seen.sum(1).to(problem.y)
@@ -99,8 +101,8 @@ class General(Collapsed):
         readings = self.readings(parameters)
         system = self._state_space(parameters, readings, extra)
         filtered = self._filter(system)
-        total = self._rows(readings, system.y, filtered).sum() + filtered.rest
-        return total + readings.log_jacobian(self.has_value.sum(0).to(total))
+        total = self.row_log_probs(readings, system.y, filtered).sum() + filtered.rest
+        return total + readings.log_jacobian(self.is_scored.sum(0).to(total))
 
     @cached_property
     def numpy_form(self) -> NumpyForm | None:
@@ -114,60 +116,29 @@ class General(Collapsed):
             other.steady, other.channels = None, self.channels
         return other, extra
 
-    def one_step(self, position: Tensor) -> OneStep:
-        """Each cell given the rows before it, in the state's units."""
-        system = self._at(position)[1]
-        if self.steady is None or not self.law.starts_steady:
-            return one_step(system)
-        form = self.steady.innovations(system, self.compiled)
-        centre = system.y.index_add(1, self.channels, -self.steady.errors(system, form))
-        variances = form.update.covariance.diagonal()
-        variance = torch.ones_like(centre[0]).index_copy(0, self.channels, variances)
-        filtered = self.steady.filter(system, True, self.compiled, form)
-        return OneStep(filtered, centre, variance.expand_as(centre), system.y, system.noise)
+    def filtered(self, position: Tensor) -> FilterResult:
+        y = self.filled(position[self.num_parameters :])
+        return FilterResult(self, *self._at(position), y)
 
     def one_step_scores(self, position: Tensor) -> tuple[np.ndarray, np.ndarray | None]:
-        readings, step = self.readings(self.layout.unpack(position)), self.one_step(position)
-        y = readings.normalized(self.filled(position[self.num_parameters :]))
-        rows = self._rows(readings, y, step.filtered)
-        rows = rows + readings.log_jacobian(self.has_value.to(rows))
-        cells = readings.log_prob(self.grid, step.centre, step.variance)
-        return rows.cpu().numpy(), cells.masked_fill(~self.seen, torch.nan).cpu().numpy()
+        result = self.filtered(position)
+        return result.row_scores.cpu().numpy(), result.cell_scores.cpu().numpy()
+
+    def whitened_errors(self, position: Tensor) -> Tensor | None:
+        return self.filtered(position).whitened
 
     def error_function(self, position: Tensor) -> Callable[[Innovations], Tensor] | None:
         if (steady := self.steady) is None:
             return None
         return lambda form: steady.errors(self._at(position)[1], form)
 
-    def whitened_errors(self, position: Tensor) -> Tensor | None:
-        if self.steady is None:
-            return None
-        system = self._at(position)[1]
-        form = self.steady.innovations(system, self.compiled)
-        white = self.steady.errors(system, form) @ form.whitener.T
-        return white[self.problem.timeline.dt[:, 0] > 0]
+    def one_step(self, position: Tensor) -> OneStep:
+        """The released name of ``filtered(position).prediction``."""
+        return self.filtered(position).prediction
 
     def one_step_errors(self, position: Tensor) -> tuple[Tensor, Tensor | None]:
-        """Each over its sd, ``[rows, channels]``, with NaN where there is none. A steady filter
-        also gives their correlation, among the channels that are read."""
-        (readings, system), correlation = self._at(position), None
-        if self.steady is not None:
-            form = self.steady.innovations(system, self.compiled)
-            sd = form.update.covariance.diagonal().sqrt()
-            own, correlation = (
-                self.steady.errors(system, form),
-                form.update.covariance / sd.outer(sd),
-            )
-            errors = torch.zeros_like(system.y).index_copy(1, self.channels, own / sd)
-        elif system.counts is None:
-            step = one_step(system)
-            errors = (system.y - step.centre) / step.variance.sqrt()
-        else:  # Pearson's residuals.
-            step = one_step(system)
-            mean = torch.exp(readings.restored(step.centre) + step.variance / 2)
-            errors = (system.counts - mean) / (mean + mean**2 * step.variance.expm1()).sqrt()
-        is_scored = self.has_value & (self.problem.timeline.dt > 0)
-        return errors.masked_fill(~is_scored, torch.nan), correlation
+        result = self.filtered(position)
+        return result.errors, result.correlation
 
     def given_parameters(
         self, position: Tensor, rng: np.random.Generator, is_drawn: bool
@@ -217,7 +188,8 @@ class General(Collapsed):
         parameters, states = self.layout.unpack(position), self._smooth(position)
         process = self.layout.process(parameters)
         sizes = [len(own.rates) for own in process.hidden_states]
-        nodes, *hidden = states.split([process.num_nodes, *sizes], dim=1)
+        own_states, *hidden = states.split([states.size(1) - sum(sizes), *sizes], dim=1)
+        nodes = own_states[:, : process.num_nodes]
         pairs = zip(hidden, process.hidden_states, strict=True)
         total = sum((u @ own.reads.T for u, own in pairs if own.reads is not None), 0 * nodes)
         return self.readings(parameters).read(total)
@@ -230,7 +202,7 @@ class General(Collapsed):
         forcing = Stepper(self.layout.process(parameters), timeline).forcing(states)
         record = self._record(parameters, states[:, :size], forcing[:, :size])
         # A model in innovations form goes on from its filter's mean.
-        final = (self._smooth(position) if self.law.starts_steady else states)[timeline.ends]
+        final = (self._smooth(position) if self.starts_steady else states)[timeline.ends]
         if self.dim > self.num_parameters:
             record["filled"] = self.filled(position[self.num_parameters :]).cpu().numpy()
         record["final_state"] = final[:, :size].cpu().numpy()
@@ -290,7 +262,7 @@ class General(Collapsed):
         if system.counts is not None:
             return smooth(as_gaussian(system), partial(filter_cells, compiled=self.compiled), rng)
         form = None if self.steady is None else self.steady.innovations(system, self.compiled)
-        if form is not None and self.law.starts_steady:
+        if form is not None and self.starts_steady:
             # The first state must spread as the filter takes it to, or slow states keep the error.
             system = replace(system, first_variance=form.update.filtered(form.predicted))
         return smooth(system, partial(self._filter, form=form), rng)
@@ -298,11 +270,11 @@ class General(Collapsed):
     def _filter(self, system: StateSpace, form: Innovations | None = None) -> Filtered:
         if self.steady is None:
             return filter_cells(system, self.compiled)
-        return self.steady.filter(system, self.law.starts_steady, self.compiled, form)
+        return self.steady.filter(system, self.starts_steady, self.compiled, form)
 
-    def _rows(self, readings: Readings, y: Tensor, filtered: Filtered) -> Tensor:
+    def row_log_probs(self, readings: Readings, y: Tensor, filtered: Filtered) -> Tensor:
         rows = readings.row_log_probs(filtered.squares, filtered.log_determinants, self.counts)
-        if not self.law.starts_steady or self.problem.initial_state is not None:
+        if not self.starts_steady or self.problem.initial_state is not None:
             return rows
         # The filter takes its first row as given, so that row is scored under the prior.
         starts, variance = self.problem.timeline.starts, self.layout.first_sd**2 + readings.noise**2
@@ -320,7 +292,7 @@ class General(Collapsed):
         first, starts = self.problem.initial_state, self.problem.timeline.starts
         if first is None:
             first = self.layout.first_mean.expand(len(starts), -1)
-            if self.law.starts_steady:
+            if self.starts_steady:
                 is_read = self.has_value[starts].to(y)
                 shown = first + is_read * (y.index_select(0, starts) - first)
                 return process.starting_at(shown, first, levels_known=len(starts) == 1)
@@ -344,7 +316,7 @@ class General(Collapsed):
         y = readings.normalized(self.filled(extra) if counts is None else torch.zeros_like(counts))
         is_known = problem.initial_state is not None
         first_variance = process.first_variance(0.0 if is_known else self.layout.first_sd**2)
-        if self.law.starts_steady and self.steady is None:  # `Steady` finds this one itself.
+        if self.starts_steady and self.steady is None:  # `Steady` finds this one itself.
             noise = readings.noise_covariance.index_select(0, self.channels)
             read = (operator[self.channels], noise.index_select(1, self.channels))
             first_variance = filtered_covariance(transition, timeline, *read, self.compiled)

@@ -1,4 +1,4 @@
-"""The released interface to `Mode` and `find_mode`. Nothing in the package uses it."""
+"""The released interface to `Mode` and `find_mode`."""
 
 import math
 from collections.abc import Sequence
@@ -12,6 +12,7 @@ from bgrasp_pyg.inference.density import Evaluator, LogDensity, geometry_of
 from bgrasp_pyg.inference.mode import Mode
 from bgrasp_pyg.inference.optimize import ITERATIONS_PER_EPOCH, find_mode, maximize
 from bgrasp_pyg.inference.running.checkpoints import Checkpoint
+from bgrasp_pyg.inference.running.progress import progress_bar
 from bgrasp_pyg.inference.transforms.base import Transform, Transformed
 from bgrasp_pyg.inference.transforms.pooling import pooling_transforms
 from bgrasp_pyg.linalg.arrowhead import DIFFERENCE_STEP, Arrowhead
@@ -103,7 +104,12 @@ def find_peak(
     rounds: int = 30,
     checkpoint: Checkpoint | None = None,
 ) -> Peak:
-    mode = find_mode(density, start, device, most_rounds=rounds).mode
+    checkpoint = checkpoint or Checkpoint()
+    if saved := checkpoint.load():
+        return Peak.from_state_dict(density, saved)
+    with progress_bar("Pooling", "", show=progress, delay=2):
+        mode = find_mode(density, start, device, most_rounds=rounds).mode
     peak = Peak(mode.density, mode.point, mode.value, np.ones(len(start)))
     peak.curvature = mode.curvature
+    checkpoint.save(peak.state_dict())
     return peak

@@ -27,6 +27,8 @@ MOVED = {
     **_into("fitting", "fitting.collect", "assembly correction quantities"),
     **dict.fromkeys(("inference.worker", "inference.nuts.worker"), "_internal.pool"),
     **dict.fromkeys(("likelihood.guide", "likelihood.latent.steering"), "likelihood.latent.guided"),
+    "_internal.moved": "_compat.moved",
+    "inference.peak": "_compat.peak",
     "_internal.sharing": "_internal.pool",
     "fitting.trouble": "fitting.prepare.faults",
     "inference.charts": "inference.transforms.base",
@@ -49,7 +51,7 @@ MOVED = {
 # For the new home of a module, its released names that have changed, or gone elsewhere.
 RENAMED = {
     "fitting.prepare.faults": {"Trouble": ":DataFaults", "find_trouble": ":find_faults"},
-    "inference.metric": {"Whitening": ":Metric"},
+    "inference.metric": {"Whitening": "_compat.whitening:Whitening"},
     "inference.transforms.base": {
         "Chart": ":Transform",
         "Charted": ":Transformed",

@@ -1,0 +1,1 @@
+"""Released names that the package itself no longer uses. Each keeps working from here."""
