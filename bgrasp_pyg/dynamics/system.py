@@ -61,7 +61,8 @@ class LinearSystem:
             x[t] = A x[t - 1] + (G - H) f[t - 1] + H f[t]
             G = M^-1 (A - I) B          H = M^-1 (G / step - B)
         """
-        decay, inverse = self.transition([step]).decay[0], invert(self.drift)[0]
+        decay = exact_steps(self.drift, torch.zeros_like(self.drift), [step])[0][0]
+        inverse = invert(self.drift)[0]
         whole = inverse @ (decay @ self.input - self.input)
         later = inverse @ (whole / step - self.input)
         pushes = force[:-1] @ (whole - later).T + force[1:] @ later.T

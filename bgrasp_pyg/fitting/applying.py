@@ -20,6 +20,7 @@ from bgrasp_pyg.datasets.transforms import transform
 from bgrasp_pyg.errors import DataError, SettingError
 from bgrasp_pyg.fitting.collect.paths import path_arrays, smooth_paths
 from bgrasp_pyg.fitting.evaluate.holdout import Holdout
+from bgrasp_pyg.fitting.prepare.driving import driven_by
 from bgrasp_pyg.fitting.prepare.faults import find_faults
 from bgrasp_pyg.likelihood.gaps import on_common_grid
 from bgrasp_pyg.likelihood.sparse import PROBES
@@ -32,7 +33,15 @@ from bgrasp_pyg.results.wording import first_few
 
 # Of the fit's own readings, and so of no others.
 _NOT_CARRIED = ("holdout", "filling", "backtest", "applied", "set_aside")
-_OF_THE_GRAPH = ("edge_weight", "edge_listed", "candidates", "pos", "true_weight")
+_OF_THE_GRAPH = (
+    "edge_weight",
+    "edge_listed",
+    "candidates",
+    "pos",
+    "true_weight",
+    "capacity",
+    "prior_probability",
+)
 _BY_NODE = ("y", "original_y", "true_readings", "initial_state", "covariates", "future_covariates")
 _MOST_DRAWS = 500
 
@@ -127,10 +136,20 @@ def _problem(fitted: Posterior, given: Data) -> Problem:
         "noise_cov": old.noise_cov,
         "text": text,
         "resolution": old.resolution,
+        "capacity": old.capacity,
     }
-    return dataclasses.replace(
+    new = dataclasses.replace(
         new, **same, covariates=_covariates(old, new), notes=[*new.notes, *notes]
     )
+    return driven_by(new, old.given) if old.given else new
+
+
+def read_table(fitted: Posterior, file: str | PathLike[str]) -> pd.DataFrame:
+    """A file of readings, with a column per node and the dates or times as its index."""
+    data = read(None, file)
+    index = pd.to_datetime(data.dates, format="ISO8601") if "dates" in data else data.t.numpy()
+    table = pd.DataFrame(data.y.T.numpy(), index, data.node_names)
+    return table[[name for name in table if name in fitted.problem.graph.node_names]]
 
 
 def _align_nodes(data: Data, old: Problem) -> list[str]:
@@ -201,9 +220,4 @@ def _covariates(old: Problem, new: Problem) -> Any:
             f"The fit has the covariates {first_few(old.covariates.names)}; give them with the new "
             "readings too."
         )
-    own, order = new.covariates, [new.covariates.names.index(name) for name in old.covariates.names]
-    future = None if own.future is None else own.future[..., order]
-    ordered = dataclasses.replace(
-        own, names=old.covariates.names, values=own.values[..., order], future=future
-    )
-    return ordered.from_origin_of(old.covariates)
+    return new.covariates.with_columns(old.covariates.names).from_origin_of(old.covariates)

@@ -74,6 +74,9 @@ class Laplace(Method):
             steps = DIFFERENCE_STEP * block_scales(evaluate, mode)
             matrix = precision_matrix(evaluate, mode, steps).numpy()
             root = Preconditioner.of(Arrowhead(matrix.diagonal(), np.arange(len(mode)), matrix))
+            if not root.is_positive and information_kind(density):
+                expected = Preconditioner.of(curvature_at(evaluate, mode, is_precise=False))
+                root = _observed(evaluate, mode, expected)
         elif kind:
             root = Preconditioner.of(curvature_at(evaluate, mode))
             if _needs_observed_curvature(evaluate, mode, root, normal):

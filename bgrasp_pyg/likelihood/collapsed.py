@@ -113,6 +113,9 @@ class Collapsed(Likelihood):
         is_steady = is_long and is_whole and len(timeline.steps) == 1
         is_gaussian = self.layout.model.readings == "gaussian"
         is_exact = is_steady and is_gaussian and problem.initial_state is None
+        # A driven response can resemble a cycle or a covariate, which its information ignores.
+        names = self.layout.structure.names
+        is_exact &= not (self.layout.model.is_driven and {"periods", "covariates"} & {*names})
         return "fisher" if is_exact and not has_own_states(self.layout) else "stand_in"
 
     def information(self, position: Tensor, is_precise: bool = True) -> Arrowhead:

@@ -95,7 +95,11 @@ def on_common_grid(problem: Problem, model: Model, always: bool = False) -> Prob
     is_linear = (
         model.effective_scheme == "exact" and model.readings == "gaussian" and not model.clamp
     )
-    is_slow = always or len(problem.y) * problem.graph.num_nodes**3 > sizes.QUICK_FILTER
+    is_slow = (
+        always
+        or model.is_driven
+        or len(problem.y) * problem.graph.num_nodes**3 > sizes.QUICK_FILTER
+    )
     multiples = problem.timeline.dt[:, 0].numpy() / steps.min()
     counts = multiples.round().clip(1)
     if not (is_linear and is_slow) or np.abs(multiples - multiples.round()).max() > 1e-6:

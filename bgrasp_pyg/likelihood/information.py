@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from bgrasp_pyg.dynamics.reactions import PolynomialReaction
+from bgrasp_pyg.likelihood.driven_information import driven_information
 from bgrasp_pyg.likelihood.heavy_tails import Tails
 from bgrasp_pyg.likelihood.mean_information import MeanInformation
 from bgrasp_pyg.linalg.arrowhead import DIFFERENCE_STEP, Arrowhead
@@ -32,7 +33,7 @@ _OF_THE_SPECTRUM = "memory_time memory_scale local_scale local_range level_scale
 _CLOSED_FORM = (
     "baseline levels periods covariates noise_per_node noise gain rounding decay forcing drivers "
     "local_forcing memory slow_drivers outliers bursts counts directed sparse_weights edge_model "
-    "weights_by"
+    "weights_by capacity boundary inputs delays"
 )
 _STRETCHES = 16
 
@@ -87,7 +88,7 @@ def information(
     readings = structure.readings(parameters, problem.when)
     is_seen = ~problem.y.isnan()
     channels = is_seen.any(0).nonzero()[:, 0]
-    rows = float(has_value[:, channels].sum()) / len(channels)
+    rows = float(has_value[problem.is_past_warm_up][:, channels].sum()) / len(channels)
     noise = readings.noise_covariance
     if not readings.is_gaussian_given_state:
         noise = torch.diag(1 / (1 / readings.as_gaussian(problem.y)[1]).nanmean(0))
@@ -111,6 +112,9 @@ def information(
     def natural(points: np.ndarray) -> np.ndarray:
         at = layout.unpack(torch.from_numpy(points))
         named = _natural(problem, at, channels, mixing)
+        if structure.at_seam("rates"):
+            rates = structure.rates(at)
+            named |= {"weights": rates.weights.log(), "decay": rates.decay.log()}
         named["noise"] = named["noise"] * noise_share
         columns = [named[name] for name, size in whittle.sizes.items() if size]
         if "burst_degrees" in at.values:
@@ -122,6 +126,10 @@ def information(
     head = np.setdiff1d(np.arange(layout.dim), np.concatenate([[], *means.groups]))
     natural_matrix = Arrowhead(np.zeros(size), np.arange(len(matrix)), matrix, leaves=leaves)
     pulled = natural_matrix.pulled_back(natural, position.numpy(), head, means.groups)
+    if structure.at_seam("force"):
+        moving, driven = driven_information(problem, layout, position, whittle.form, channels)
+        in_head = np.searchsorted(pulled.head, moving)
+        pulled.matrix[np.ix_(in_head, in_head)] += tails.location * driven
     of_one = tails.location * whittle.form.precision_of_a_reading(len(problem.y)) / means.gain**2
     of_one = noise.new_zeros(len(noise)).index_copy(0, channels, of_one)
     return pulled, of_one
@@ -226,5 +234,6 @@ def prior_precision(layout: Layout, position: Tensor, from_data: np.ndarray) -> 
         precision[of.scale] += of.rate**2 * known @ position.numpy()[of.block] ** 2
     if "edge_odds" in layout.blocks:
         values = layout.unpack(position).values
-        precision[layout.blocks["edge_odds"]] += odds_information(values["x"], values["edge_odds"])
+        given = values["x"], values["edge_odds"], layout.graph.prior_probability
+        precision[layout.blocks["edge_odds"]] += odds_information(*given)
     return precision

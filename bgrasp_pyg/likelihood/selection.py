@@ -72,6 +72,8 @@ def choose(problem: Problem, layout: Layout, form: str, solver: str) -> type[Lik
         allowed = [Stationary]
     size, is_plain = problem.graph.num_nodes, not Spectral.obstacle(problem, layout)
     unwanted: set[type[Likelihood]] = set()
+    if problem.given is not None:  # Only the general solver leaves out a warm-up.
+        unwanted |= {Sparse, Spectral}
     if solver == "dense" or size <= (
         sizes.SPECTRAL_UP_TO if is_plain else dense_up_to(problem, layout)
     ):

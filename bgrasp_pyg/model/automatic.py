@@ -1,6 +1,5 @@
 """The weak priors that ``"auto"`` stands for. docs/method.md tables them."""
 
-import math
 from dataclasses import dataclass
 
 import torch
@@ -9,7 +8,7 @@ from torch import Tensor
 from bgrasp_pyg.errors import DataError, SettingError
 from bgrasp_pyg.model.model import SCALARS
 from bgrasp_pyg.model.parts.baseline import unknown_level
-from bgrasp_pyg.model.parts.sparse_weights import expected_share
+from bgrasp_pyg.model.parts.sparse_weights import present_share
 from bgrasp_pyg.model.priors import LogNormal, Prior
 from bgrasp_pyg.model.scales import Scales
 from bgrasp_pyg.model.structure import Structure
@@ -44,7 +43,7 @@ def scalar_priors(structure: Structure, scales: Scales) -> ScalarPriors:
             value = _automatic(name, structure, scales)
             if name in _TIME_POWERS and isinstance(value, LogNormal):
                 if isinstance(model.alpha, float):
-                    factor = scales.time ** (-_TIME_POWERS[name] / model.alpha)
+                    factor = _time_unit(structure, scales) ** (-_TIME_POWERS[name] / model.alpha)
                     value = LogNormal(value.median * factor, value.sigma)
                 else:
                     settled.time_powers[name] = _TIME_POWERS[name]
@@ -85,7 +84,7 @@ def _automatic(name: str, structure: Structure, scales: Scales) -> float | Prior
             )
         return LogNormal(0.25 * scales.change, 1.0)
     if name == "forcing_scale":
-        return LogNormal(scales.change / math.sqrt(scales.time), 1.5)
+        return LogNormal(scales.change / scales.time ** (0.5 + structure.model.inertia), 1.5)
     if name == "kappa":
         return LogNormal(0.3, 1.0)
     if structure.model.normalization == "sym" or graph.num_edges == 0:
@@ -94,8 +93,14 @@ def _automatic(name: str, structure: Structure, scales: Scales) -> float | Prior
     degree = total * (1 if graph.directed else 2) / graph.num_nodes
     if "sparse_weights" in structure.names:
         # Were a present edge free to be tiny, "present" would mean nothing.
-        return LogNormal(0.4 / (degree * expected_share(problem)), 0.7)
+        return LogNormal(0.4 / (degree * present_share(problem)), 0.7)
     return LogNormal(0.4 / degree, 2.0)
+
+
+def _time_unit(structure: Structure, scales: Scales) -> float:
+    """One over the size of K at which a node would change much within a step."""
+    capacity, unit = structure.problem.capacity, scales.time ** (1 + structure.model.inertia)
+    return unit if capacity is None else unit / float(capacity.log().mean().exp())
 
 
 def _unused_scalars(structure: Structure) -> set[str]:
@@ -108,6 +113,8 @@ def _unused_scalars(structure: Structure) -> set[str]:
         unused |= {"forcing_kappa", "forcing_alpha"}
     if problem.is_stationary:
         unused |= {"forcing_scale"}
+    if model.delays:
+        unused |= {"kappa"}
     if problem.graph.num_edges == 0:
         unused |= {"w_mean", "w_scale", "spread"}
     return unused

@@ -49,6 +49,11 @@ class Covariates(Movable):
         origin = other.values[0] if other.origin is None else other.origin
         return dataclasses.replace(self, origin=origin)
 
+    def with_columns(self, names: list[str]) -> "Covariates":
+        order = [self.names.index(name) for name in names]
+        arrays = (None if v is None else v[..., order] for v in (self.future, self.origin))
+        return Covariates(names, self.values[..., order], *arrays)
+
     def with_rows(self, keep: np.ndarray) -> "Covariates":
         return dataclasses.replace(self, values=self.values[keep])
 

@@ -1,6 +1,7 @@
 """The graph behind a PyG ``edge_index``, with one parameter per edge."""
 
 import dataclasses
+import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -34,6 +35,8 @@ class Graph(Movable):
         features: ``[E, F]``, the mean of ``edge_attr`` over each edge's columns.
         node_features: The data's ``x``, for an ``edge_model`` that takes it.
         is_unknown: No edge list was given, so the edges are only candidates.
+        prior_probability: ``[E]``, that each edge exists; NaN where the user has not said.
+        forbidden: ``[2, count]``, the edges that were left out as their probability is 0.
     """
 
     node_names: list[str]
@@ -49,6 +52,8 @@ class Graph(Movable):
     features: Tensor | None = None
     feature_names: Sequence[str] = ()
     node_features: Tensor | None = None
+    prior_probability: Tensor | None = None
+    forbidden: Tensor | None = None
 
     @classmethod
     def of(cls, data: Any, num_nodes: int, directed: bool | str = False) -> "Graph":
@@ -76,7 +81,40 @@ class Graph(Movable):
         )
         if getattr(data, "edge_weight", None) is not None:
             vars(graph)["prior_weight"] = graph.per_edge(data.edge_weight)
+        if (stated := getattr(data, "prior_probability", None)) is not None:
+            graph = graph.with_probabilities(edge_index, _probabilities(stated, edge_index))
         return graph
+
+    def with_probabilities(self, ends: Tensor, stated: Tensor) -> "Graph":
+        """``stated`` gives the prior probability of each column of ``ends``, or NaN."""
+        known: dict[tuple[int, int], float] = {}
+        for (source, target), value in zip(ends.T.tolist(), stated.tolist(), strict=True):
+            for key in [(source, target), (target, source)][: 2 - self.directed]:
+                if not math.isnan(value) and known.setdefault(key, value) != value:
+                    names = " and ".join(repr(self.node_names[end]) for end in key)
+                    raise GraphError(
+                        f"The edge between {names} has the prior probabilities {known[key]:g} and "
+                        f"{value:g}; give one, or set model.directed=true."
+                    )
+        own = stated.new_tensor([known.get((s, t), math.nan) for s, t in self.edges.T.tolist()])
+        graph = dataclasses.replace(self, prior_probability=own, forbidden=ends[:, stated == 0])
+        return graph.with_edges((own != 0).numpy())
+
+    def with_edges(self, keep: np.ndarray) -> "Graph":
+        """With the edges of the mask alone. The input's columns for the others get the weight 0."""
+        if keep.all():
+            return self
+        places = torch.from_numpy(np.append(np.where(keep, np.cumsum(keep) - 1, -1), -1))
+        edges, edge_of = self.edges[:, keep], places[self.edge_of]
+        changes: dict[str, Any] = {
+            name: values[keep]
+            for name in ("prior_weight", "features", "prior_probability")
+            if (values := getattr(self, name)) is not None
+        }
+        if self.directed:
+            changes["neighbours"] = Graph.between(self.node_names, edges).edges
+        share = self.share * (edge_of >= 0)
+        return dataclasses.replace(self, edges=edges, edge_of=edge_of, share=share, **changes)
 
     def with_features(self, data: Any) -> "Graph":
         """From ``edge_attr``, ``edge_attr_names`` and ``x``."""
@@ -138,7 +176,9 @@ class Graph(Movable):
 
     def uncoupled(self) -> "Graph":
         """The same nodes and neighbours, with no weight to infer."""
-        bare = dataclasses.replace(self, prior_weight=None, features=None, directed=False)
+        bare = dataclasses.replace(
+            self, prior_weight=None, features=None, directed=False, prior_probability=None
+        )
         return dataclasses.replace(bare, edges=self.edges[:, :0], neighbours=self.pairs)
 
     def reversed_edges(self) -> np.ndarray:
@@ -202,6 +242,16 @@ def _distinct(
     edge_of = np.full(len(keys), -1)
     edge_of[columns] = np.argsort(np.argsort(first))[label]
     return edge_index[:, torch.from_numpy(columns[np.sort(first)])], edge_of
+
+
+def _probabilities(given: Any, edge_index: Tensor) -> Tensor:
+    values = torch.as_tensor(given, dtype=torch.float64).detach().cpu()
+    if values.shape != edge_index.shape[1:] or ((values < 0) | (values > 1)).any():
+        raise GraphError(
+            f"prior_probability must lie between 0 and 1, or be NaN, for each of the "
+            f"{edge_index.size(1):,} columns of edge_index; got shape {list(values.shape)}."
+        )
+    return values
 
 
 def _node_names(names: Any, num_nodes: int) -> list[str]:

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import torch
@@ -36,6 +36,8 @@ SCALARS = (
 )
 _MAY_BE_AUTO = ("kappa", "w_scale", "forcing_scale", "noise_std")
 PER_NODE = ("decay", "forcing", "noise", "gain")
+"""Those that ``per_node="auto"`` tries. A capacity would change what a weight means."""
+_MAY_DIFFER = (*PER_NODE, "capacity")
 # The fields that take "auto", and their values when switched off.
 OPTIONAL: dict[str, Any] = {
     "per_node": (),
@@ -46,6 +48,7 @@ OPTIONAL: dict[str, Any] = {
     "slow_drivers": 0,
     "cycle_sources": (),
     "rounding": False,
+    "delays": False,
 }
 _POSITIVE = ("alpha", "w_scale", "psi", "forcing_scale", "forcing_kappa")
 
@@ -63,7 +66,7 @@ class Model(Movable):
         y = F + baseline + N(0, noise_std^2)
 
     Every scalar takes a number, which fixes it, or a prior, which has it inferred. The defaults
-    suit data in any units. The parts from ``per_node`` to ``rounding`` are off by default,
+    suit data in any units. The parts from ``per_node`` to ``delays`` are off by default,
     and each takes ``"auto"`` to be kept only if the data ask for it; see `auto`.
 
     >>> Model(per_node=["gain"], drivers=1, periods=[24]).per_node
@@ -80,8 +83,8 @@ class Model(Movable):
         noise_per_node: Infer a factor on ``noise_std`` for each node.
         baseline: Infer a constant level for each node. ``"auto"`` does so unless the state's
             zero has a meaning: with a reaction, a clamp, a known first state or a source.
-        per_node: Those of ``"decay"``, ``"forcing"``, ``"noise"`` and ``"gain"`` that differ by
-            node, each with an inferred spread.
+        per_node: Those of ``"decay"``, ``"forcing"``, ``"noise"``, ``"gain"`` and
+            ``"capacity"`` that differ by node, each with an inferred spread.
         drivers: The number of shocks that reach many nodes at once.
         local_forcing: Nearby nodes get alike shocks, whatever the weights.
         memory: Part of the forcing lingers.
@@ -94,6 +97,7 @@ class Model(Movable):
         cycle_sources: The nodes through whose forcing the cycles enter, to travel along the
             edges. With none, all nodes share a cycle in their means.
         rounding: Each node's resolution is estimated, and its noise is at least that of rounding.
+        delays: Each directed edge has a distribution of travel times, and a free steady gain.
         harmonics: The sinusoids per period. By default 2, or with ``periods="auto"`` as many as
             earn their place.
         directed: ``True`` gives each direction of a pair its own weight, and ``"listed"`` keeps
@@ -105,6 +109,9 @@ class Model(Movable):
             ``f(edge_attr)`` or ``f(x, edge_index, edge_attr)``. A ``spread`` of 1 is then inferred.
         weights_by: ``"series"``, or the times or dates at which a new period starts. Each has its
             own weights and level of forcing.
+        boundary: The nodes whose readings are given, such as the outdoors of a house.
+        inputs: For each covariate that forces nodes, such as a heater's power, their names.
+        inertia: Second-order dynamics with inferred damping, for networks that oscillate.
         parts: The names of your own registered parts.
     """
 
@@ -138,12 +145,16 @@ class Model(Movable):
     slow_drivers: int | str = 0
     cycle_sources: Sequence[str] | str = ()
     rounding: bool | str = False
+    delays: bool | str = False
     harmonics: int | Sequence[int] | None = None
     directed: bool | str = False
     weights: str = "auto"
     readings: str = "gaussian"
     edge_model: str | torch.nn.Module | Trained | None = None
     weights_by: str | Sequence[float | str] | None = None
+    boundary: Sequence[str] = ()
+    inputs: Mapping[str, Sequence[str]] = field(default_factory=dict, hash=False)
+    inertia: bool = False
     parts: Sequence[str] = ()
 
     @classmethod
@@ -195,8 +206,13 @@ class Model(Movable):
 
     @property
     def states_per_node(self) -> int:
-        """The node's own, and any for its memory and its drifting level."""
-        return 1 + bool(self.memory) + (self.levels == "drifting")
+        """The node's own, and any for its velocity, its memory and its drifting level."""
+        return 1 + self.inertia + bool(self.memory) + (self.levels == "drifting")
+
+    @property
+    def is_driven(self) -> bool:
+        """Whether known values force the nodes."""
+        return bool(self.boundary or self.inputs or self.delays is True)
 
     @property
     def has_linear_drift(self) -> bool:
@@ -210,9 +226,10 @@ class Model(Movable):
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values that `Model` accepts back. A user's code appears as ``"custom"``."""
-        plain = {field.name: getattr(self, field.name) for field in fields(self)}
+        plain = {each.name: getattr(self, each.name) for each in fields(self)}
         plain.update({k: v.to_dict() for k, v in plain.items() if isinstance(v, Prior)})
         plain.update({k: list(v) for k, v in plain.items() if isinstance(v, tuple)})
+        plain["inputs"] = {name: list(nodes) for name, nodes in self.inputs.items()}
         if callable(self.reaction):
             plain["reaction"] = "custom"
         if not isinstance(self.edge_model, str | None):
@@ -224,7 +241,7 @@ class Model(Movable):
 
 def _checked_parts(model: Model) -> dict[str, Any]:
     """Checks the fields that switch parts on, and gives their lists as tuples."""
-    for name in ("local_forcing", "memory", "outliers", "rounding"):
+    for name in ("local_forcing", "memory", "outliers", "rounding", "delays"):
         check_choice(name, getattr(model, name), (True, False, "auto"))
     check_choice("bursts", model.bursts, (True, False, "per_node", "auto"))
     check_choice("directed", model.directed, (True, False, "listed"))
@@ -234,7 +251,17 @@ def _checked_parts(model: Model) -> dict[str, Any]:
     for name in ("drivers", "slow_drivers"):
         if getattr(model, name) != "auto":
             check_count(name, getattr(model, name), least=0)
-    lists: dict[str, Any] = {"parts": _listed(model.parts)}
+    check_choice("inertia", model.inertia, (True, False))
+    if not isinstance(model.inputs or {}, Mapping):
+        raise SettingError(
+            "inputs must give each covariate's nodes, as in {heater: [kitchen]}; got "
+            f"{model.inputs!r}."
+        )
+    lists: dict[str, Any] = {
+        "parts": _listed(model.parts),
+        "boundary": _names(model.boundary),
+        "inputs": {str(k): _names(v) for k, v in (model.inputs or {}).items() if _names(v)},
+    }
     if isinstance(model.edge_model, torch.nn.Module):
         lists["edge_model"] = copy.deepcopy(model.edge_model).cpu().double().eval()
     elif not isinstance(model.edge_model, Trained):
@@ -243,13 +270,13 @@ def _checked_parts(model: Model) -> dict[str, Any]:
         starts = [s if isinstance(s, int | float) else str(s) for s in _listed(model.weights_by)]
         lists["weights_by"] = tuple(starts) or None
     if model.cycle_sources != "auto":
-        lists["cycle_sources"] = tuple(dict.fromkeys(map(str, _listed(model.cycle_sources))))
+        lists["cycle_sources"] = _names(model.cycle_sources)
         if lists["cycle_sources"] and model.periods in ((), [], "auto"):
             raise SettingError("cycle_sources needs cycles; give their lengths as periods.")
     if (per_node := _listed(model.per_node)) != ("auto",):
         for name in per_node:
-            check_choice("Each of per_node", name, PER_NODE)
-        lists["per_node"] = tuple(name for name in PER_NODE if name in per_node)
+            check_choice("Each of per_node", name, _MAY_DIFFER)
+        lists["per_node"] = tuple(name for name in _MAY_DIFFER if name in per_node)
     if (periods := _listed(model.periods)) != ("auto",):
         for period in periods:
             check_number("Each of periods", period, above=0)
@@ -264,6 +291,10 @@ def _checked_parts(model: Model) -> dict[str, Any]:
         )
     lists["harmonics"] = harmonics if len(harmonics) > 1 else (*harmonics, None)[0]
     return {"per_node": "auto", "periods": "auto", **lists}
+
+
+def _names(value: Any) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(map(str, _listed(value))))
 
 
 def _listed(value: Any) -> tuple:

@@ -13,10 +13,11 @@ from bgrasp_pyg.errors import SettingError
 from bgrasp_pyg.model.blocks import Block, Values
 from bgrasp_pyg.model.model import Model
 from bgrasp_pyg.model.problem import Problem, When
+from bgrasp_pyg.model.rates import Rates
 from bgrasp_pyg.model.readings import Readings
 from bgrasp_pyg.model.scales import Scales
 
-SEAMS = ("log_prior", "weights", "process", "system", "mean", "readings")
+SEAMS = ("log_prior", "weights", "rates", "process", "system", "force", "mean", "readings")
 
 
 class Part(Movable):
@@ -59,6 +60,10 @@ class Part(Movable):
         """``[..., E]``, with this part's change to them. Leading dimensions carry through."""
         return weights
 
+    def rates(self, rates: Rates, values: Values) -> Rates:
+        """The rates with this part's change to them. Leading dimensions carry through."""
+        return rates
+
     def process(self, process: Process, values: Values) -> Process:
         """The process with this part's change to its drift, its forcing or its hidden states."""
         return process
@@ -66,6 +71,10 @@ class Part(Movable):
     def system(self, system: LinearSystem, values: Values) -> LinearSystem:
         """The nodes' linear system with this part's change to it, which may add states."""
         return system
+
+    def force(self, values: Values, rates: Rates, when: When) -> Tensor | None:
+        """``[rows, N]``: a known force on the nodes, which is taken as linear between rows."""
+        return None
 
     def mean(self, values: Values, when: When) -> Tensor | None:
         """What the part adds to the readings: ``[channels]`` or ``[rows, channels]``.
@@ -120,3 +129,14 @@ class Part(Movable):
         self.require_series()
         is_exact = self.model.effective_scheme == "exact" and not self.model.clamp
         self.require(is_exact, 'a linear drift, scheme="exact" and no clamp')
+
+    def require_plain_rates(self) -> None:
+        """K must be a decay plus a plain Laplacian, so that each of its entries is a rate."""
+        self.require_exact_steps()
+        model = self.model
+        self.require(
+            model.alpha == 2 and model.normalization is None, "alpha=2 and no normalization"
+        )
+        self.require(model.reaction == "none", "no reaction")
+        self.require(model.forcing == "white", 'forcing="white"')
+        self.require(not model.cycle_sources, "no cycle_sources")

@@ -14,6 +14,7 @@ from bgrasp_pyg._internal.movable import Movable, on_host
 from bgrasp_pyg.dynamics.timeline import Timeline
 from bgrasp_pyg.errors import DataError
 from bgrasp_pyg.model.covariate_table import Covariates
+from bgrasp_pyg.model.given import Given, series_lengths
 from bgrasp_pyg.model.graph import Graph
 from bgrasp_pyg.model.units import Units
 
@@ -23,11 +24,12 @@ _TRUTHS = ("true_state", "true_forcing", "true_readings")
 
 class When(NamedTuple):
     """The rows that readings belong to: their ``times`` and ``series``, both ``[rows]``, and
-    ``covariates`` as in `Covariates`."""
+    ``covariates`` as in `Covariates`. ``given [rows, N]`` holds any readings that drive others."""
 
     times: Tensor
     covariates: Tensor | None = None
     series: Tensor | None = None
+    given: Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,8 @@ class Problem(Movable):
         units: Any transforms that made ``y``.
         true_readings: ``[rows, channels]``, what some of the gaps hide, to score their filling.
         resolution: ``[channels]``, the step to which each is rounded; 0 where it is not.
+        capacity: ``[N]``, where the data state it.
+        given: Set by `fit` for a model with a boundary, inputs or delays.
     """
 
     graph: Graph
@@ -70,6 +74,8 @@ class Problem(Movable):
     units: Units | None = None
     true_readings: Tensor | None = None
     resolution: Tensor | None = None
+    capacity: Tensor | None = None
+    given: Given | None = None
 
     @classmethod
     def of(cls, data: Any, directed: bool | str = False, with_features: bool = False) -> "Problem":
@@ -125,6 +131,7 @@ class Problem(Movable):
             text={name: str(data[name]) for name in TEXT_FIELDS if name in data} | precision,
             notes=list(getattr(data, "notes", None) or []),
             population=_population(data, channels),
+            capacity=_capacity(data, graph),
             covariates=Covariates.of(data, channels, count, columns),
             true_readings=in_rows(_array(data, "true_readings", (channels, count), True)),
         )
@@ -171,7 +178,26 @@ class Problem(Movable):
     def when(self) -> When:
         covariates = self.covariates.values if self.covariates else None
         series = torch.from_numpy(self.series).to(self.y.device, torch.long)
-        return When(torch.from_numpy(self.times).to(self.y), covariates, series)
+        return When(torch.from_numpy(self.times).to(self.y), covariates, series, self._given)
+
+    @cached_property
+    def _given(self) -> Tensor | None:
+        return self.given.filled(self.times, self.series) if self.given else None
+
+    @property
+    def shown_y(self) -> Tensor:
+        """``y`` with the readings of any boundary, which the model does not explain."""
+        if self.given is None:
+            return self.y
+        return torch.where(self.given.is_boundary, self.given.readings, self.y)
+
+    @cached_property
+    def is_past_warm_up(self) -> Tensor:
+        """``[rows]``: those that the likelihood scores; see `Given`."""
+        places = np.concatenate([np.arange(length) for length in series_lengths(self.series)])
+        return torch.from_numpy(places >= (self.given.warm_up if self.given else 0)).to(
+            self.y.device
+        )
 
     @property
     def is_stationary(self) -> bool:
@@ -181,7 +207,8 @@ class Problem(Movable):
     def gaps(self) -> Tensor:
         """``[rows, channels]``: the cells that could hold a reading but do not."""
         has_column = torch.from_numpy(self.columns >= 0).to(self.y.device)
-        return self.y.isnan() & has_column[:, None]
+        gaps = self.y.isnan() & has_column[:, None]
+        return gaps & ~self.given.is_boundary if self.given else gaps
 
     @property
     def channel_names(self) -> list[str]:
@@ -199,6 +226,8 @@ class Problem(Movable):
             changes["covariates"] = self.covariates.with_rows(keep)
         if self.units:
             changes["units"] = Units(self.units.steps, self.units.original[keep])
+        if self.given:
+            changes["given"] = self.given.with_readings(self.given.readings[keep])
         return dataclasses.replace(self, **changes)
 
     def with_series(self, keep: np.ndarray) -> "Problem":
@@ -236,7 +265,11 @@ class Problem(Movable):
 
     def without_cells(self, cells: Tensor | None) -> "Problem":
         """The problem with the readings of the mask ``cells [rows, channels]`` taken as gaps."""
-        return self if cells is None else self.with_readings(self.y.masked_fill(cells, torch.nan))
+        if cells is None:
+            return self
+        given = self.given
+        given = given and given.with_readings(given.readings.masked_fill(cells, torch.nan))
+        return dataclasses.replace(self, y=self.y.masked_fill(cells, torch.nan), given=given)
 
     def with_readings(self, y: Tensor) -> "Problem":
         return dataclasses.replace(self, y=y)
@@ -357,6 +390,17 @@ def _population(data: Any, channels: int) -> Tensor | None:
             if getattr(data, "population", None) is None
             else torch.full((channels,), torch.nan, dtype=torch.float64)
         )
+
+
+def _capacity(data: Any, graph: Graph) -> Tensor | None:
+    capacity = _array(data, "capacity", (graph.num_nodes,))
+    if capacity is not None and not (capacity > 0).all():
+        node = int((capacity <= 0).nonzero()[0])
+        raise DataError(
+            f"Node {graph.node_names[node]!r} has the capacity {capacity[node]:g}; give each node "
+            "a positive one."
+        )
+    return capacity
 
 
 def _noise_levels(data: Any, channels: int) -> Tensor | None:

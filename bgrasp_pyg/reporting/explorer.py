@@ -62,7 +62,7 @@ def _series(
     count = int(np.clip(_MOST_CELLS // len(nodes), _FEWEST_TIMES, _MOST_TIMES))
     rows = np.flatnonzero((problem.series == problem.series[-1]) & (problem.columns >= 0))[-count:]
     arrays = {
-        "y": problem.y.numpy(),
+        "y": problem.shown_y.numpy(),
         "mean": posterior.paths["fitted_mean"],
         "sd": posterior.paths["fitted_sd"],
     }

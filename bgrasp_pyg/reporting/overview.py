@@ -28,7 +28,7 @@ def describe_data(data: Any, directed: bool | str = False, readings: str = "gaus
         lines["Period"] += f", {len(rows):,} times" + f" in {series:,} series" * (series > 1)
         low, high = (_length(step, problem.text.get("time_unit")) for step in (steps[0], steps[-1]))
         lines["Step"] = f"{low}, even" if len(steps) == 1 else f"uneven, from {low} to {high}"
-    y = problem.y.numpy()[rows]
+    y = problem.shown_y.numpy()[rows]
     lines["Readings"] = f"from {np.nanmin(y):g} to {np.nanmax(y):g}"
     lines["Gaps"] = f"{int(np.isnan(y).sum()):,} of {y.size:,} cells"
     if problem.covariates:

@@ -33,7 +33,7 @@ def signal(posterior: Posterior, drawing: GraphDrawing) -> Figure:
             panels.pop(0), drive[0].numpy(), "Source" if problem.is_stationary else "First state"
         )
     values, title = (
-        (problem.y, "Readings")
+        (problem.shown_y, "Readings")
         if problem.true_state is None
         else (problem.true_state, "Noise-free signal")
     )
@@ -71,7 +71,11 @@ def forcing(posterior: Posterior, drawing: GraphDrawing) -> Figure | None:
 def fit(posterior: Posterior, forecast: pd.DataFrame | None) -> Figure | None:
     """Readings against the smoothed states; for a series, the last stretch and its forecast."""
     problem = posterior.problem
-    y, mean, sd = problem.y.numpy(), posterior.paths["fitted_mean"], posterior.paths["fitted_sd"]
+    y, mean, sd = (
+        problem.shown_y.numpy(),
+        posterior.paths["fitted_mean"],
+        posterior.paths["fitted_sd"],
+    )
     if problem.is_stationary:
         figure = Figure(figsize=(6, 4.3))
         axes = figure.subplots()

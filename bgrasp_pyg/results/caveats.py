@@ -12,6 +12,7 @@ MAX_COUNT_FILTER_ERROR = 0.01
 MAX_ERROR_PER_UNKNOWN = 0.3
 MAX_SPARSE_ERROR = 0.2
 MAX_FILLING_ERROR = 0.05
+MAX_NOISE_SHARE = 0.1
 # Of `Problem.incidental_ratio`. The bias is then one posterior sd or more.
 _SCALARS_TRUSTED_UP_TO = 100
 _CLEARLY_DIRECTED = 5.0
@@ -95,6 +96,12 @@ def caveats_of(estimate: Estimate) -> list[str]:
             caveats.append(
                 "The edge_model's parameters are held at their mode, which leaves the weights' sds "
                 f"at {entry['sd_ratio']:.0%} of what they should be; use a smaller module."
+            )
+        if entry["name"] == "sources_as_known" and entry["noise_share"] > MAX_NOISE_SHARE:
+            caveats.append(
+                f"Up to {entry['noise_share']:.0%} of the changes that an edge passes on are its "
+                "source's measurement noise, which the model takes for signal. That shrinks the "
+                "edge's weight; means over several steps would have less noise."
             )
         if entry["name"] == "imputation" and entry["solver_error"] > MAX_FILLING_ERROR:
             caveats.append(

@@ -38,7 +38,8 @@ def run_checks(estimate: Estimate, replicates: int, seed: int) -> tuple[pd.DataF
         return _check_snapshots(estimate, samples, rng)
     problem, rows = estimate.fitted_problem, estimate.fitted_rows
     mean = estimate.readings(None, problem.when).restored(torch.zeros_like(problem.y))
-    y, gaps = estimate.as_signal(problem.y), 0 * problem.y.numpy()
+    scored = problem.y.masked_fill(~problem.is_past_warm_up[:, None], torch.nan)
+    y, gaps = estimate.as_signal(scored), 0 * scored.numpy()
     if estimate.model.readings == "counts":
         mean = estimate.as_signal(mean.exp() - 0.5)
     symptoms = Symptoms(problem, estimate.model, (y - mean).numpy(), Advice.of(estimate))

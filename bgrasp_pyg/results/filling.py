@@ -34,8 +34,8 @@ def filled(estimate: Estimate, tails: list[float]) -> tuple[Tensor, list[Tensor]
             is_drawn = torch.from_numpy(paths["filled_sd"] > 0)
             mean = torch.where(is_drawn, torch.tensor(paths["filled_mean"]), mean)
             sd = torch.where(is_drawn, torch.tensor(paths["filled_sd"]), sd)
-        is_read = ~problem.y.isnan()
-        mean, sd = torch.where(is_read, problem.y, mean), sd.masked_fill(is_read, 0)
+        is_read = ~problem.shown_y.isnan()
+        mean, sd = torch.where(is_read, problem.shown_y, mean), sd.masked_fill(is_read, 0)
         # The sd is itself an estimate, from this many paths.
         count = max(len(paths.get("final_draw", [])), 10)
         mean, quantiles = undo_gaps(problem, mean, sd, stats.t.ppf(tails, count).tolist())

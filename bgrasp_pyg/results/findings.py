@@ -108,13 +108,14 @@ def coupled(estimate: Estimate) -> tuple[bool | None, str]:
         return False, f"There is no evidence of coupling: {figures}."
     if evidence is not None and evidence < CLEAR_EVIDENCE:
         return None, f"The data cannot tell whether the nodes are coupled: {figures}."
-    if score is None:
+    is_decided = found.get("by_evidence_alone", False)
+    if score is None and not is_decided:
         return None, (
             f"The data cannot tell coupling from shocks that nodes share: {figures}, but the test "
             "of whether neighbours predict each other could not be run. That takes about 15 times "
             "in a row, of nodes that are read directly."
         )
-    if not is_predicted:
+    if not (is_predicted or is_decided):
         return None, (
             f"The data cannot tell coupling from shocks that nodes share: {figures}, where "
             f"coupling would give over {CLEAR_LAG_SCORE:g}."

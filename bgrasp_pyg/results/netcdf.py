@@ -14,6 +14,7 @@ from bgrasp_pyg.dynamics.reactions import ReactionFunction
 from bgrasp_pyg.errors import BgraspError, StorageError
 from bgrasp_pyg.model.covariate_table import Covariates
 from bgrasp_pyg.model.edge_network import Trained
+from bgrasp_pyg.model.given import Given
 from bgrasp_pyg.model.graph import Graph
 from bgrasp_pyg.model.model import Model
 from bgrasp_pyg.model.parts.cycles import Cycles
@@ -33,6 +34,16 @@ _GRAPH_DIMS = {
     "pos": ("node", "axis"),
     "neighbours": ("end", "pair"),
     "features": ("edge", "feature"),
+    "prior_probability": ("edge",),
+    "forbidden": ("end", "forbidden_edge"),
+}
+_GIVEN_DIMS = {
+    "readings": ("time", "node"),
+    "centre": ("node",),
+    "is_boundary": ("node",),
+    "input_centre": ("input_place", "covariate"),
+    "input_sd": ("input_place", "covariate"),
+    "lags": ("source_node", "target_node"),
 }
 _PROBLEM_DIMS = {
     "initial_state": ("series", "node"),
@@ -45,6 +56,7 @@ _PROBLEM_DIMS = {
     "true_forcing": ("time", "node"),
     "population": ("channel",),
     "resolution": ("channel",),
+    "capacity": ("node",),
     "true_readings": ("time", "channel"),
 }
 _PATH_DIMS = {
@@ -75,6 +87,8 @@ def to_tree(estimate: Estimate) -> xr.DataTree:
         "time": problem.times,
     }
     parameter_dims: dict[str, tuple[str, ...]] = dict.fromkeys(("weight", "x"), ("edge",))
+    if problem.covariates:
+        labels["covariate"] = np.array(problem.covariates.names, dtype=str)
     for name in estimate.draws.keys() - parameter_dims.keys():
         dims = dims_of(estimate, name)
         parameter_dims[name] = tuple(dims)
@@ -126,6 +140,8 @@ def to_tree(estimate: Estimate) -> xr.DataTree:
             {n: (_PATH_DIMS.get(n, ("time", "node")), v) for n, v in estimate.paths.items()}
         ),
     }
+    if given := problem.given:
+        groups["given"] = group({n: (dims, getattr(given, n)) for n, dims in _GIVEN_DIMS.items()})
     shapes = {}
     if isinstance(trained := estimate.model.edge_model, Trained):
         shapes = {name: list(value.shape) for name, value in trained.state.items()}
@@ -137,6 +153,7 @@ def to_tree(estimate: Estimate) -> xr.DataTree:
         "info": estimate.info,
     }
     described |= {"text": problem.text, "notes": problem.notes}
+    described["given"] = given and {"window": given.window, "warm_up": given.warm_up}
     described["transforms"] = problem.units.steps if problem.units else []
     described["graph"] = {"directed": graph.directed, "is_unknown": graph.is_unknown}
     described["graph"]["feature_names"] = graph.feature_names
@@ -199,12 +216,15 @@ def _from_tree(tree: xr.DataTree, reaction: ReactionFunction | None) -> Estimate
     covariates = None
     if "covariates" in constants:
         names = [str(name) for name in np.array(tree["constant_data"]["covariate"])]
-        given = tensors(dict.fromkeys(("covariates", "future_covariates", "covariate_origin")))
-        origin = given["covariate_origin"][0] if "covariate_origin" in given else None
-        covariates = Covariates(names, given["covariates"], given.get("future_covariates"), origin)
+        tables = tensors(dict.fromkeys(("covariates", "future_covariates", "covariate_origin")))
+        origin = tables["covariate_origin"][0] if "covariate_origin" in tables else None
+        covariates = Covariates(
+            names, tables["covariates"], tables.get("future_covariates"), origin
+        )
     units = None
     if "original_y" in constants:
         units = Units(tuple(described["transforms"]), torch.from_numpy(constants["original_y"]))
+    known: Any = {name: torch.from_numpy(values) for name, values in arrays("given").items()}
     problem = Problem(
         Graph(
             [str(name) for name in np.array(tree["constant_data"]["node"])],
@@ -221,6 +241,7 @@ def _from_tree(tree: xr.DataTree, reaction: ReactionFunction | None) -> Estimate
         notes=described["notes"],
         covariates=covariates,
         units=units,
+        given=Given(**known, **described["given"]) if known else None,
     )
     if described["model"]["reaction"] == "custom":
         described["model"]["reaction"] = reaction or absent_reaction

@@ -19,6 +19,7 @@ from bgrasp_pyg.model.readings import Readings
 from bgrasp_pyg.model.readings.student import Student
 from bgrasp_pyg.results.estimate import Estimate
 from bgrasp_pyg.results.original_units import original_readings, undo_paths
+from bgrasp_pyg.results.physical import delays_of
 from bgrasp_pyg.results.tables import cell_labels
 from bgrasp_pyg.statespace.robust import filtered_means
 from bgrasp_pyg.statespace.system import StateSpace
@@ -49,6 +50,7 @@ def anomalies(estimate: Estimate, level: float) -> pd.DataFrame:
     for rows in estimate.structure.segments(problem).values():
         readings, system = _system(estimate, problem.with_rows(rows), "Anomalies", rows)
         p[rows], expected[rows] = _surprises(readings, system, least)
+    is_seen &= problem.is_past_warm_up.numpy()[:, None]
     is_flagged = is_seen.copy()
     is_flagged[is_seen] = stats.false_discovery_control(p[is_seen]) <= level
     expected = undo_paths(problem, expected[:, None], torch.arange(len(expected)) - 1)[:, 0]
@@ -118,7 +120,7 @@ def backtest(estimate: Estimate, steps: int) -> pd.DataFrame:
     whole = estimate.problem
     is_scored = ~estimate.fitted_rows if "holdout" in estimate.info else np.ones(len(whole.y), bool)
     first = max(int(is_scored.argmax()) - _LEAD_IN, 0) * (len(whole.timeline.starts) == 1)
-    is_used = np.arange(len(whole.y)) >= first * (whole.initial_state is None)
+    is_used = np.arange(len(whole.y)) >= first * (whole.initial_state is None and not whole.given)
     is_used &= [*estimate.structure.segments(whole).values()][-1]
     problem, is_scored = whole.with_rows(is_used), is_scored[is_used]
     readings, system = _system(estimate, problem, "Forecast errors", is_used)
@@ -128,7 +130,9 @@ def backtest(estimate: Estimate, steps: int) -> pd.DataFrame:
     ]
     origins = torch.arange(max(len(states) - steps, 0))
     origins = origins[
-        (problem.series[origins] == problem.series[origins + steps]) & is_scored[origins + 1]
+        (problem.series[origins] == problem.series[origins + steps])
+        & is_scored[origins + 1]
+        & problem.is_past_warm_up.numpy()[origins]
     ]
     if not len(origins):
         raise SettingError(f"No series has {steps} rows to score in a row; ask for fewer steps.")
@@ -138,8 +142,16 @@ def backtest(estimate: Estimate, steps: int) -> pd.DataFrame:
         read = states @ system.operator.T
         expected = readings.restored(read)
         paths.append((expected.exp() if are_counts else expected)[origins + step])
-    forecasts = undo_paths(problem, torch.stack(paths, dim=1), origins)
-    errors = forecasts - original_readings(problem)[origins[:, None] + 1 + torch.arange(steps)]
+    forecasts, targets = torch.stack(paths, dim=1), origins[:, None] + 1 + torch.arange(steps)
+    if (delays := delays_of(estimate)) and problem.when.given is not None:
+        # So far the sources' later readings were taken as known. Their forecasts replace them.
+        period = max(estimate.structure.segments(problem))
+        median = estimate.structure.in_segment(estimate.parameters(None, np.median), period)
+        assumed = problem.when.given[targets]
+        forecasts = delays.fed_back(median.weights, median.values, forecasts, assumed)
+    errors = undo_paths(problem, forecasts, origins) - original_readings(problem)[targets]
+    if problem.given:
+        errors = errors.masked_fill(problem.given.is_boundary, torch.nan)
     table = {
         "rmse": errors.square().nanmean((0, 2)).sqrt(),
         "mae": errors.abs().nanmean((0, 2)),

@@ -14,10 +14,10 @@ _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(15)
 def original_readings(problem: Problem) -> Tensor:
     """``[rows, channels]``. A cell that was blanked after its transform is blank here too."""
     if problem.units is None:
-        return problem.y
+        return problem.shown_y
     if "difference" in problem.units.steps:
         return problem.units.original
-    return problem.units.original.masked_fill(problem.y.isnan(), torch.nan)
+    return problem.units.original.masked_fill(problem.shown_y.isnan(), torch.nan)
 
 
 def undo_paths(problem: Problem, paths: Tensor, last: Tensor | int) -> Tensor:
@@ -60,7 +60,7 @@ def _backward(problem: Problem) -> list[tuple[str, Tensor, Tensor]]:
     if problem.units is None:
         return []
     stages = problem.units.stages(problem.series, problem.population)
-    stages[-1] = problem.y
+    stages[-1] = problem.shown_y
     return list(zip(problem.units.steps, stages, stages[1:], strict=False))[::-1]
 
 

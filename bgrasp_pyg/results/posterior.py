@@ -27,7 +27,16 @@ from bgrasp_pyg._internal.spreadsheet import write_csv
 from bgrasp_pyg.dynamics.reactions import ReactionFunction
 from bgrasp_pyg.errors import SettingError, StorageError
 from bgrasp_pyg.model.edge_network import Trained
-from bgrasp_pyg.results import changes, filling, netcdf, one_step, predictive, responses, tables
+from bgrasp_pyg.results import (
+    changes,
+    filling,
+    netcdf,
+    one_step,
+    physical,
+    predictive,
+    responses,
+    tables,
+)
 from bgrasp_pyg.results.diagnostics import arviz, is_legacy_arviz
 from bgrasp_pyg.results.estimate import Estimate
 from bgrasp_pyg.results.verdict import judge
@@ -96,6 +105,7 @@ class Posterior(Estimate):
         seed: int = 0,
         covariates: Any = None,
         units: str = "model",
+        boundary: Any = None,
     ) -> pd.DataFrame:
         """The next readings of one series, a row per time and node, at its median step.
 
@@ -103,8 +113,14 @@ class Posterior(Estimate):
         uncertainty in the parameters, the last state, the forcing and the noise. ``covariates``
         gives their next values, unless the data already hold them. ``units="original"`` undoes any
         transforms of the readings.
+
+        ``boundary`` gives the next readings of any boundary nodes, in the file's units: as a file or
+        a DataFrame with a column for the time, or as values by name. A node that it lacks stays at
+        its last reading, and the table's ``attrs["assumed"]`` says so.
         """
-        return predictive.forecast(self, steps, level, series, seed, covariates, units)
+        if isinstance(boundary, str | PathLike):
+            boundary = bgrasp_pyg.applying.read_table(self, boundary)
+        return predictive.forecast(self, steps, level, series, seed, covariates, units, boundary)
 
     def impute(self, level: float = 0.9) -> pd.DataFrame:
         """The readings with their gaps filled, in the rows of `fitted`, with transforms undone.
@@ -150,6 +166,11 @@ class Posterior(Estimate):
         on. Local forcing counts with the drivers. A large graph has its best-connected nodes only.
         """
         return responses.variance_shares(self)
+
+    def natural_frequencies(self) -> pd.DataFrame:
+        """Under ``inertia``: a row per mode, with its ``frequency`` in cycles per unit of time, a
+        95% interval, and its ``damping_ratio``."""
+        return physical.natural_frequencies(self)
 
     def driver_covariance(self) -> pd.DataFrame:
         """The posterior mean of B B', the covariance per unit of time that the drivers add."""

@@ -1,6 +1,8 @@
 """Forecasts: new readings drawn from a fit."""
 
+import logging
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,12 +20,17 @@ from bgrasp_pyg.model.covariate_table import by_time
 from bgrasp_pyg.model.problem import Problem, When
 from bgrasp_pyg.results.checks import STATISTICS, run_checks
 from bgrasp_pyg.results.estimate import FINAL_STATES, Estimate
+from bgrasp_pyg.results.future import paths_by_node
 from bgrasp_pyg.results.original_units import undo_paths
+from bgrasp_pyg.results.physical import delays_of
+from bgrasp_pyg.results.wording import first_few
 
 __all__ = ["STATISTICS", "forecast", "predictive_checks"]
 
 _PATHS, _PATHS_IF_LARGE = 2000, 50
 _MOST_DRAWS = 250
+
+logger = logging.getLogger("bgrasp_pyg")
 
 
 def forecast(
@@ -34,6 +41,7 @@ def forecast(
     seed: int,
     covariates: Any = None,
     units: str = "model",
+    boundary: Any = None,
 ) -> pd.DataFrame:
     check_count("steps", steps)
     check_number("level", level, above=0, below=1)
@@ -51,7 +59,9 @@ def forecast(
     future = _future_covariates(problem, steps, covariates, is_last=end == ends[-1])
     own = torch.full((steps + 1,), int(problem.series[end]))
     when = When(torch.from_numpy(problem.times[end] + ahead), future, own)
-    draws = _draw(estimate, series, when, seed)
+    dates = None if problem.dates is None else _future_dates(problem, end, ahead[1:])
+    given, assumed = _future_given(problem, end, when.times[1:].numpy(), dates, boundary)
+    draws = _draw(estimate, series, when._replace(given=given), seed)
     if units == "original":
         draws = undo_paths(problem, torch.from_numpy(draws), end).numpy()
 
@@ -65,11 +75,15 @@ def forecast(
         low, high = mean + sd * ndtri(tails)[:, None, None]
     names = problem.channel_names
     table = {"time": (problem.times[end] + ahead[1:]).repeat(len(names))}
-    if problem.dates is not None:
-        table["date"] = _future_dates(problem, end, ahead[1:]).repeat(len(names))
+    if dates is not None:
+        table["date"] = dates.repeat(len(names))
     table["node"] = np.tile(np.array(names, dtype=object), steps)
     summaries = {"mean": mean, "sd": sd, "low": low, "high": high}
-    return pd.DataFrame({**table, **{name: values.ravel() for name, values in summaries.items()}})
+    result = pd.DataFrame({**table, **{name: values.ravel() for name, values in summaries.items()}})
+    if assumed:
+        result.attrs["assumed"] = assumed
+        logger.warning("%s", assumed)
+    return result
 
 
 def predictive_checks(estimate: Estimate, replicates: int, seed: int) -> pd.DataFrame:
@@ -90,12 +104,51 @@ def _draw(estimate: Estimate, series: int, when: When, seed: int) -> np.ndarray:
     tiled = When(*(None if v is None else torch.cat([v] * repeats) for v in when))  # type: ignore[arg-type]
     rng, paths, end = np.random.default_rng(seed), [], estimate.problem.timeline.ends[series]
     period = next(k for k, own in estimate.structure.segments(estimate.problem).items() if own[end])
+    structure, delays = estimate.structure, delays_of(estimate)
+    if when.given is not None:  # The response so far belongs to the mean, and not to the state.
+        problem = estimate.problem
+        is_past = structure.segments(problem)[period] & (problem.series == problem.series[end])
+        pairs = zip(problem.with_rows(is_past).when, when, strict=True)
+        whole = When(*(None if a is None else torch.cat([a, b[1:]]) for a, b in pairs))  # type: ignore[arg-type,index]
     for final, sample in zip(finals, samples.tolist(), strict=True):
         parameters, first = estimate.parameters(sample), torch.from_numpy(final).repeat(repeats, 1)
-        readings = estimate.structure.readings(parameters, tiled)
+        if when.given is None:
+            readings = structure.readings(parameters, tiled)
+        else:
+            parameters = structure.in_segment(parameters, period)
+            readings = structure.readings(parameters, whole)
+            assert readings.mean is not None
+            readings = replace(readings, mean=readings.mean[-rows:].repeat(repeats, 1))
         y = readings.simulate(estimate.process(sample, period), timeline, first, rng).y
-        paths.append(y.numpy().reshape(repeats, rows, -1)[:, 1:])
+        y = y.reshape(repeats, rows, -1)[:, 1:]
+        if delays and when.given is not None:
+            y = delays.fed_back(parameters.weights, parameters.values, y, when.given[1:])
+        paths.append(y.numpy())
     return np.concatenate(paths)
+
+
+def _future_given(
+    problem: Problem, end: int, times: np.ndarray, dates: np.ndarray | None, boundary: Any
+) -> tuple[Tensor | None, str | None]:
+    """``[1 + steps, N]`` for `When`, and a sentence on any boundary whose future was assumed."""
+    is_boundary = problem.given.is_boundary if problem.given else torch.tensor([False])
+    if boundary is not None and not is_boundary.any():
+        raise SettingError("This fit has no boundary, so a forecast takes no values for one.")
+    if problem.when.given is None:
+        return None, None
+    given = problem.when.given[end].repeat(len(times) + 1, 1)
+    paths = {} if boundary is None else paths_by_node(problem, boundary, times, dates, "boundary")
+    nodes = is_boundary.nonzero()[:, 0].tolist()
+    if paths and not paths.keys() & nodes:
+        raise DataError("boundary gives values for no node of model.boundary; add their columns.")
+    for node in paths.keys() & nodes:
+        given[1:, node] = torch.from_numpy(paths[node])
+    lacking = [repr(problem.graph.node_names[node]) for node in nodes if node not in paths]
+    sentence = (
+        f"The forecast assumes that the boundary {first_few(lacking)} stays at its last reading, "
+        "and its intervals leave out any change there."
+    )
+    return given, sentence if lacking else None
 
 
 def _future_covariates(problem: Problem, steps: int, given: Any, is_last: bool) -> Tensor | None:

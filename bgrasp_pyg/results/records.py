@@ -22,6 +22,7 @@ class Coupling(TypedDict):
     rival: list[str]
     directed_gain: NotRequired[float | None]
     is_lower_bound: NotRequired[bool]
+    by_evidence_alone: NotRequired[bool]
     first_lag_score: NotRequired[float | None]
     chance_in_doubt: NotRequired[float]
     slow_parts: NotRequired[dict[str, Any]]

@@ -14,6 +14,7 @@ from bgrasp_pyg.model.problem import Problem
 from bgrasp_pyg.results.diagnostics import hdi
 from bgrasp_pyg.results.estimate import Estimate
 from bgrasp_pyg.results.findings import chance_of_coupling, shows_robust, withholds_probability
+from bgrasp_pyg.results.physical import delay_columns
 from bgrasp_pyg.results.stability import stability_columns
 
 _SUMMARY_COLUMNS = ("mean", "sd", "hdi_low", "hdi_high", "ess_bulk", "r_hat")
@@ -46,7 +47,10 @@ def edge_table(estimate: Estimate) -> pd.DataFrame:
     table["share"], table[["probability", "direction"]] = _shares(estimate), np.nan
     if "edge_odds" in estimate.draws and not withholds_probability(estimate):
         x, odds = (torch.from_numpy(estimate.samples(name)) for name in ("x", "edge_odds"))
-        table["probability"] = chance_of_coupling(estimate) * presence(x, odds).mean(0).numpy()
+        table["probability"] = (
+            chance_of_coupling(estimate)
+            * presence(x, odds, graph.prior_probability).mean(0).numpy()
+        )
     if graph.directed and estimate.has_uncertainty:
         weights, others = estimate.samples("weight"), graph.reversed_edges()
         table["direction"] = np.where(others >= 0, (weights > weights[:, others]).mean(0), np.nan)
@@ -62,7 +66,7 @@ def edge_table(estimate: Estimate) -> pd.DataFrame:
     table = _censored(table, limit).assign(link=estimate.paths.get("link", np.nan), **robust)
     table["robust_low"] = table["robust_low"].clip(upper=table["hdi_low"])
     table["robust_high"] = table["robust_high"].clip(upper=limit).clip(lower=table["hdi_high"])
-    return table.join(stability_columns(estimate, table))
+    return table.join([stability_columns(estimate, table), delay_columns(estimate)])
 
 
 def shown_intervals(estimate: Estimate) -> tuple[str, str, str]:
@@ -100,9 +104,15 @@ def fastest_weight(estimate: Estimate) -> float:
     model, problem = estimate.model, estimate.problem
     if problem.is_stationary or model.normalization or model.effective_scheme != "exact":
         return np.inf
+    if model.delays:  # The travel time, and not the weight, sets an edge's pace.
+        return np.inf
+    capacity = estimate.mode.get("capacity", problem.capacity)
+    scale = 1.0 if capacity is None else float(capacity.max())
+    if model.inertia:  # A faster oscillation would have under two readings to a cycle.
+        return scale * (np.pi / min(problem.timeline.steps)) ** 2
     alpha = estimate.info["fixed"].get("alpha") or float(estimate.samples("alpha").mean())
     ends_pulled = 1 if problem.graph.directed else 2
-    return (_FASTEST_RESOLVED / min(problem.timeline.steps)) ** (2 / alpha) / ends_pulled
+    return scale * (_FASTEST_RESOLVED / min(problem.timeline.steps)) ** (2 / alpha) / ends_pulled
 
 
 def _censored(table: pd.DataFrame, limit: float) -> pd.DataFrame:

@@ -13,3 +13,4 @@ levels: auto
 slow_drivers: auto
 cycle_sources: auto
 rounding: auto
+delays: auto

@@ -20,7 +20,8 @@ clamp: false
 noise_std: auto
 noise_per_node: false
 baseline: auto
-# These parts also take auto, as under model=auto. per_node is any of decay, forcing, noise, gain.
+# These parts also take auto, as under model=auto. per_node is any of decay, forcing, noise, gain
+# and capacity.
 per_node: []
 drivers: 0
 local_forcing: false
@@ -37,6 +38,14 @@ slow_drivers: 0
 cycle_sources: []
 # Keeps each node's noise above that of the step to which its readings are rounded.
 rounding: false
+# A distribution of travel times on each edge of a directed model.
+delays: false
+# The nodes whose readings are given, such as [outside].
+boundary: []
+# Covariates that force nodes, such as {heater: [kitchen]}.
+inputs: null
+# Second-order dynamics, for networks that oscillate.
+inertia: false
 # true, or listed for only the directions in the edge list
 directed: false
 # lognormal or sparse; auto is sparse when there is no edge list

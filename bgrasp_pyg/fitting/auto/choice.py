@@ -9,6 +9,7 @@ from torch import Tensor
 from bgrasp_pyg._internal.sizes import VERY_SLOW_GRADIENT
 from bgrasp_pyg.errors import SettingError
 from bgrasp_pyg.fitting.auto import screening
+from bgrasp_pyg.fitting.auto.driven import undriven_signal, without_carried
 from bgrasp_pyg.fitting.auto.elimination import Choice, Elimination, cycle_settings, first_parts
 from bgrasp_pyg.fitting.auto.periods import Period, candidate_periods
 from bgrasp_pyg.fitting.auto.search import Search
@@ -57,12 +58,20 @@ def choose_model(
         choice.with_spikes = bool((faults.spikes.sizes[faults.spikes.cells] > CLEAR_SPIKE).any())
     cleans = "outliers" in open_parts or bool(base.outliers)
     whole = problem
-    if problem.graph.is_unknown and problem.graph.num_edges > _MOST_CANDIDATES and not is_large:
+    if (
+        problem.graph.is_unknown
+        and problem.graph.num_edges > _MOST_CANDIDATES
+        and not (is_large or base.delays)
+    ):
         problem = with_likeliest_pairs(problem, _PARTNERS) if open_parts else problem
     clean = problem.without_cells(faults.cells(choice.with_spikes) if cleans else None)
     if open_parts:
-        signal = Structure(clean, base).signal()
+        pilot, signal = None, Structure(clean, base).signal()
+        if base.is_driven:
+            search = Search(make_density, checkpoint=context.checkpoint.child("driven"))
+            pilot, signal = undriven_signal(clean, replace(model, rounding=base.rounding), search)
         periods = candidate_periods(clean, signal) if "periods" in open_parts else []
+        periods = without_carried(periods, clean, base) if base.is_driven else periods
         if is_large:
             _screen(choice, clean, signal, open_parts, periods)
         else:
@@ -81,7 +90,7 @@ def choose_model(
                 if base.readings == "counts" and clean.y.numel() > _MOST_COUNTS:
                     _search_logarithms(choice, clean, faults, signal, search, open_parts, periods)
                 else:
-                    Elimination(choice, search, open_parts, periods).run(
+                    Elimination(choice, search, open_parts, periods, pilot).run(
                         problem, clean, faults, signal
                     )
     if choice.start is not None and problem is not whole:
@@ -111,21 +120,28 @@ def _open_parts(
     for name in model.undecided:
         if name == "per_node":
             wanted |= {part: {"per_node": [part]} for part in PER_NODE}
+            if base.delays:  # Each node has a rate of its own already.
+                del wanted["decay"]
         elif name == "periods":
             wanted[name] = {
                 "periods": [8 * max(problem.timeline.steps, default=1.0)],
                 "harmonics": 1,
             }
         elif name == "cycle_sources":
-            if base.reaction == "none" and problem.graph.num_nodes <= most_nodes:
+            has_own_rates = base.is_driven or base.inertia or problem.capacity is not None
+            if (
+                base.reaction == "none"
+                and not has_own_rates
+                and problem.graph.num_nodes <= most_nodes
+            ):
                 period = [8 * max(problem.timeline.steps, default=1.0)]
                 wanted[name] = {
                     "periods": period,
                     "harmonics": 1,
                     name: problem.graph.node_names[:1],
                 }
-        elif name == "rounding":
-            continue  # The readings settle it, with no fit.
+        elif name in ("rounding", "delays"):
+            continue  # These are settled before the search.
         elif name == "levels":
             wanted[name] = {
                 name: "per_series" if problem.graph.num_nodes > most_nodes else "drifting"

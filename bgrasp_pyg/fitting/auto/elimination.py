@@ -84,6 +84,7 @@ class Elimination:
     that fit then say which further models are worth one.
 
     Attributes:
+        pilot: Any earlier fit, from which the first one starts.
         confirmed: The parts whose gain a fit has measured, which no Wald test overrules.
     """
 
@@ -91,6 +92,7 @@ class Elimination:
     search: Search
     parts: list[str]
     periods: list[Period]
+    pilot: Trial | None = None
     cycle_gains: dict[float, float] = field(default_factory=dict)
     confirmed: set[str] = field(default_factory=set)
 
@@ -104,7 +106,8 @@ class Elimination:
             cells = faults.spikes.log_densities(faults.spikes.cells.mean())
             extra = float(cells[~problem.y.isnan().numpy() & ~faults.cells(False).numpy()].sum())
         try:
-            self.best = self.search.first(clean, replace(choice.model, **full, **stand_in), extra)
+            model = replace(choice.model, **full, **stand_in)
+            self.best = self.search.first(clean, model, extra, self.pilot)
         except NumericalError:
             choice.left_out |= dict.fromkeys(parts, "the model with every part could not be fitted")
             return
@@ -205,6 +208,8 @@ class Elimination:
             self.best = trial or self.best
 
     def _gain_changes(self) -> dict[str, Any]:
+        if self.best.model.delays:  # Its edges have a direction and a gain of their own.
+            return {}
         if "gain" not in self._present() or not _gains_mimic_direction(self.best):
             return {}
         self.choice.left_out["gain"] = "gains would stand in for a direction of flow, not for units"

@@ -122,11 +122,14 @@ class Search:
     trials: int = 0
     fits: list[Fit] = field(default_factory=list)
 
-    def first(self, problem: Problem, model: Model, extra: float = 0.0) -> Trial:
+    def first(
+        self, problem: Problem, model: Model, extra: float = 0.0, pilot: Trial | None = None
+    ) -> Trial:
         """A rough fit, good for tests and as a start."""
         self.on_trial("every part")
         density = self.make_density(problem, Layout(problem, model))
-        return self.fitted(density, density.start(), extra, redraws=True, is_rough=True)
+        start = pilot.start_in(density) if pilot else density.start()
+        return self.fitted(density, start, extra, redraws=True, is_rough=True)
 
     def beside(
         self,

@@ -32,6 +32,7 @@ from bgrasp_pyg.results.checks import run_checks
 from bgrasp_pyg.results.diagnostics import pareto_smooth
 from bgrasp_pyg.results.filling import filling_scores
 from bgrasp_pyg.results.findings import slow_misfits
+from bgrasp_pyg.results.physical import source_noise
 from bgrasp_pyg.results.posterior import Posterior
 from bgrasp_pyg.results.records import Misfit, RunInfo
 from bgrasp_pyg.results.whiteness import check_whiteness
@@ -126,6 +127,8 @@ def assemble(outcome: Outcome, engine: Engine, prepared: Prepared, seed: int) ->
     with phase("diagnostics", "The predictive checks could not be run"):
         if scores := filling_scores(posterior):
             info["filling"] = scores
+        if known := source_noise(posterior):
+            info["approximations"].append(known)
         errors = one_step_errors(density, outcome.mode)
         if errors and (linked := links(density.problem, errors)):
             paths["link"], info["link_threshold"] = linked

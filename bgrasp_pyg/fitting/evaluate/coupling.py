@@ -49,8 +49,14 @@ def weigh_coupling(
     problem, layout = density.problem, density.layout
     if density.form != "collapsed" or density.needs_weights:
         return None
-    score = lag_score(problem, _rest(density, mode), has_slow_parts=True)
-    found: Coupling = {"log_evidence": None, "lag_score": score, "rival": []}
+    found: Coupling = {"log_evidence": None, "lag_score": None, "rival": []}
+    # The lag test is for edges that act within a step or two. No shared shock can imitate a
+    # delayed response or a resonance, so there the evidence decides, against a model with one.
+    has_lag_test, shocks = not (layout.model.delays or layout.model.inertia), {}
+    if has_lag_test:
+        found["lag_score"] = lag_score(problem, _rest(density, mode), has_slow_parts=True)
+    else:
+        found["by_evidence_alone"], shocks = True, {"drivers": max(int(layout.model.drivers), 1)}
     if "edge_odds" in layout.blocks:
         found["chance_in_doubt"] = _EVEN_ODDS
     most = dense_up_to(problem, layout) if density.information_kind else FILTER_UP_TO
@@ -62,7 +68,11 @@ def weigh_coupling(
     own, apart = Trial(density, mode, evidence + gap_volume(density)), uncoupled(problem)
     slow, best, least = _slow_parts(search, own, apart), None, math.inf
     # Parts that it does not need cost the rival some evidence, which could decide a close case.
-    options = [choice.rival_parts | slow, {}, *({name: value} for name, value in slow.items())]
+    options = [
+        shocks | choice.rival_parts | slow,
+        {},
+        *({name: value} for name, value in slow.items()),
+    ]
     models = [dataclasses.replace(layout.model, **parts) for parts in options]
     for number, (model, parts) in enumerate(zip(models, options, strict=True)):
         if model in models[:number]:
@@ -82,7 +92,8 @@ def weigh_coupling(
         richer = search.beside(own, "slow parts", start=partial(with_fresh_rates, own), **slow)
         if richer and richer.evidence > own.evidence + CLEAR_EVIDENCE:
             found["slow_parts"], least, own = slow, _gain_over(best, richer, search), richer
-    if layout.model.slow_drivers or "slow_drivers" in slow:  # The evidence has allowed for them.
+    # The evidence has allowed for slow drivers, so the lag test need not.
+    if has_lag_test and (layout.model.slow_drivers or "slow_drivers" in slow):
         rest = _rest(own.density, own.point)
         found["lag_score"] = lag_score(problem, rest)
         if "local_forcing" in choice.rival_parts:  # And for the shocks that neighbours share.
@@ -99,7 +110,10 @@ def weigh_coupling(
 def _rest(density: Likelihood, point: Tensor) -> np.ndarray:
     """The readings less their fitted mean, and less any slow parts as smoothed."""
     parameters = density.layout.unpack(point)
-    rest = density.readings(parameters).as_gaussian(density.problem.y)[0]
+    problem, structure = density.problem, density.layout.structure
+    # What a boundary passes to its neighbours is coupling too.
+    read = structure.undriven_readings if structure.model.boundary else structure.readings
+    rest = read(parameters, problem.when).as_gaussian(problem.shown_y)[0]
     if isinstance(density, Completed):
         point, density = density.whole(point), density.joint
     if isinstance(density, General | Segmented) and density.layout.process(parameters).hidden:
@@ -139,6 +153,8 @@ def _gain_over(rival: Trial, own: Trial, search: Search) -> float:
 def _directed_gain(search: Search, own: Trial) -> float | None:
     """The log evidence that a weight for each direction would add, where that is cheap to try."""
     graph = own.problem.graph
+    if graph.prior_probability is not None:
+        return None
     if graph.directed or graph.is_unknown or graph.num_edges > _MOST_EDGES_TO_DIRECT:
         return None
     both = dataclasses.replace(

@@ -165,7 +165,8 @@ class Holdout:
         """The mean log score of the ``held`` rows, with none set aside, in the readings' units."""
         scorer = Scorer(self.held, self._filtering(self.problem, layout))
         totals = scorer.scores(scorer.density, positions if scorer.draws > 1 else mode[None])[0]
-        counts = scorer.by_block((~self.problem.y.isnan()).sum(1).numpy()[self.held])
+        is_scored = ~self.problem.y.isnan() & self.problem.is_past_warm_up[:, None]
+        counts = scorer.by_block(is_scored.sum(1).numpy()[self.held])
         found = mean_and_error(totals, counts)
         return {"log_score": found["mean"], "se": found["se"], "readings": int(counts.sum())}
 
@@ -191,7 +192,12 @@ class Holdout:
     def _scored_rows(self, problem: Problem, layout: Layout) -> np.ndarray:
         """All rows; or where the filter is slow, those held out and enough to lead up to them."""
         is_slow = len(problem.y) * problem.graph.num_nodes**3 > FILTER_BUDGET
-        if not is_slow or problem.initial_state is not None or not problem.gaps.any():
+        if (
+            not is_slow
+            or problem.initial_state is not None
+            or problem.given
+            or not problem.gaps.any()
+        ):
             return np.ones(len(self.held), dtype=bool)
         held = np.flatnonzero(self.held)
         ahead = held[np.searchsorted(held, np.arange(len(self.held))).clip(max=len(held) - 1)]
@@ -208,7 +214,7 @@ class Holdout:
 def _rivals(
     problem: Problem, model: Model, parts: dict[str, Any]
 ) -> dict[str, tuple[Problem, Model]]:
-    equal = dataclasses.replace(problem.graph, prior_weight=None)
+    equal = dataclasses.replace(problem.graph, prior_weight=None, prior_probability=None)
     # Equal weights get their own best size, which a fixed w_scale would deny them.
     rival = dataclasses.replace(model, spread=0.0, w_scale="auto", weights="lognormal")
     rival = dataclasses.replace(rival, edge_model=None)

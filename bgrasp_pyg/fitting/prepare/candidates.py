@@ -49,9 +49,16 @@ def with_likeliest_pairs(problem: Problem, count: int) -> Problem:
 
 
 def _with_pairs(problem: Problem, pairs: np.ndarray, directed: bool) -> Problem:
-    edge_index = torch.from_numpy(np.concatenate([pairs, pairs[::-1]], axis=1))
-    chosen = Graph.between(problem.graph.node_names, edge_index, directed)
-    chosen = dataclasses.replace(chosen, pos=problem.graph.pos, is_unknown=True)
+    """The edges that the user has spoken for stay as they are."""
+    graph, ends = problem.graph, torch.from_numpy(pairs)
+    if (stated := graph.prior_probability) is not None:
+        spoken_for = graph.edges[:, ~stated.isnan()]
+        ends = torch.cat([spoken_for, ends], dim=1)
+    chosen = Graph.between(graph.node_names, torch.cat([ends, ends.flip(0)], dim=1), directed)
+    chosen = dataclasses.replace(chosen, pos=graph.pos, is_unknown=True)
+    if stated is not None and graph.forbidden is not None:
+        values = torch.cat([stated[~stated.isnan()], stated.new_zeros(graph.forbidden.size(1))])
+        chosen = chosen.with_probabilities(torch.cat([spoken_for, graph.forbidden], dim=1), values)
     return dataclasses.replace(problem, graph=chosen, true_weight=None)
 
 

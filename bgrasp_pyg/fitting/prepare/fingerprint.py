@@ -20,15 +20,14 @@ MANIFEST = f"{PREFIX}-manifest.json"
 def data_digest(problem: Problem, precision: type = np.float64) -> str:
     graph, digest = problem.graph, hashlib.sha256()
     arrays: tuple[Any, ...] = (
-        *(graph.edges, graph.prior_weight, problem.y, problem.times, problem.series),
+        *(graph.edges, graph.prior_weight, problem.shown_y, problem.times, problem.series),
         *(problem.initial_state, problem.source, problem.observation_operator),
         *(problem.noise_std, problem.noise_cov),
     )
     if problem.covariates:
         arrays += (problem.covariates.values,)
-    arrays += tuple(
-        v for v in (problem.population, graph.features, graph.node_features) if v is not None
-    )
+    optional = (problem.population, problem.capacity, graph.prior_probability, graph.features)
+    arrays += tuple(v for v in (*optional, graph.node_features) if v is not None)
     for array in arrays:
         with np.errstate(over="ignore"):
             values = np.zeros(0) if array is None else np.asarray(array).astype(precision)

@@ -11,16 +11,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bgrasp_pyg.errors import GraphError, SettingError
+from bgrasp_pyg.errors import DataError, GraphError, SettingError
 from bgrasp_pyg.fitting.auto import Choice, choose_model
 from bgrasp_pyg.fitting.auto.choice import Announce
+from bgrasp_pyg.fitting.auto.driven import gain_from_delays
+from bgrasp_pyg.fitting.auto.search import Search
 from bgrasp_pyg.fitting.evaluate.holdout import Holdout
 from bgrasp_pyg.fitting.plan import Plan, Solvers
 from bgrasp_pyg.fitting.prepare.candidates import with_candidates
+from bgrasp_pyg.fitting.prepare.driving import with_given
 from bgrasp_pyg.fitting.prepare.faults import DataFaults, find_faults
+from bgrasp_pyg.fitting.prepare.lags import Lags, with_lags
 from bgrasp_pyg.fitting.prepare.network import train_network
 from bgrasp_pyg.fitting.prepare.patterns import REMEDIES, SET_ASIDE
 from bgrasp_pyg.inference.method import Context
+from bgrasp_pyg.inference.running.progress import progress_bar
 from bgrasp_pyg.likelihood.gaps import on_common_grid
 from bgrasp_pyg.model.model import OPTIONAL, Model
 from bgrasp_pyg.model.problem import Problem
@@ -71,6 +76,8 @@ class Prepared:
             raise GraphError(
                 "The graph has no edge between two different nodes, so no weight to infer."
             )
+        if model.is_driven:
+            whole = _driven(whole, model, split)
         # The held-out rows must suit the model too.
         if changes := Structure(whole, model.with_parts_off()).changes:
             counts = np.bincount(changes.numbers(split.training if split else whole))
@@ -92,6 +99,8 @@ class Prepared:
             logger.warning("%s", sentence)
         if model.rounding and faults.resolution.any():
             self._update_problems(resolution=torch.from_numpy(faults.resolution))
+        gain = self._try_delays(model, context) if model.delays == "auto" else None
+        model = dataclasses.replace(model, delays=model.delays is True or gain is not None)
         checkpoint = context.checkpoint.child("choice")
         if saved := checkpoint.load():
             settings = json.loads(saved["settings"])
@@ -109,11 +118,41 @@ class Prepared:
             if self.choice.chosen_by:
                 settings = {**vars(self.choice), "model": _part_settings(self.choice.model)}
                 checkpoint.save({"start": settings.pop("start"), "settings": json.dumps(settings)})
+        if gain is not None:
+            self.choice.gains["delays"] = gain
+            self.choice.chosen_by = self.choice.chosen_by or "Laplace evidence"
         self._set_aside(faults)
         if isinstance(self.choice.model.edge_model, torch.nn.Module):
             self._train_network(context)
         self._suggest_counts()
         self.seconds = time.perf_counter() - started
+
+    def _try_delays(self, model: Model, context: Context) -> float | None:
+        """If the changes point to delays and a fit confirms them: their gain in evidence."""
+        if not self.training.graph.directed or not Lags.of(self.training).is_delayed.any():
+            return None
+        delayed = dataclasses.replace(model, delays=True)
+        search = Search(
+            self.make_density.comparing(model), checkpoint=context.checkpoint.child("delays")
+        )
+        try:
+            whole = self.whole
+            whole = (
+                with_lags(whole, self.training)
+                if whole.given
+                else _driven(whole, delayed, self.split)
+            )
+            training = whole.with_rows(~self.split.held) if self.split else whole
+            with progress_bar("Trying delays", "", show=context.progress, delay=2):
+                gain = gain_from_delays(training, model, search)
+        except (SettingError, DataError) as error:
+            self.notices.append(f"The nodes seem to follow each other with delays. {error}")
+            return None
+        if gain is not None:
+            self.whole, self.training = whole, training
+            if self.split:
+                self.split.problem = whole
+        return gain
 
     def selection(self) -> Selection | None:
         choice = self.choice
@@ -186,6 +225,13 @@ class Prepared:
                 "The readings are small whole numbers, which Gaussian noise describes badly; if "
                 "they are counts, set model.readings=counts."
             )
+
+
+def _driven(whole: Problem, model: Model, split: Holdout | None) -> Problem:
+    rows = ~split.held if split else np.ones(len(whole.y), dtype=bool)
+    whole = with_given(whole, model, rows)
+    has_lags = model.delays is True and whole.given and whole.graph.directed
+    return with_lags(whole, whole.with_rows(rows)) if has_lags else whole
 
 
 def _part_settings(model: Model) -> dict[str, Any]:

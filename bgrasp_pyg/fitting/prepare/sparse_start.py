@@ -17,7 +17,7 @@ from bgrasp_pyg.inference.optimize import mode_of
 from bgrasp_pyg.inference.running.progress import progress_bar
 from bgrasp_pyg.likelihood.base import Likelihood, MakeDensity
 from bgrasp_pyg.model.layout import Layout
-from bgrasp_pyg.model.parts.sparse_weights import expected_share
+from bgrasp_pyg.model.parts.sparse_weights import present_share
 from bgrasp_pyg.model.priors import LogNormal
 
 WIDE_PRIOR: dict[str, Any] = {"weights": "lognormal", "spread": 2.0}
@@ -60,7 +60,7 @@ def from_wide_prior(wide: Layout, position: Tensor, layout: Layout) -> Tensor:
     if isinstance(prior := layout.priors.get("w_scale"), LogNormal):
         largest = (
             needed_x()
-            .topk(math.ceil(expected_share(layout.structure.problem) * len(weights)))
+            .topk(math.ceil(present_share(layout.structure.problem) * len(weights)))
             .values
         )
         scale = start[layout.blocks["w_scale"]]

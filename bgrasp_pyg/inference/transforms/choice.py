@@ -191,9 +191,9 @@ def _quantiles(
     slopes, moved = [], position * 0
     for x in _X_GRID:
         moved[of.block] = x
-        slopes.append(float(prior_gradient(moved)[of.block.start]))
+        slopes.append(prior_gradient(moved)[of.block].numpy())
     grid, sds = of.spread * _X_GRID + centre, _WIDENING * weights / np.sqrt(marginal)
-    log_prior = scipy.integrate.cumulative_trapezoid(slopes, _X_GRID, initial=0)
+    log_prior = scipy.integrate.cumulative_trapezoid(np.transpose(slopes), _X_GRID, initial=0)
     return Quantiles.fitted(of, grid, log_prior, estimates, sds), centre
 
 

@@ -43,12 +43,13 @@ class Quantiles:
         estimates: np.ndarray,
         sds: np.ndarray,
     ) -> "Quantiles":
-        """``log_prior`` is that of l on ``grid``."""
+        """``log_prior`` is that of l on ``grid``: one for all weights, or a row for each."""
         knots = np.empty((len(sds), len(_SCORES)))
-        for row, estimate, sd in zip(knots, estimates, sds, strict=True):
+        priors = np.broadcast_to(log_prior, (len(sds), len(grid)))
+        for row, prior, estimate, sd in zip(knots, priors, estimates, sds, strict=True):
             near = estimate + sd * np.linspace(-8, 8, 97)
             logs = np.union1d(grid, np.log(near[near > np.exp(grid[0])]))
-            density = np.interp(logs, grid, log_prior) - ((np.exp(logs) - estimate) / sd) ** 2 / 2
+            density = np.interp(logs, grid, prior) - ((np.exp(logs) - estimate) / sd) ** 2 / 2
             density = np.exp(density - density.max())
             mass = np.append(0, np.cumsum((density[1:] + density[:-1]) * np.diff(logs)))
             row[:] = np.interp(ndtr(_SCORES), mass / mass[-1], logs)

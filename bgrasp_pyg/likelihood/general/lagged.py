@@ -46,7 +46,7 @@ def by_lags(solver: Collapsed) -> ByLags | None:
     if not (is_plain and is_whole and all(type(part) in BUILT_IN for part in parts)):
         return None
     means = [part for part in parts if isinstance(part, LinearMean)]
-    if callable(model.edge_model):
+    if callable(model.edge_model) or problem.given is not None:
         return None
     if model.levels != "fixed" or model.slow_drivers:
         return None  # Their filters forget too slowly, or their terms are too many.

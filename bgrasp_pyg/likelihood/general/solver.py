@@ -60,7 +60,9 @@ class General(Collapsed):
         if gap_guess is not None:
             self._impute(problem.gaps & ~problem.y.isnan().all(0), gap_guess)
         self.law = type(self.readings(layout.unpack(problem.y.new_zeros(layout.dim))))
-        self.starts_steady, self.is_scored = self.law.starts_steady, self.has_value
+        self.starts_steady = self.law.starts_steady
+        self.has_warm_up = not bool(problem.is_past_warm_up.all())
+        self.is_scored = self.has_value & problem.is_past_warm_up[:, None]
         self.seen, starts = self.has_value.clone(), problem.timeline.starts
         if self.starts_steady:
             self.seen[starts] = False
@@ -101,7 +103,14 @@ class General(Collapsed):
         readings = self.readings(parameters)
         system = self._state_space(parameters, readings, extra)
         filtered = self._filter(system)
-        total = self.row_log_probs(readings, system.y, filtered).sum() + filtered.rest
+        total = self.row_log_probs(readings, system.y, filtered).sum()
+        if (
+            self.has_warm_up
+        ):  # The first state no longer matters, and those rows' gaps need a prior.
+            is_free = (~self.is_scored.flatten()[self.gap_cells]).to(extra)
+            total = total - (is_free * extra**2).sum() / 2
+        else:
+            total = total + filtered.rest
         return total + readings.log_jacobian(self.is_scored.sum(0).to(total))
 
     @cached_property
@@ -274,6 +283,8 @@ class General(Collapsed):
 
     def row_log_probs(self, readings: Readings, y: Tensor, filtered: Filtered) -> Tensor:
         rows = readings.row_log_probs(filtered.squares, filtered.log_determinants, self.counts)
+        if self.has_warm_up:
+            return rows * self.problem.is_past_warm_up.to(rows)
         if not self.starts_steady or self.problem.initial_state is not None:
             return rows
         # The filter takes its first row as given, so that row is scored under the prior.

@@ -7,13 +7,17 @@ from bgrasp_pyg.model.model import Model
 from bgrasp_pyg.model.part import Part
 from bgrasp_pyg.model.parts.baseline import Baseline
 from bgrasp_pyg.model.parts.bursts import Bursts
+from bgrasp_pyg.model.parts.capacity import Capacity
 from bgrasp_pyg.model.parts.changes import WeightChanges
 from bgrasp_pyg.model.parts.counts import Counts
 from bgrasp_pyg.model.parts.covariates import CovariateEffects
 from bgrasp_pyg.model.parts.cycles import Cycles
+from bgrasp_pyg.model.parts.delays import Delays
 from bgrasp_pyg.model.parts.directed import Directed
 from bgrasp_pyg.model.parts.drivers import Drivers, SlowDrivers
 from bgrasp_pyg.model.parts.edge_model import EdgeModel
+from bgrasp_pyg.model.parts.inertia import Inertia
+from bgrasp_pyg.model.parts.inputs import Boundary, Inputs
 from bgrasp_pyg.model.parts.levels import DriftingLevels, SeriesLevels
 from bgrasp_pyg.model.parts.local_forcing import LocalForcing
 from bgrasp_pyg.model.parts.memory import LingeringForcing
@@ -46,6 +50,11 @@ PARTS: list[type[Part]] = [
     Bursts,
     Counts,
     Directed,
+    Delays,
+    Capacity,
+    Boundary,
+    Inputs,
+    Inertia,
     SparseWeights,
     EdgeModel,
     WeightChanges,

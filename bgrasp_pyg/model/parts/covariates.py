@@ -14,7 +14,8 @@ from bgrasp_pyg.model.scales import Scales
 class CovariateEffects(LinearMean):
     """``mean[t, i] = (covariates[t, i] - their first values) . effect[i]``, per unit of each.
 
-    Without a baseline, which takes up the shift, nothing is subtracted.
+    Without a baseline, which takes up the shift, nothing is subtracted. Covariates that are
+    ``inputs`` act through the dynamics instead.
     """
 
     name = "covariates"
@@ -23,24 +24,29 @@ class CovariateEffects(LinearMean):
     def __init__(self, problem: Problem, model: Model) -> None:
         super().__init__(problem, model)
         assert problem.covariates is not None
-        self.table = problem.covariates
+        names = [name for name in problem.covariates.names if name not in model.inputs]
+        self.columns = torch.tensor([problem.covariates.names.index(name) for name in names])
+        self.table = problem.covariates.with_columns(names)
         # The first row belongs to every training part, so all of them share this origin.
         first = self.table.values[0] if self.table.origin is None else self.table.origin
         self.origin = first * Baseline.is_in(problem, model)
 
     @classmethod
     def is_in(cls, problem: Problem, model: Model) -> bool:
-        return problem.covariates is not None
+        return problem.covariates is not None and bool(
+            {*problem.covariates.names} - {*model.inputs}
+        )
 
     def blocks(self, scales: Scales) -> list[Block]:
         spread = self.table.values.std(0, correction=0)
         spread = torch.where(spread > 1e-12 * self.table.values.abs().amax(0), spread, 1.0)
         scale = scales.signal * scales.sizes[:, None] / spread
-        return [Block("effect", {**self.channels, "covariate": self.table.names}, scale=scale)]
+        kind = "other_covariate" if self.model.inputs else "covariate"
+        return [Block("effect", {**self.channels, kind: self.table.names}, scale=scale)]
 
     def design(self, when: When) -> Tensor:
         assert when.covariates is not None
-        return when.covariates - self.origin
+        return when.covariates[..., self.columns] - self.origin
 
     def coefficients(self, values: Values) -> Tensor:
         return values["effect"]

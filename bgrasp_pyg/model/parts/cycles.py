@@ -58,6 +58,11 @@ class Cycles(LinearMean):
             is_plain = model.reaction == "none" and len(names) <= GENERAL_UP_TO
             self.require(is_plain, f"no reaction and up to {GENERAL_UP_TO} nodes for cycle_sources")
             self.sources = torch.tensor([names.index(name) for name in sources])
+        # A delayed edge brings its source's cycle along, so only the nodes upstream get their own.
+        self.has_own: Tensor | None = None
+        if model.delays and not problem.graph.is_unknown:
+            unfed = problem.y.new_ones(len(names)).index_fill(0, problem.graph.edges[1], 0.0)
+            self.has_own = unfed if unfed.any() else None
         counts = model.harmonics or _HARMONICS
         counts = [counts] * len(periods) if isinstance(counts, int) else counts
         # Harmonics of two periods may coincide, and one faster than two steps is an alias.
@@ -116,7 +121,8 @@ class Cycles(LinearMean):
         if "gain" in values:
             shared = shared * values["gain"][..., None]
         own = torch.cat([values[self.named("own_cycle", period)] for period in self.columns], -1)
-        return shared + (own.index_select(-1, self.order) if len(self.columns) > 1 else own)
+        total = shared + (own.index_select(-1, self.order) if len(self.columns) > 1 else own)
+        return total if self.has_own is None else total * self.has_own[:, None]
 
     def forcing_for(self, operator: Tensor, coefficients: Tensor) -> Tensor:
         """The f and g ``[N, 2 waves]`` to which ``coefficients`` would be the response."""

@@ -45,7 +45,7 @@ class Drivers(Part):
         return bool(getattr(model, cls.name))
 
     def blocks(self, scales: Scales) -> list[Block]:
-        prior = LogNormal(self.size * scales.change / scales.time**0.5, 1)
+        prior = LogNormal(self.size * scales.change / scales.time**0.5 * self._per_time, 1)
         spread, name = Block(f"{self.prefix}driver_scale", prior=prior), f"{self.prefix}loadings"
         dims = {**self.nodes, f"{self.prefix}driver": [str(k + 1) for k in range(self.count)]}
         alike = math.sqrt(1 + self.problem.graph.num_nodes) - 1
@@ -67,8 +67,15 @@ class Drivers(Part):
             changes = self._shocks(rest).nan_to_num()
             _, sizes, vectors = torch.linalg.svd(changes / len(changes) ** 0.5, full_matrices=False)
             count = min(self.count, len(sizes))
-            normal[:, :count] += 0.7 * vectors[:count].T * sizes[:count] / prior.median
+            normal[:, :count] += (
+                0.7 * vectors[:count].T * sizes[:count] * self._per_time / prior.median
+            )
         return {block.name: normal - block.common / (1 + block.common) * normal.mean(0)}, rest
+
+    @property
+    def _per_time(self) -> float:
+        """Under inertia a shock changes a velocity, but a slow driver is still read directly."""
+        return 1 / self.problem.first_step if self.model.inertia and not self.prefix else 1.0
 
     def _shocks(self, rest: Tensor) -> Tensor:
         return changes_of(self.problem, rest) / self.problem.timeline.dt.clamp_min(1e-300).sqrt()

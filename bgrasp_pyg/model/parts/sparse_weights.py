@@ -18,14 +18,15 @@ from bgrasp_pyg.model.scales import Scales
 # law would leave a trough between the two, which NUTS seldom crosses.
 GAP, ABSENT_SD = 5.0, 1.6
 EXPECTED_DEGREE = 3.0
-_ODDS_SIGMA = 0.7
+_ODDS_SIGMA, _CERTAIN = 0.7, 200.0
 
 
 class SparseWeights(Part):
     """``x ~ p N(0, 1) + (1 - p) N(-GAP, ABSENT_SD^2)``, with the odds ``p / (1 - p)`` inferred.
 
     This is a continuous spike and slab (George and McCulloch 1993) on the log scale. An absent
-    edge keeps about a hundredth of a typical weight, so that NUTS can move between the two.
+    edge keeps about a hundredth of a typical weight, so that NUTS can move between the two. An edge
+    with a ``prior_probability`` has that p instead.
     """
 
     name = "sparse_weights"
@@ -38,7 +39,8 @@ class SparseWeights(Part):
 
     @classmethod
     def is_in(cls, problem: Problem, model: Model) -> bool:
-        by_default = model.weights == "auto" and problem.graph.is_unknown and model.spread != 0
+        is_doubted = problem.graph.is_unknown or problem.graph.prior_probability is not None
+        by_default = model.weights == "auto" and is_doubted and model.spread != 0
         return bool(problem.graph.num_edges) and (model.weights == "sparse" or by_default)
 
     def blocks(self, scales: Scales) -> list[Block]:
@@ -47,15 +49,17 @@ class SparseWeights(Part):
 
     def log_prior(self, values: Values) -> Tensor:
         x, odds = values["x"], values["edge_odds"]
-        return torch.logaddexp(odds.log(), _log_absent(x)).sum() - len(x) * odds.log1p()
+        logs = _log_odds(odds, self.problem.graph.prior_probability)
+        return (torch.logaddexp(logs, _log_absent(x)) - logs.exp().log1p()).sum()
 
     def guess(self, rest: Tensor, blocks: dict[str, Block]) -> tuple[Values, Tensor]:
         """Halfway, from where the data can pull each edge either way."""
         return {"x": rest.new_full((self.problem.graph.num_edges,), -GAP / 2)}, rest
 
     def draw(self, values: Values, rng: np.random.Generator) -> Values:
-        x, odds = values["x"], float(values["edge_odds"])
-        is_absent = torch.from_numpy(rng.random(len(x)) > odds / (1 + odds))
+        x, stated = values["x"], self.problem.graph.prior_probability
+        chance = _log_odds(values["edge_odds"], stated).sigmoid()
+        is_absent = torch.from_numpy(rng.random(len(x))) > chance
         return {**values, "x": torch.where(is_absent, ABSENT_SD * x - GAP, x)}
 
 
@@ -65,14 +69,29 @@ def expected_share(problem: Problem) -> float:
     return min(0.5, EXPECTED_DEGREE * graph.num_nodes / (2 * graph.num_edges))
 
 
-def presence(x: Tensor, odds: Tensor) -> Tensor:
+def present_share(problem: Problem) -> float:
+    """The same with the probabilities that the user has stated."""
+    stated, share = problem.graph.prior_probability, expected_share(problem)
+    return share if stated is None else float(stated.nan_to_num(share).mean())
+
+
+def presence(x: Tensor, odds: Tensor, stated: Tensor | None = None) -> Tensor:
     """The probability that each edge is present, given ``x [..., E]`` and ``odds [...]``."""
-    return torch.sigmoid(odds.log()[..., None] - _log_absent(x))
+    return torch.sigmoid(_log_odds(odds, stated) - _log_absent(x))
 
 
-def odds_information(x: Tensor, odds: Tensor) -> float:
+def odds_information(x: Tensor, odds: Tensor, stated: Tensor | None = None) -> float:
     """About the coordinate of the odds: the sum of each edge's squared score."""
-    return float((_ODDS_SIGMA * (presence(x, odds) - odds / (1 + odds))).square().sum())
+    scores = _ODDS_SIGMA * (presence(x, odds) - odds / (1 + odds))
+    return float((scores if stated is None else scores[stated.isnan()]).square().sum())
+
+
+def _log_odds(odds: Tensor, stated: Tensor | None) -> Tensor:
+    """``[..., E or 1]``. A probability of 1 counts as odds that no data can overcome."""
+    logs = odds.log()[..., None]
+    if stated is None:
+        return logs
+    return logs * stated.isnan().to(logs) + stated.logit().nan_to_num(0.0, posinf=_CERTAIN)
 
 
 def prior_variance(odds: float) -> float:

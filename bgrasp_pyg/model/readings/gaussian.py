@@ -30,6 +30,7 @@ class Readings:
         operator: ``[channels, N]``, unless the nodes are read directly.
         mean: ``[channels]`` or ``[rows, channels]``.
         gain: ``[channels]``.
+        is_modelled: ``[channels]``, 0 at a boundary node, whose readings are its mean.
     """
 
     noise: Tensor
@@ -37,6 +38,7 @@ class Readings:
     operator: Tensor | None = None
     mean: Tensor | None = None
     gain: Tensor | None = None
+    is_modelled: Tensor | None = None
 
     is_gaussian_given_state: ClassVar[bool] = True
     """If not, filters match moments cell by cell."""
@@ -78,6 +80,7 @@ class Readings:
     def restored(self, values: Tensor) -> Tensor:
         """The inverse of `normalized`."""
         values = values if self.gain is None else values * self.gain
+        values = values if self.is_modelled is None else values * self.is_modelled
         return values if self.mean is None else values + self.mean
 
     def as_gaussian(self, y: Tensor) -> tuple[Tensor, Tensor]:
