@@ -137,7 +137,11 @@ class Layout(Movable):
         ):
             scaled.append(Scaled(self.blocks["x"], self.blocks["spread"].start, prior.sigma))
         # Under "sym" the data see only ratios of weights, which are linear in x already.
-        if "x" in self.blocks and "spread" in self.fixed and self.model.normalization is None:
+        # So is a delayed edge's steady gain, unless the edge may be absent.
+        is_linear = self.model.normalization or (
+            self.model.delays and "sparse_weights" not in self.structure.names
+        )
+        if "x" in self.blocks and "spread" in self.fixed and not is_linear:
             scale: tuple[int | None, float] = (None, 0.0)
             if isinstance(prior := self.priors.get("w_scale"), LogNormal):
                 scale = (self.blocks["w_scale"].start, prior.sigma)

@@ -114,9 +114,9 @@ class Posterior(Estimate):
         gives their next values, unless the data already hold them. ``units="original"`` undoes any
         transforms of the readings.
 
-        ``boundary`` gives the next readings of any boundary nodes, in the file's units: as a file or
-        a DataFrame with a column for the time, or as values by name. A node that it lacks stays at
-        its last reading, and the table's ``attrs["assumed"]`` says so.
+        ``boundary`` gives the next readings of any boundary nodes, in the file's units: as a file
+        or a DataFrame with a column for the time, or as values by name. A node that it lacks stays
+        at its last reading, and the table's ``attrs["assumed"]`` says so.
         """
         if isinstance(boundary, str | PathLike):
             boundary = bgrasp_pyg.applying.read_table(self, boundary)

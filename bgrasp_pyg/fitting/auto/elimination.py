@@ -100,6 +100,8 @@ class Elimination:
         choice, parts = self.choice, self.parts
         self.cycles = {p.length: max(screening.clear_harmonics(p), 1) for p in self.periods}
         full = first_parts(choice.model, parts, clean, signal, self.periods)
+        if self.pilot and self.pilot.model.memory:  # Without it, slow rates would stand in for it.
+            full["memory"] = True
         stand_in = WIDE_PRIOR if SparseWeights.is_in(clean, choice.model) else {}
         extra = 0.0
         if choice.with_spikes and faults.spikes.cells.any():
@@ -119,7 +121,7 @@ class Elimination:
             choice.with_spikes = not self._keeps_spikes(problem.without_cells(faults.cells(False)))
         self._add_drivers()
         self._drop_weak()
-        if "memory" in parts and self._add_memory():
+        if "memory" in parts and not self.best.model.memory and self._add_memory():
             self._refit(self._harmonic_changes())
             self._drop_weak()
         if "levels" in parts and self._add_drifting():

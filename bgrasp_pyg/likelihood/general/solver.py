@@ -97,7 +97,9 @@ class General(Collapsed):
         flops = products * len(problem.timeline.steps) * size**3 + 20 * rows * size**2
         if self.steady is None:
             flops += 25 * rows * size**3
-        return 4e-4 + flops / FLOPS + 5e-8 * problem.y.numel()
+        # Heavy tails cell by cell need a matrix root in every row, which is taken in torch.
+        by_row = 1e-3 * rows * (self.steady is None and self.law.by_cell)
+        return 4e-4 + flops / FLOPS + 5e-8 * problem.y.numel() + by_row
 
     def log_likelihood(self, parameters: Parameters, extra: Tensor) -> Tensor:
         readings = self.readings(parameters)

@@ -15,10 +15,8 @@ from bgrasp_pyg.model.problem import Problem, When
 from bgrasp_pyg.model.rates import Rates
 from bgrasp_pyg.model.scales import Scales
 
-# The medians of the log-normal priors: a rate per step, a travel time in steps, and a shape.
-_RATE, _TRAVEL, _SHAPE, _SIGMA = 0.3, 5.0, 10.0, 1.5
-# Per step, of the softplus that keeps a delay above one step.
-_SHARPNESS = 4.0
+# The medians of the log-normal priors: a rate per step, a delay in steps, and a shape.
+_RATE, _DELAY, _SHAPE, _SIGMA = 0.3, 4.0, 10.0, 1.5
 
 
 class Delays(Driving):
@@ -26,10 +24,9 @@ class Delays(Driving):
 
         dF[i] = (sum over edges j -> i of w (p * y[j])(t) - r[i] F[i]) dt + forcing
 
-    p is the edge's distribution of delays: a gamma density on whole steps, from one step on. The
-    steady gain is ``w / r``, which is free, so a river can add its tributaries. The travel time
-    is p's mean plus ``1 / r``. The data fix those two far better than their parts, so they are the
-    unknowns.
+    p is the edge's distribution of delays: a gamma density on whole steps, whose mean is one step
+    plus ``delay``. The steady gain is ``w / r``, which is free, so a river can add its tributaries.
+    The travel time is p's mean plus ``1 / r``. The data fix it far better than either part.
 
     The sources' readings stand in for their states, which adds no state but takes their noise for
     signal. The result names that approximation, with the share of noise in what the edges carry.
@@ -58,14 +55,25 @@ class Delays(Driving):
 
         edges = {"edge": self.problem.graph.edge_names()}
         of_edges = [
-            log_normal("travel_time", edges, _TRAVEL * self.step),
+            log_normal("delay", edges, _DELAY * self.step),
             log_normal("delay_shape", edges, _SHAPE),
         ]
         rates = log_normal("response_rate", self.nodes, _RATE / self.step)
         return [rates, *of_edges] if self.problem.graph.num_edges else [rates]
 
     def weights(self, weights: Tensor, values: Values) -> Tensor:
-        return weights * self.step * self._target_rates(values)
+        """In the units of the readings, so that they do not depend on the nodes' gains."""
+        weights, (source, target) = (
+            weights * self.step * self._target_rates(values),
+            self.problem.graph.edges,
+        )
+        if "gain" not in values:
+            return weights
+        return (
+            weights
+            * values["gain"].index_select(-1, target)
+            / values["gain"].index_select(-1, source)
+        )
 
     def rates(self, rates: Rates, values: Values) -> Rates:
         none = rates.edges[:, :0], rates.weights[..., :0]
@@ -84,13 +92,12 @@ class Delays(Driving):
             pieces.append(convolve(taps, earlier.contiguous()))
         carried = torch.cat(pieces, dim=1).T
         if "gain" in values:
-            carried = carried / values["gain"].index_select(0, sources)
+            carried = carried / values["gain"].index_select(0, rates.inflow_edges[1])
         return rates.inflow(carried)
 
     def taps(self, values: Values) -> Tensor:
         """p, ``[..., E, window]``: the share that arrives after 1, 2, ... steps."""
-        beyond = (values["travel_time"] - 1 / self._target_rates(values)) / self.step - 1
-        beyond = torch.logaddexp(_SHARPNESS * beyond, beyond.new_zeros(())) / _SHARPNESS
+        beyond = values["delay"] / self.step
         # A mean between two steps needs a variance of up to a quarter.
         variance = 0.03 - torch.expm1(-4 * beyond) / 4 + beyond**2 / values["delay_shape"]
         mean, variance = beyond[..., None] + 0.5, variance[..., None]
@@ -107,10 +114,7 @@ class Delays(Driving):
 
     def steady_gains(self, weights: Tensor, values: Values) -> Tensor:
         """``[..., E]``: the target's lasting change per unit of the source's, as they are read."""
-        gains, (source, target) = weights / self._target_rates(values), self.problem.graph.edges
-        if "gain" not in values:
-            return gains
-        return gains * values["gain"][..., target] / values["gain"][..., source]
+        return weights / self._target_rates(values)
 
     def fed_back(self, weights: Tensor, values: Values, y: Tensor, assumed: Tensor) -> Tensor:
         """Paths ``[..., rows, N]`` in which each source passes on its own simulated readings.
@@ -145,7 +149,8 @@ class Delays(Driving):
         lags = self.given.lags[source, target].clamp_min(2.0)
         shortest = torch.full_like(self.given.centre, 3 / _RATE)
         shortest = shortest.scatter_reduce(0, target, lags, "amin")
-        guessed = {"travel_time": self.step * lags, "response_rate": 3 / (self.step * shortest)}
+        delay = (lags - 1 - shortest[target] / 3).clamp_min(0.5)
+        guessed = {"delay": self.step * delay, "response_rate": 3 / (self.step * shortest)}
         return {name: blocks[name].normal(guessed) for name in guessed}, rest
 
     def _target_rates(self, values: Values) -> Tensor:
