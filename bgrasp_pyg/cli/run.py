@@ -57,7 +57,7 @@ def _lead(settings: Settings) -> None:
         _timed(seconds, "data", settings["progress"]),
         announcing_compilation(settings["progress"]),
     ):
-        data = as_data(_build(settings["data"]))
+        data = as_data(_build(settings["data"]), edge_features=bool(model.edge_model))
 
     folder = earlier.choose_folder(settings)
     with folders.claimed(folder):

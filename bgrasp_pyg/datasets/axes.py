@@ -36,11 +36,14 @@ def named_axes(axes: Axes, shape: Sequence[int], name: str) -> list[str]:
 
 
 def guessed_axes(
-    shape: Sequence[int], size: int | None, channel: int | None, name: str
+    shape: Sequence[int], size: int | None, channel: int | str | None, name: str
 ) -> list[str]:
     """Of three axes: the nodes' is the one of the graph's ``size``, and one of length 1 is the
     channel's. If none is that short, a ``channel`` is of the last axis but for the nodes'."""
     nodes = [axis for axis, length in enumerate(shape) if length == size]
+    is_usual = len(shape) == 3 and size in (None, shape[0]) and 1 < shape[2] < shape[1] != size
+    if is_usual and (size or shape[0] < shape[1]):
+        return ["node", "time", "channel"]
     if len(nodes) > 1 and size == 1:
         nodes = nodes[:1]
     if len(shape) == 3 and len(nodes) == 1:
@@ -60,21 +63,34 @@ def ambiguous(shape: Sequence[int], name: str, size: int | None = None) -> DataE
     known = f", on a graph of {size:,} nodes" if size else ""
     return DataError(
         f"{name} has shape {list(shape)}{known}, which leaves its axes unclear; name them, as in "
-        "axes=[time,node,channel] or axes=[run,time,node], and choose among several channels with "
-        "channel=0."
+        "axes=[time,node,channel] or axes=[run,time,node]."
     )
 
 
-def arranged(values: np.ndarray, axes: Sequence[str], channel: int | None, name: str) -> np.ndarray:
-    """``[runs, nodes, times]``."""
+def by_run(values: np.ndarray, axes: Sequence[str]) -> np.ndarray:
+    """``[runs, nodes, times, channels]``."""
     values = values.reshape(*values.shape, *[1] * (len(AXES) - len(axes)))
     order = [*axes, *(axis for axis in AXES if axis not in axes)]
-    values = values.transpose([order.index(axis) for axis in AXES])
-    count = values.shape[3]
-    if channel is None and count > 1:
-        raise DataError(
-            f"{name} has {count} channels, and a fit takes one; choose it with channel=0."
+    return values.transpose([order.index(axis) for axis in AXES])
+
+
+def picked(names: list[str], channel: int | str | None) -> list[str]:
+    """All the channels, or the one that ``channel`` names or numbers."""
+    if channel is None or (channel == "all" and "all" not in names):
+        return names
+    if isinstance(channel, str) and channel in names:
+        return [channel]
+    if not isinstance(channel, int | np.integer) or not -len(names) <= channel < len(names):
+        raise SettingError(
+            f"channel must be a number from 0 to {len(names) - 1}, a name such as {names[0]!r}, or "
+            f"all; got {channel!r}."
         )
-    if not isinstance(channel or 0, int | np.integer) or not -count <= (channel or 0) < count:
-        raise SettingError(f"channel must be a number from 0 to {count - 1}; got {channel!r}.")
-    return values[..., channel or 0]
+    return [names[channel]]
+
+
+def arranged(values: np.ndarray, axes: Sequence[str], channel: int | None, name: str) -> np.ndarray:
+    """``[runs, nodes, times]``, of one channel."""
+    values = by_run(values, axes)
+    if len(wanted := picked([*map(str, range(values.shape[3]))], channel)) > 1:
+        raise DataError(f"{name} has {len(wanted)} channels; choose one, as with channel=0.")
+    return values[..., int(wanted[0])]

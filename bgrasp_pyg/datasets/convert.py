@@ -13,9 +13,11 @@ from torch_geometric.data import Batch, Data
 
 from bgrasp_pyg.datasets import axes as by_axes
 from bgrasp_pyg.datasets.edge_values import settle_edge_values
+from bgrasp_pyg.datasets.files.zones import zone_of
 from bgrasp_pyg.datasets.graphs import undirected
 from bgrasp_pyg.datasets.windows import joined
 from bgrasp_pyg.errors import DataError
+from bgrasp_pyg.model.calendar import evenest_count, places
 
 
 def as_data(
@@ -24,7 +26,7 @@ def as_data(
     edge_values: str = "auto",
     directions: str = "error",
     axes: by_axes.Axes = None,
-    channel: int | None = None,
+    channel: int | str | None = None,
     edge_features: bool = False,
 ) -> Data:
     """Converts what `fit` accepts.
@@ -35,7 +37,9 @@ def as_data(
     - Any dataset, ``Batch`` or list of ``Data`` on one graph: items with one reading per node
       are the times of one series. Items with several are independent series, unless they are
       windows that overlap, in any order.
-    - A PyG Temporal static-graph signal gives its ``targets``, and a tsl dataset its ``target``.
+    - ``y [nodes, times, channels]`` is kept whole, with any ``channel_names``.
+    - A tsl ``SpatioTemporalDataset`` gives its ``target``. A PyG Temporal static-graph signal
+      gives the first channel of its ``targets``, or all of them with ``channel="all"``.
     - A NetworkX graph gives each node's attribute ``y`` as its series.
 
     ``edge_values``, ``directions``, ``axes`` and ``channel`` are as in `read`. With
@@ -88,6 +92,11 @@ def _converted(source: Any, standard: Callable[..., Data]) -> Data:
         return standard(_from_tsl(source), usual="time,node,channel")
     if hasattr(source, "edge_index") and hasattr(source, "targets"):
         return standard(_from_temporal_signal(source), usual="node,time,channel", is_lenient=True)
+    if hasattr(source, "target") and hasattr(source, "get_connectivity"):
+        raise DataError(
+            f"{type(source).__name__} has no edges yet; wrap it in tsl's SpatioTemporalDataset, "
+            "with connectivity=dataset.get_connectivity(threshold=0.1, layout='edge_index')."
+        )
     items = []
     if isinstance(source, torch.utils.data.IterableDataset):
         items = list(source)
@@ -97,15 +106,15 @@ def _converted(source: Any, standard: Callable[..., Data]) -> Data:
         return standard(items[0]) if len(items) == 1 else joined([*map(standard, items)])
     raise DataError(
         f"Cannot fit a {type(source).__name__}; give a PyG Data or a dataset of those, a "
-        "static-graph temporal signal, a tsl dataset or a NetworkX graph, or use bgrasp_pyg.read "
-        "for files, arrays and DataFrames."
+        "static-graph temporal signal, a tsl SpatioTemporalDataset or a NetworkX graph, or use "
+        "bgrasp_pyg.read for files, arrays and DataFrames."
     )
 
 
 def _standard(
     given: Data,
     axes: by_axes.Axes,
-    channel: int | None,
+    channel: int | str | None,
     usual: str | None = None,
     is_lenient: bool = False,
 ) -> Data:
@@ -126,12 +135,7 @@ def _standard(
             names = by_axes.guessed_axes(y.shape, _graph_size(data, y.shape), channel, "y")
         else:
             names = ["node", "time"][: y.ndim]
-        if "channel" in names and (count := y.shape[names.index("channel")]) > 1:
-            channel = 0 if is_lenient and channel is None else channel
-            notes.append(
-                f"y has {count} values per node and time; only channel {channel} was used."
-            )
-        runs = by_axes.arranged(y, names, channel, "y")
+        runs = _wanted_channels(data, by_axes.by_run(y, names), channel, is_lenient, notes)
         data.y = torch.from_numpy(np.concatenate(list(runs), axis=1))
         if y.ndim > 2 or axes:
             data.num_nodes = None if "observation_operator" in data else runs.shape[1]
@@ -140,7 +144,7 @@ def _standard(
             data.t = times.repeat(len(runs)) if len(times) == runs.shape[2] else times
             data.series = torch.arange(len(runs)).repeat_interleave(runs.shape[2])
     if "time" in data and "t" not in data and data.y is not None:
-        times, count = torch.as_tensor(data.time).flatten(), np.size(data.y[0].tolist())
+        times, count = torch.as_tensor(data.time).flatten(), (*np.shape(data.y[0].tolist()), 1)[0]
         if len(times) == count or (count == 1 and (times == times[0]).all()):
             data.t = times[:count]
         else:
@@ -151,6 +155,26 @@ def _standard(
         data.notes = [*getattr(data, "notes", []), *notes]
     is_same = data.keys() == given.keys() and data.y is given.y
     return given if is_same and not notes else data
+
+
+def _wanted_channels(
+    data: Data, runs: np.ndarray, channel: int | str | None, is_lenient: bool, notes: list[str]
+) -> np.ndarray:
+    """``runs`` without its last axis, unless several channels are left."""
+    count = runs.shape[3]
+    names = [*map(str, getattr(data, "channel_names", None) or range(count))]
+    if len(names) != count:
+        raise DataError(f"channel_names must give {count} different names; got {names}.")
+    wanted = by_axes.picked(names, 0 if is_lenient and channel is None else channel)
+    if len(wanted) > 1:
+        return runs
+    if count > 1:
+        advice = ' With channel="all", as_data keeps them all.' * (channel is None)
+        notes.append(
+            f"y has {count} values per node and time; only channel {wanted[0]} was used.{advice}"
+        )
+    data.channel_names = None
+    return runs[..., names.index(wanted[0])]
 
 
 def _masked(y: np.ndarray, mask: Any, notes: list[str]) -> np.ndarray:
@@ -212,10 +236,10 @@ def _from_tsl(dataset: Any) -> Data:
         data.adj_t = edges
     if isinstance(index := getattr(dataset, "index", None), pd.DatetimeIndex):
         dates = (index.tz_convert(None) if index.tz else index).to_numpy().astype("datetime64[us]")
-        data.t, data.time_unit = (
-            torch.from_numpy((dates - dates[0]) / np.timedelta64(1, "D")),
-            "day",
-        )
+        hours = (index.tz_localize(None).to_numpy() - dates) / np.timedelta64(1, "h")
+        data.timezone, data.time_unit = zone_of(dates, hours) if index.tz else None, "day"
+        zone = getattr(data, "timezone", None)
+        data.t = torch.from_numpy(places(dates, zone, evenest_count(dates, zone)))
         data.dates = np.datetime_as_string(dates, unit="auto").tolist()
     return data
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_geometric.data import Data
 
 from bgrasp_pyg._internal.checks import check_choice
+from bgrasp_pyg.datasets.channels import has_channels, split_channels, stack_channels
 from bgrasp_pyg.errors import DataError
 from bgrasp_pyg.model.covariate_table import by_time
 from bgrasp_pyg.model.units import applied
@@ -27,6 +28,8 @@ def transform(data: Data, steps: str | Sequence[str]) -> Data:
     >>> transform(Data(y=torch.tensor([[1.0, 5.0, 14.0]])), ["difference", "sqrt"]).y.tolist()
     [[2.0, 3.0]]
     """
+    if has_channels(data):
+        return stack_channels({n: transform(own, steps) for n, own in split_channels(data).items()})
     data = copy.copy(data)
     y = np.ma.filled(data.y.astype(float), np.nan) if np.ma.isMaskedArray(data.y) else data.y
     data.y = torch.as_tensor(y, dtype=torch.float64)
@@ -100,9 +103,13 @@ def _difference(data: Data) -> str:
             values = data[name]
             data[name] = values[later] if isinstance(values, Tensor) else [values[i] for i in later]
     gaps = times[later] - times[earlier]
-    if len(gaps) and np.ptp(gaps) > 1e-6 * gaps.max():
+    if not len(gaps) or np.ptp(gaps) <= 1e-6 * gaps.max():
+        return ""
+    multiples = gaps / np.median(gaps)
+    if np.abs(multiples - multiples.round()).max() > 1e-6:
         return "; the times are uneven, so some differences span longer periods than others"
-    return ""
+    data.y[:, multiples > 1.5] = torch.nan  # As after a blank row.
+    return "; a change across skipped times counts as a gap"
 
 
 def _population(data: Data) -> Tensor:

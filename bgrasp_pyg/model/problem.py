@@ -1,6 +1,7 @@
 """A PyG ``Data``, checked and laid out for the likelihoods."""
 
 import dataclasses
+import re
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -13,12 +14,16 @@ from bgrasp_pyg._internal.limits import check_cell_count
 from bgrasp_pyg._internal.movable import Movable, on_host
 from bgrasp_pyg.dynamics.timeline import Timeline
 from bgrasp_pyg.errors import DataError
+from bgrasp_pyg.model.calendar import Calendar, compact, local, shown
 from bgrasp_pyg.model.covariate_table import Covariates
 from bgrasp_pyg.model.given import Given, series_lengths
 from bgrasp_pyg.model.graph import Graph
 from bgrasp_pyg.model.units import Units
 
-TEXT_FIELDS = ("title", "credit", "time_unit", "outline")
+TEXT_FIELDS = ("title", "credit", "time_unit", "outline", "timezone", "read_settings")
+KNOWN_STATE, LEAD_IN = -1, -2
+"""The ``columns`` of the rows that are none of the user's: a known first state, and the earlier
+readings from which new ones go on."""
 _TRUTHS = ("true_state", "true_forcing", "true_readings")
 
 
@@ -41,7 +46,8 @@ class Problem(Movable):
     Attributes:
         y: ``[rows, channels]``, NaN where nothing was observed. The channels are the nodes,
             unless there is an ``observation_operator [channels, N]``.
-        columns: For each row, its column in the user's ``y``; -1 for a known first state.
+        columns: For each row, its column in the user's ``y``, or `KNOWN_STATE` or `LEAD_IN`.
+        dates: In UTC. ``text`` has the ``timezone`` in which they are shown.
         initial_state: ``[series, N]``.
         source: ``[rows, N]``. It makes every row a stationary snapshot.
         noise_std, noise_cov: Known noise levels ``[channels]``, or their covariance.
@@ -51,6 +57,9 @@ class Problem(Movable):
         resolution: ``[channels]``, the step to which each is rounded; 0 where it is not.
         capacity: ``[N]``, where the data state it.
         given: Set by `fit` for a model with a boundary, inputs or delays.
+        series_names: The user's label for each series, where those are not its number.
+        starts_with_fit: False for readings that start later than the fitted ones, by which time any
+            drifting levels have left the baseline.
     """
 
     graph: Graph
@@ -76,6 +85,8 @@ class Problem(Movable):
     resolution: Tensor | None = None
     capacity: Tensor | None = None
     given: Given | None = None
+    series_names: list[Any] | None = None
+    starts_with_fit: bool = True
 
     @classmethod
     def of(cls, data: Any, directed: bool | str = False, with_features: bool = False) -> "Problem":
@@ -132,6 +143,7 @@ class Problem(Movable):
             notes=list(getattr(data, "notes", None) or []),
             population=_population(data, channels),
             capacity=_capacity(data, graph),
+            series_names=None if source is not None else series_labels(data),
             covariates=Covariates.of(data, channels, count, columns),
             true_readings=in_rows(_array(data, "true_readings", (channels, count), True)),
         )
@@ -206,9 +218,36 @@ class Problem(Movable):
     @property
     def gaps(self) -> Tensor:
         """``[rows, channels]``: the cells that could hold a reading but do not."""
-        has_column = torch.from_numpy(self.columns >= 0).to(self.y.device)
+        has_column = torch.from_numpy(self.columns != KNOWN_STATE).to(self.y.device)
         gaps = self.y.isnan() & has_column[:, None]
         return gaps & ~self.given.is_boundary if self.given else gaps
+
+    @property
+    def shown_gaps(self) -> Tensor:
+        """The `gaps` in the user's own rows."""
+        return self.gaps & torch.from_numpy(self.columns >= 0)[:, None]
+
+    @property
+    def zone(self) -> str | None:
+        return self.text.get("timezone")
+
+    def calendar(self, series: int = -1) -> Calendar | None:
+        """That of one series, if the readings have dates."""
+        if self.dates is None:
+            return None
+        rows = self.series == self.series[self.timeline.ends[series]]
+        return Calendar.of(self.dates[rows], self.times[rows], self.zone)
+
+    def row_labels(self, rows: np.ndarray) -> dict[str, Any]:
+        """The columns ``series``, ``time`` and any ``date`` of a table, as the user wrote them."""
+        series = self.series[rows]
+        labels = {
+            "series": series if self.series_names is None else np.array(self.series_names)[series]
+        }
+        labels["time"] = self.times[rows]
+        return (
+            labels if self.dates is None else labels | {"date": shown(self.dates[rows], self.zone)}
+        )
 
     @property
     def channel_names(self) -> list[str]:
@@ -247,12 +286,18 @@ class Problem(Movable):
         problem = self.with_rows(later)
         changes: dict[str, Any] = {"true_state": None, "true_forcing": None}
         changes["times"] = problem.times - share * (problem.times - self.times[later - 1])
+        is_added = is_new & (problem.columns != LEAD_IN)
         changes["columns"] = np.where(
-            is_new, self.columns.max() + np.cumsum(is_new), problem.columns
+            is_added, self.columns.max() + np.cumsum(is_added), problem.columns
         )
-        if self.dates is not None:
-            spans = (self.dates[later] - self.dates[later - 1]).astype(float)
-            changes["dates"] = self.dates[later] - np.round(share * spans).astype("timedelta64[ms]")
+        if problem.dates is not None:
+            changes["dates"] = dates = problem.dates.astype("datetime64[us]")
+            for number in np.unique(problem.series[is_new]):
+                rows, own = is_new & (problem.series == number), self.series == number
+                dates[rows] = Calendar.of(self.dates[own], self.times[own], self.zone).dates_of(
+                    changes["times"][rows]
+                )  # type: ignore[index]
+            changes["dates"] = compact(dates)
 
         def blank(values: Tensor) -> Tensor:
             return values.masked_fill(torch.from_numpy(is_new)[:, None], torch.nan)
@@ -278,7 +323,7 @@ class Problem(Movable):
         """A row's date or time, for messages."""
         if self.dates is None:
             return f"time {self.times[row]:g}"
-        return str(np.datetime_as_string(self.dates[row], unit="auto"))
+        return str(np.datetime_as_string(local(self.dates[[row]], self.zone)[0], unit="auto"))
 
 
 def _array(
@@ -357,6 +402,17 @@ def _arrange(data: Any, count: int, stationary: bool) -> tuple[np.ndarray, ...]:
     )
 
 
+def series_labels(data: Any) -> list[Any] | None:
+    """The label of each series, in their order of appearance, unless those only count them."""
+    given, names = getattr(data, "series", None), getattr(data, "series_names", None)
+    labels = [0] if given is None else list(dict.fromkeys(on_host(given).tolist()))
+    if names is not None:
+        labels = [names[int(label)] for label in labels]
+    if all(re.fullmatch(r"0|[1-9]\d{0,8}", str(label).removesuffix(".0")) for label in labels):
+        labels = [int(float(label)) for label in labels]
+    return None if labels == list(range(len(labels))) else labels
+
+
 def _times(data: Any, count: int) -> np.ndarray:
     given = _array(data, "t", (count,))
     if given is None:
@@ -374,10 +430,10 @@ def _dates(data: Any, count: int, columns: np.ndarray) -> np.ndarray | None:
     if getattr(data, "dates", None) is None:
         return None
     try:
-        dates = np.array(data.dates, dtype="datetime64[ms]").reshape(count)
+        dates = np.array(data.dates, dtype="datetime64[us]").reshape(count)
     except ValueError as error:
         raise DataError(f"dates must give an ISO date for each column of y: {error}.") from None
-    return np.append(dates, np.datetime64("NaT", "ms"))[columns]
+    return compact(np.append(dates, np.datetime64("NaT", "us"))[columns])
 
 
 def _population(data: Any, channels: int) -> Tensor | None:

@@ -27,7 +27,7 @@ from bgrasp_pyg.model.weights import weights_of
 from bgrasp_pyg.nn.power import as_float
 
 NOISE_RULES = ("paper", "rms")
-_COPIED = ("edge_index", "edge_weight", "edge_listed", "node_names", "pos", "outline")
+_COPIED = ("edge_index", "edge_weight", "edge_listed", "node_names", "pos", "outline", "capacity")
 _FEATURES = ("edge_attr", "edge_attr_names", "x")
 
 

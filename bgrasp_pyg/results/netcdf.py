@@ -12,6 +12,7 @@ import xarray as xr
 from bgrasp_pyg._internal.atomic import atomic_path
 from bgrasp_pyg.dynamics.reactions import ReactionFunction
 from bgrasp_pyg.errors import BgraspError, StorageError
+from bgrasp_pyg.model.calendar import compact
 from bgrasp_pyg.model.covariate_table import Covariates
 from bgrasp_pyg.model.edge_network import Trained
 from bgrasp_pyg.model.given import Given
@@ -153,6 +154,9 @@ def to_tree(estimate: Estimate) -> xr.DataTree:
         "info": estimate.info,
     }
     described |= {"text": problem.text, "notes": problem.notes}
+    described["rows"] = {
+        name: getattr(problem, name) for name in ("series_names", "starts_with_fit")
+    }
     described["given"] = given and {"window": given.window, "warm_up": given.warm_up}
     described["transforms"] = problem.units.steps if problem.units else []
     described["graph"] = {"directed": graph.directed, "is_unknown": graph.is_unknown}
@@ -211,7 +215,9 @@ def _from_tree(tree: xr.DataTree, reaction: ReactionFunction | None) -> Estimate
 
     constants, observed = arrays("constant_data"), tree["observed_data"]
     dates = (
-        np.array(observed["date"]).astype("datetime64[ms]") if "date" in observed.coords else None
+        compact(np.array(observed["date"]).astype("datetime64[us]"))
+        if "date" in observed.coords
+        else None
     )
     covariates = None
     if "covariates" in constants:
@@ -241,6 +247,7 @@ def _from_tree(tree: xr.DataTree, reaction: ReactionFunction | None) -> Estimate
         notes=described["notes"],
         covariates=covariates,
         units=units,
+        **described.get("rows", {}),
         given=Given(**known, **described["given"]) if known else None,
     )
     if described["model"]["reaction"] == "custom":

@@ -17,6 +17,7 @@ columns: null
 encoding: null
 decimal: null
 dayfirst: null
+yearfirst: null
 missing: []
 repeated: error
 unmatched: error
@@ -32,9 +33,11 @@ century: null
 edge_values: auto
 # For a pair whose weights differ by direction: error, average, ignore, or keep for a directed model.
 directions: error
+# Whether the pairs that the edge list lacks are absent or candidates.
+unlisted: absent
 # The array or group to read from an npz or HDF5 file.
 key: null
-# An array's axes, such as [run,time,node], and the one of its channels to fit.
+# An array's axes, such as [run,time,node], and the one channel to fit, or all.
 axes: null
 channel: null
 # Columns of the edge list, for model.edge_model=linear.

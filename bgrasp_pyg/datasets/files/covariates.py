@@ -8,13 +8,14 @@ import pandas as pd
 import torch
 from torch_geometric.data import Data
 
-from bgrasp_pyg.datasets.files.matching import aligned, are_monthly
+from bgrasp_pyg.datasets.files.matching import aligned
 from bgrasp_pyg.datasets.files.names import Matcher
 from bgrasp_pyg.datasets.files.roles import Roles, is_numeric, node_column, without_margins
 from bgrasp_pyg.datasets.files.series import Grid, grid_of
 from bgrasp_pyg.datasets.files.table import Table
 from bgrasp_pyg.datasets.files.time_columns import find_time
 from bgrasp_pyg.errors import DataError
+from bgrasp_pyg.model.calendar import evenest_count
 
 
 def set_covariates(data: Data, tables: list[Table], grids: list[Grid], nodes: Matcher) -> None:
@@ -25,7 +26,9 @@ def set_covariates(data: Data, tables: list[Table], grids: list[Grid], nodes: Ma
         for name, grid, values in _read(table, nodes):
             if name in named:
                 raise DataError(f"{table.name}: the covariate {name!r} appears twice; rename one.")
-            named[name] = _at_readings(name, grid, values, grids, nodes)
+            named[name] = _at_readings(
+                name, grid, values, grids, nodes, table.options.found.get("zone")
+            )
     width = max(len(values) for values, _ in named.values())
     ahead = min(future.shape[1] for _, future in named.values())
 
@@ -85,7 +88,7 @@ def _read(table: Table, nodes: Matcher) -> list[tuple[str, Grid, np.ndarray]]:
 
 
 def _at_readings(
-    name: str, own: Grid, values: np.ndarray, grids: list[Grid], nodes: Matcher
+    name: str, own: Grid, values: np.ndarray, grids: list[Grid], nodes: Matcher, zone: str | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The values at the readings' times, and at the steps that follow the last one."""
     times = np.concatenate([grid.times.values for grid in grids])
@@ -101,7 +104,7 @@ def _at_readings(
     later = (
         last[-1] + (np.sort(np.diff(last))[(len(last) - 2) // 2] if len(last) > 1 else 1) * steps
     )
-    if own.times.kind == "date" and are_monthly(last.astype("datetime64[us]")):
+    if own.times.kind == "date" and evenest_count(last.astype("datetime64[us]"), zone) != "elapsed":
         later = np.unique(own.times.values[own.times.values > last[-1]])
 
     def rounded(numbers: np.ndarray) -> np.ndarray:

@@ -81,6 +81,8 @@ def _without_comments(text: str, delimiter: str, name: str, notes: list[str]) ->
     comments = [
         r for r in marked if not re.match(r"#\w", lines[r]) or len(cells(lines[r])) != width
     ]
+    if len(leading := [row for row in marked if row < first]) > 1 and has_header:
+        comments = sorted({*comments, *leading})  # A header is one line, so these annotate it.
     above = [r for r in marked if r < first and len(cells(lines[r].lstrip("#%/ "))) == width]
     if above and not has_header:
         row = above[-1] if above[-1] in comments else above[0]

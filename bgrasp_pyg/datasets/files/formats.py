@@ -142,6 +142,7 @@ def oriented(table: Table, graph: Matcher, order: list[str] | None, size: int | 
     runs, length = table.runs or 1, len(values) // (table.runs or 1)
     counted = f"{runs:,} series of " * (runs > 1) + f"{length:,} times of {len(names):,} nodes"
     table.options.notes.append(f"{table.name}: read as {counted}.")
+    table.options.found["row_numbers"] = True
     # With times of its own, no node's readings can be taken for them.
     series, times = np.divmod(np.arange(len(values)), length)
     frame = pd.DataFrame(np.column_stack([times, values]))
@@ -213,10 +214,12 @@ def _from_any_array(values: np.ndarray, name: str, options: Options, label: str)
     if values.ndim < 2 or (label != "series" and values.ndim > 3):
         raise DataError(f"{name} has shape {list(shape)}; give a table, with two axes.")
     if options.axes and label == "series":
-        axes = by_axes.named_axes(options.axes, shape, name)
-        runs = by_axes.arranged(values, axes, channel, name)
-        table = _from_array(np.concatenate(list(runs), axis=1).T, name, options)
-        return dataclasses.replace(table, runs=len(runs))
+        runs = by_axes.by_run(values, by_axes.named_axes(options.axes, shape, name))
+        rows = np.concatenate(list(runs), axis=1).transpose(2, 1, 0)
+        tables = [
+            dataclasses.replace(_from_array(own, name, options), runs=len(runs)) for own in rows
+        ]
+        return dataclasses.replace(tables[0], channels=tuple(tables))
     # Data sets of sensors have a few channels last, or else their axes by falling length.
     if values.ndim > 3 or not (
         channel is not None or shape[2] <= _FEW_CHANNELS or shape[2] < shape[1] < shape[0]
@@ -225,10 +228,12 @@ def _from_any_array(values: np.ndarray, name: str, options: Options, label: str)
     if shape[2] > 1 and channel is None:
         options.notes.append(
             f"{name} has {shape[2]} values per cell; only the first was used. Set channel to "
-            "choose another, or axes=[run,time,node] if the array holds runs."
+            "choose another, channel=all to fit them all, or axes=[run,time,node] if the array "
+            "holds runs."
         )
-    own = by_axes.arranged(values, ("node", "time", "channel"), channel or 0, name)[0]
-    return _from_array(own, name, options)
+    count = 1 if channel is None else shape[2]
+    tables = [_from_array(values[..., number], name, options) for number in range(count)]
+    return dataclasses.replace(tables[0], channels=tuple(tables))
 
 
 def _from_array(values: np.ndarray, name: str, options: Options) -> Table:

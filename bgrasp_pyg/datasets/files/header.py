@@ -1,5 +1,7 @@
 """Finding the table in a grid of cells, below any title."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -41,7 +43,7 @@ def find_header(
 
     header, body = _with_lower_rows(cells.iloc[first], cells.iloc[first + 1 :])
     if not all(is_number(cell) for cell in header if cell):  # Joined files repeat their header.
-        body = body[(body != header).any(axis=1)]
+        body = body[~_repeats_header(header, body)]
     kept = [column for column in cells if header[column] or (body[column] != "").any()]
     if orphans := [column for column in kept[1:] if not header[column]]:
         line = body.index[(body[orphans[0]] != "").argmax()]
@@ -52,6 +54,16 @@ def find_header(
     names = [tidy(cell) for cell in header[kept]]
     body = body[kept].set_axis(range(len(kept)), axis=1)
     return Table(name, names, body, options, int(cells.index[first]), delimiter, unit)
+
+
+def _repeats_header(header: pd.Series, body: pd.DataFrame) -> np.ndarray:
+    """The rows that have most of the header's cells, and differ from it in digits at most."""
+    same = (body == header).sum(axis=1).to_numpy()
+    is_repeat = 2 * same > len(header)
+    for row in np.flatnonzero(is_repeat & (same < len(header))):
+        words = [[re.sub(r"\d", "", cell) for cell in own] for own in (header, body.iloc[row])]
+        is_repeat[row] = words[0] == words[1] and sum(map(bool, words[0])) > 1
+    return is_repeat
 
 
 def _with_corner(cells: pd.DataFrame) -> pd.DataFrame:

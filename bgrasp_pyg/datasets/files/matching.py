@@ -17,9 +17,19 @@ from bgrasp_pyg.datasets.files.series import Grid
 from bgrasp_pyg.datasets.files.structure import EdgeList
 from bgrasp_pyg.datasets.files.times import DAY
 from bgrasp_pyg.errors import DataError
+from bgrasp_pyg.model.calendar import MEAN_MONTH, are_monthly, evenest_count, places
 from bgrasp_pyg.results.wording import first_few
 
-MEAN_MONTH = 365.25 / 12
+__all__ = [
+    "MEAN_MONTH",
+    "aligned",
+    "are_monthly",
+    "match_nodes",
+    "merged",
+    "set_times",
+    "sources_of",
+]
+
 _SERIAL_DAYS = (20_000, 60_000)
 _MOST_NAMES_TO_COMPARE = 2000
 
@@ -100,17 +110,17 @@ def merged(grids: list[Grid], graph: Matcher, options: Options) -> list[Grid]:
         return grids
     check_cell_count(len(nodes), len(times))
     values = np.full((len(nodes), len(times)), np.nan)
-    places: dict[int, Any] = {}
+    origins: dict[int, Any] = {}
     for grid in grids:
         rows = [nodes.add(name, 0) for name in grid.nodes]
         values[np.ix_(np.array(rows), np.searchsorted(times, grid.times.values))] = grid.values
-        places = dict(zip(rows, grid.places, strict=True)) | places
+        origins = dict(zip(rows, grid.places, strict=True)) | origins
     options.notes.append(
         f"The {len(grids)} tables each hold {'other nodes' if by_node else 'one time'}, and were "
         "joined into one series."
     )
     own = dataclasses.replace(grids[0].times, values=times)
-    where = [places[row] for row in range(len(nodes))]
+    where = [origins[row] for row in range(len(nodes))]
     return [Grid(grids[0].name, nodes.names, where, values, own, [""] * len(times))]
 
 
@@ -140,29 +150,22 @@ def set_times(data: Data, grids: list[Grid], options: Options) -> None:
         )
     if kinds == {"date"}:
         data.dates = np.datetime_as_string(dates, unit="auto").tolist()
-        if are_monthly(dates):
-            months = dates.astype("datetime64[M]").astype(np.int64)
-            times = MEAN_MONTH * (months - months.min())
+        data.timezone = zone = options.found.get("zone")
+        count = evenest_count(dates, zone)
+        times = places(dates, zone, count, int(dates.argmin()))
+        if count == "month":
             options.notes.append(
                 f"The dates are whole months apart, so each month counts as {MEAN_MONTH:g} days."
             )
     data.t = torch.from_numpy(times)
-    labels = [f"{number}/{label}" for number, grid in enumerate(grids) for label in grid.series]
-    if len(set(labels)) > 1:
-        data.series = torch.from_numpy(pd.factorize(np.array(labels))[0])
-
-
-def are_monthly(dates: np.ndarray) -> bool:
-    """Whether each is at one place in a month of its own: its start, its middle or its end."""
-    dates = np.unique(dates)
-    months = dates.astype("datetime64[M]")
-    if len(dates) < 2 or len(np.unique(months)) < len(dates):
-        return False
-    since, until = dates - months, (months + 1).astype(dates.dtype) - dates
-    return bool(
-        min(np.ptp(since), np.ptp(until), np.ptp(since - until) / 2)
-        <= np.timedelta64(1, "D") * (len(dates) > 3)
-    )
+    data.row_numbers = options.found.get("row_numbers")
+    keys = [(number, label) for number, grid in enumerate(grids) for label in grid.series]
+    numbers, distinct = pd.MultiIndex.from_tuples(keys).factorize()
+    if len(distinct) > 1:
+        data.series = torch.from_numpy(numbers)
+    if any(labels := [label for _, label in distinct]):
+        is_enough = len(set(labels)) == len(labels)
+        data.series_names = labels if is_enough else [f"{k}/{label}" for k, label in distinct]
 
 
 def sources_of(

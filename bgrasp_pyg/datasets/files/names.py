@@ -6,6 +6,8 @@ from collections import Counter
 from collections.abc import Iterable
 
 _INVISIBLE = re.compile("[\u200b\u2060\ufeff\u200e\u200f]")
+# A spreadsheet's mark on text that would otherwise run as a formula.
+_DEFUSED = re.compile(r"^'(?=[=+@-])")
 
 
 def tidy(cell: object) -> str:
@@ -50,4 +52,5 @@ class Matcher:
         return sum(known) / max(len(known), 1)
 
     def _key(self, name: str) -> str:
+        name = _DEFUSED.sub("", name)
         return name if self.match_case else name.casefold()

@@ -79,6 +79,9 @@ ROLES = {
     "y": ("y", "lat", "latitude", "northing"),
     "population": ("population", "pop"),
     "noise_std": ("noisestd", "noise", "noisesd"),
+    "capacity": ("capacity",),
+    "prior_probability": ("priorprobability",),
+    "channel": ("channel", "variable", "parameter", "metric", "quantity", "measure", "field"),
 }
 
 # These label a series too, unless they turn out to be the nodes.
@@ -86,10 +89,26 @@ GROUPS = ("subject", "participant", "session", "experiment", "subjectid", "parti
 # A column that is called so and counts up is no node.
 COUNTERS = ("index", "id", "no", "nr", "row", "rowid", "record", "unnamed0")
 
+OF_THE_FILE = (
+    *(
+        "columns",
+        "encoding",
+        "decimal",
+        "dayfirst",
+        "yearfirst",
+        "missing",
+        "repeated",
+        "unmatched",
+    ),
+    *("match_case", "resample", "weeks", "timezone", "century", "key", "axes", "channel"),
+)
+"""The settings that say how a file of readings is written. A result keeps them for new files."""
+
 
 @dataclass
 class Options:
-    """`read` describes each setting. ``notes`` collects what the reader had to decide."""
+    """`read` describes each setting. ``notes`` collects what the reader had to decide, and
+    ``found`` what it learned of the times: their ``zone``, or that they are ``row_numbers``."""
 
     columns: Mapping[str, Any] = field(default_factory=dict)
     encoding: str | None = None
@@ -107,9 +126,12 @@ class Options:
     directions: str = "error"
     key: str | None = None
     axes: str | Sequence[str] | None = None
-    channel: int | None = None
+    channel: int | str | None = None
     edge_features: Sequence[str] = ()
     notes: list[str] = field(default_factory=list)
+    yearfirst: bool | None = None
+    unlisted: str = "absent"
+    found: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         for role in self.columns:
@@ -117,6 +139,8 @@ class Options:
         self.decimal = {"point": ".", "comma": ","}.get(self.decimal or "", self.decimal)
         check_choice("decimal", self.decimal, (None, "point", "comma", ".", ","))
         check_choice("dayfirst", self.dayfirst, (None, True, False))
+        check_choice("yearfirst", self.yearfirst, (None, True, False))
+        check_choice("unlisted", self.unlisted, ("absent", "candidates"))
         check_choice("repeated", self.repeated, ("error", "mean", "sum", "first", "last"))
         check_choice("unmatched", self.unmatched, ("error", "keep", "drop"))
         check_choice("weeks", self.weeks, (None, "iso", "epi"))

@@ -1,11 +1,13 @@
 """`read`: an edge list and a table of readings as one PyG ``Data``."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+import json
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import networkx as nx
 import numpy as np
@@ -20,8 +22,14 @@ from bgrasp_pyg.datasets.files.covariates import set_covariates
 from bgrasp_pyg.datasets.files.edge_sources import edge_source, edges_by_rule, is_rule
 from bgrasp_pyg.datasets.files.formats import Source, foreign_words_in, oriented, table_of
 from bgrasp_pyg.datasets.files.names import Matcher, tidy
-from bgrasp_pyg.datasets.files.options import Options
+from bgrasp_pyg.datasets.files.options import OF_THE_FILE, Options
 from bgrasp_pyg.datasets.files.series import Grid, read_grid
+from bgrasp_pyg.datasets.files.splitting import (
+    by_channel,
+    by_time_column,
+    on_shared_times,
+    with_identifiers,
+)
 from bgrasp_pyg.datasets.files.structure import EdgeList, NodeTable, read_edges
 from bgrasp_pyg.datasets.files.table import Table
 from bgrasp_pyg.datasets.graphs import undirected
@@ -55,8 +63,10 @@ def read(
     directions: str = "error",
     key: str | None = None,
     axes: str | Sequence[str] | None = None,
-    channel: int | None = None,
+    channel: int | str | None = None,
     edge_features: str | Sequence[str] = (),
+    yearfirst: bool | None = None,
+    unlisted: str = "absent",
 ) -> Data:
     """Reads files, DataFrames or arrays. docs/data.md gives the formats and the layouts.
 
@@ -66,13 +76,13 @@ def read(
     [0.0, 7.0]
 
     Args:
-        edges: Columns ``source``, ``target`` and optionally ``weight``; a graph or an adjacency
-            matrix; ``"delaunay"`` or ``"nearest:4"``; or ``None``, which makes every pair a
-            candidate.
+        edges: Columns ``source``, ``target`` and optionally ``weight`` and ``prior_probability``; a
+            graph or an adjacency matrix; ``"delaunay"`` or ``"nearest:4"``; or ``None``, which
+            makes every pair a candidate.
         series: The readings, wide or long. Several tables are independent series, unless each
             holds other nodes, or one time.
         nodes: A table of node names, with any of ``x`` and ``y`` (or ``lon`` and ``lat``),
-            ``population`` and ``noise_std``.
+            ``population``, ``noise_std`` and ``capacity``.
         sources: Laid out like ``series``, whose rows it turns into stationary snapshots.
         transforms: Steps for `transform`.
         columns: The header of each role that has an unusual one, as in ``{"value": "deaths"}``.
@@ -97,9 +107,12 @@ def read(
         key: The array or group to take from an npz or HDF5 file.
         axes: Those of an array of readings, in order, from ``run``, ``time``, ``node`` and
             ``channel``.
-        channel: The one to take, of an array that has several.
+        channel: The number or name of the one channel to take, or ``"all"``.
         edge_features: Columns of the edge list, for ``edge_attr``. One of words becomes an
             indicator for each category.
+        yearfirst: Whether 23/08/30 is in 2023. By default the order that gives even steps is taken.
+        unlisted: Whether the pairs that the edge list lacks are ``"absent"`` or ``"candidates"``.
+            Listed edges are then required, unless they have a ``prior_probability``.
 
     Returns:
         A ``Data`` with ``edge_index``, ``y [nodes, times]``, ``t``, ``node_names``, and
@@ -109,7 +122,35 @@ def read(
         *(columns or {}, encoding, decimal, dayfirst, missing, repeated, unmatched, match_case),
         *(resample, weeks, timezone, century, edge_values, directions, key),
         *(axes, channel, edge_features),
+        yearfirst=yearfirst,
+        unlisted=unlisted,
     )
+    return transform(_read(options, edges, series, nodes, sources, covariates), transforms)
+
+
+def read_again(series: Any, settings: Mapping[str, Any], names: list[str], covariates: Any) -> Data:
+    """New readings of the nodes ``names``. ``settings`` are a ``Data``'s ``read_settings``."""
+    settings = dict(settings)
+    guide = _Guide(names, settings.pop("order", None) or names)
+    return _read(Options(**settings), None, series, None, None, covariates, guide)
+
+
+class _Guide(NamedTuple):
+    """The nodes of an earlier fit, and their order in a table that does not name them."""
+
+    names: list[str]
+    order: list[str]
+
+
+def _read(
+    options: Options,
+    edges: Any,
+    series: Any,
+    nodes: Any,
+    sources: Any,
+    covariates: Any,
+    guide: _Guide | None = None,
+) -> Data:
     rule = edges if isinstance(edges, str) and is_rule(edges) else None
     graph, node_source = _opened(None if rule else edges), _opened(nodes)
     series_list = [_opened(source) for source in _listed(series)]
@@ -118,26 +159,15 @@ def read(
     words = foreign_words_in([graph, *series_list, node_source])
     tables = [table_of(source, options, "series", words) for source in series_list]
     node_table = None if nodes is None else table_of(node_source, options, "nodes", words)
-    edge_list, grids, known = _graph_and_grids(
-        graph, tables, node_table, words, sources is not None
+    edge_list, channels, known = _graph_and_grids(
+        graph, tables, node_table, words, sources is not None, guide
     )
+    grids = next(iter(channels.values()))
     everyone = matching.match_nodes(edge_list, grids, known.names if known else Matcher(), options)
-
-    data = undirected(edge_list.edges, len(everyone), node_names=everyone.names)
-    if edge_list.weights is not None:
-        data.edge_weight = torch.tensor(edge_list.weights).flatten()
-    if options.edge_features:
-        if edge_list.features is None:
-            raise DataError("edge_features needs an edge list that has those columns; give one.")
-        data.edge_attr = torch.from_numpy(edge_list.features.to_numpy(float, copy=True))
-        data.edge_attr_names = list(edge_list.features)
-    if not edge_list.is_mutual.all():
-        data.edge_listed = torch.from_numpy(
-            np.append(edge_list.is_mutual | True, edge_list.is_mutual)
-        )
-    data.y = torch.from_numpy(
-        np.concatenate([matching.aligned(g, everyone) for g in grids], axis=1)
-    )
+    data = _graph(edge_list, everyone, options)
+    each = [np.hstack([matching.aligned(g, everyone) for g in own]) for own in channels.values()]
+    data.y = torch.from_numpy(np.stack(each, axis=2) if len(each) > 1 else each[0])
+    data.channel_names = list(channels) if len(each) > 1 else None
     if sources is None:
         matching.set_times(data, grids, options)
     else:
@@ -148,6 +178,8 @@ def read(
     data.update(_node_attributes(known, grids[0], everyone))
     if graph is None:
         _set_edges(data, rule)
+    if options.unlisted == "candidates" and edges is not None:
+        _add_candidates(data)
     if isinstance(covariates, np.ndarray | torch.Tensor):
         data.covariates = covariates
     elif covariates is not None:
@@ -162,7 +194,62 @@ def read(
     data.notes = list(dict.fromkeys(options.notes))
     if isinstance(series_list[0], Content):
         data.title = Path(series_list[0].name).name
-    return transform(data, transforms)
+    settings = {name: getattr(options, name) for name in OF_THE_FILE} | {"order": grids[0].nodes}
+    data.read_settings = json.dumps(settings, default=_plain)
+    return data
+
+
+def _plain(setting: Any) -> Any:
+    if isinstance(setting, Mapping):
+        return dict(setting)
+    return (
+        setting.tolist()
+        if hasattr(setting, "tolist")
+        else list(setting)
+        if isinstance(setting, Iterable)
+        else str(setting)
+    )
+
+
+def _graph(edge_list: EdgeList, everyone: Matcher, options: Options) -> Data:
+    data = undirected(edge_list.edges, len(everyone), node_names=everyone.names)
+    if edge_list.weights is not None:
+        data.edge_weight = torch.tensor(edge_list.weights).flatten()
+    if edge_list.probabilities is not None:
+        data.prior_probability = torch.from_numpy(edge_list.probabilities)
+    if options.edge_features:
+        if edge_list.features is None or options.unlisted == "candidates":
+            raise DataError(
+                "edge_features needs an edge list that has those columns for every candidate; give one."
+            )
+        data.edge_attr = torch.from_numpy(edge_list.features.to_numpy(float, copy=True))
+        data.edge_attr_names = list(edge_list.features)
+    if not edge_list.is_mutual.all():
+        data.edge_listed = torch.from_numpy(
+            np.append(edge_list.is_mutual | True, edge_list.is_mutual)
+        )
+    return data
+
+
+def _add_candidates(data: Data) -> None:
+    """Every pair that is not listed. Of many nodes, `fit` adds the likeliest."""
+    size, stated = data.num_nodes, getattr(data, "prior_probability", None)
+    if stated is None:
+        is_listed = getattr(data, "edge_listed", torch.ones(data.num_edges, dtype=torch.bool))
+        stated = torch.where(is_listed, 1.0, torch.nan).double()
+    is_new = ~torch.eye(size if size <= SCREEN_PAIRS_ABOVE else 0, dtype=torch.bool)
+    if len(is_new):
+        is_new[tuple(data.edge_index)] = False
+    others = is_new.nonzero().T
+    blank = stated.new_full((others.size(1),), torch.nan)
+    if data.edge_weight is not None:
+        typical = data.edge_weight.log().mean().exp()
+        data.edge_weight = torch.cat([data.edge_weight, torch.ones_like(blank) * typical])
+    data.edge_index, data.prior_probability = (
+        torch.cat([data.edge_index, others], dim=1),
+        torch.cat([stated, blank]),
+    )
+    data.candidates, data.edge_listed = True, None
 
 
 def _listed(sources: Any) -> list[Any]:
@@ -174,8 +261,13 @@ def _opened(source: Any) -> Any:
 
 
 def _graph_and_grids(
-    graph: Any, tables: list[Table], node_table: Table | None, words: set[str], snapshots: bool
-) -> tuple[EdgeList, list[Grid], NodeTable | None]:
+    graph: Any,
+    tables: list[Table],
+    node_table: Table | None,
+    words: set[str],
+    snapshots: bool,
+    earlier: _Guide | None,
+) -> tuple[EdgeList, dict[str, list[Grid]], NodeTable | None]:
     """The graph's names show how the series are laid out, unless it has none and takes theirs."""
     options, elsewhere = tables[0].options, _likely_names(tables[0])
     source = None if graph is None else edge_source(graph, elsewhere, options, words)
@@ -190,19 +282,49 @@ def _graph_and_grids(
     known = NodeTable(node_table, names if len(names) else elsewhere) if node_table else None
     order = known.names.names if known else None
     size = source.matrix.shape[0] if source and source.matrix is not None else None
-    tables = [oriented(table, names, order, size) for table in tables]
+    if earlier:
+        names, order = Matcher(earlier.names, options.match_case), earlier.order
     guide = known.names if known and not len(names) else names
-    grids = [read_grid(table, guide, snapshots) for table in tables]
-    grids = grids if snapshots else matching.merged(grids, guide, options)
+    channels = _grids(
+        tables, guide, partial(oriented, graph=names, order=order, size=size), snapshots
+    )
+    grids = next(iter(channels.values()))
     if source is None:
-        return EdgeList.without_edges(grids, options), grids, known
+        return EdgeList.without_edges(grids, options), channels, known
     if edge_list is None:
         origin = known.table.name if known else grids[0].name
         source = source.named(order or grids[0].nodes, origin, options)
         assert source.table is not None and source.nodes is not None
         edge_list = read_edges(source.table, elsewhere, source.is_undirected)
         known = known or NodeTable(table_of(source.nodes, options, "nodes"), edge_list.nodes)
-    return edge_list, grids, known
+    return edge_list, channels, known
+
+
+def _grids(
+    tables: list[Table], guide: Matcher, orient: Callable[[Table], Table], snapshots: bool
+) -> dict[str, list[Grid]]:
+    """Each channel's grids, one for each series of tables."""
+    options = tables[0].options
+    if not snapshots:
+        tables = [
+            part for table in with_identifiers(tables, guide) for part in by_time_column(table)
+        ]
+    split = [by_channel(table, guide) for table in tables]
+    if any(own.keys() != split[0].keys() for own in split):
+        raise DataError(
+            "The tables have different channels; give the same ones in each, or one table."
+        )
+    by_table = [
+        on_shared_times(
+            [read_grid(orient(own[name]), guide, snapshots) for name in split[0]],
+            options.match_case,
+        )
+        for own in split
+    ]
+    return {
+        name: list(grids) if snapshots else matching.merged(list(grids), guide, options)
+        for name, grids in zip(split[0], zip(*by_table, strict=True), strict=True)
+    }
 
 
 def _likely_names(table: Table) -> Matcher:

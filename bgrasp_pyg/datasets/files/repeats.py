@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from bgrasp_pyg._internal.limits import check_cell_count
-from bgrasp_pyg.datasets.files.roles import Roles
+from bgrasp_pyg.datasets.files.roles import Roles, completing_columns
 from bgrasp_pyg.datasets.files.table import Table
 from bgrasp_pyg.datasets.files.times import DAY, Times
 from bgrasp_pyg.errors import DataError, SettingError
@@ -72,8 +72,10 @@ def _advice(table: Table, roles: Roles, keys: np.ndarray, times: Times) -> str:
     """Merging is advised only where nothing else explains the repeats."""
     is_repeated = pd.Series(keys).duplicated(keep=False).to_numpy()
     rows, keys = table.cells[is_repeated], keys[is_repeated]
+    keying = [] if roles.time is None else completing_columns(table, roles.time)
     for column in range(min(len(table.header), _MOST_COLUMNS)):
         is_free = column not in (roles.node, roles.series, *roles.values) and table.header[column]
+        is_free = is_free or (column in keying and roles.node is None)
         if not is_free or rows[column].groupby(keys).nunique().min() < 2:
             continue
         name = table.header[column]

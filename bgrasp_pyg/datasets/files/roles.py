@@ -1,7 +1,7 @@
 """What each column of a table of readings is, decided by its content before its header."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -11,8 +11,8 @@ from bgrasp_pyg.datasets.files.numbers import is_gap, is_number, is_reading
 from bgrasp_pyg.datasets.files.options import COUNTERS, GROUPS, ROLES
 from bgrasp_pyg.datasets.files.spellings import spell
 from bgrasp_pyg.datasets.files.table import Table, header_key
-from bgrasp_pyg.datasets.files.time_columns import find_time
-from bgrasp_pyg.datasets.files.times import is_like_times
+from bgrasp_pyg.datasets.files.time_columns import find_time, is_piece_of_time
+from bgrasp_pyg.datasets.files.times import is_like_times, parse_times
 from bgrasp_pyg.errors import DataError
 
 TOTALS = re.compile(
@@ -23,7 +23,7 @@ _FORMAT = re.compile(r"\d+[sdn]")
 _DECORATED_TIME = re.compile(
     r"(?:x|yr?|year|t|d|day|week|step)[_ ]?(\d[\d./-]*)|(\S+) \[\w+\]", re.IGNORECASE
 )
-_MOST_COLUMNS, _SAMPLE = 16, 200
+_MOST_COLUMNS, _SAMPLE, _FEWEST_TO_COUNT = 16, 200, 5
 
 
 @dataclass
@@ -62,6 +62,9 @@ def without_margins(table: Table, nodes: Matcher) -> Table:
         if not (is_units or is_dashes):
             break
         dropped.append((row, "gives units or formats"))
+    is_repeat = np.zeros(len(cells), dtype=bool)
+    for row, _ in dropped:  # A table that is joined from blocks has them under each header.
+        is_repeat |= (cells == cells.iloc[row]).all(axis=1).to_numpy()
     for row in range(len(cells) - 1, max(len(cells) - 30, len(dropped)), -1):
         first, *rest = texts(row)
         if nodes.index(first) is not None or is_number(first) or spell(first):
@@ -76,7 +79,9 @@ def without_margins(table: Table, nodes: Matcher) -> Table:
             break
     for row, reason in dropped:
         table.options.notes.append(f"{table.at(cells.index[row])} {reason}, and was skipped.")
-    return table.with_rows(~np.isin(np.arange(len(cells)), [row for row, _ in dropped]))
+    return table.with_rows(
+        ~(np.isin(np.arange(len(cells)), [row for row, _ in dropped]) | is_repeat)
+    )
 
 
 def find_roles(table: Table, nodes: Matcher, snapshots: bool) -> Roles:
@@ -110,8 +115,15 @@ def find_roles(table: Table, nodes: Matcher, snapshots: bool) -> Roles:
     rest = [c for c, name in enumerate(table.header) if c not in roles.used and name]
     if node is None:
         roles.values = [
-            c for c in rest if nodes.index(table.header[c]) is not None or _is_node(table, c, nodes)
+            c for c in rest if nodes.index(table.header[c]) is not None or _is_node(table, c, time)
         ]
+        is_lone = len(roles.values) == 1 and not len(nodes) and time is not None and not snapshots
+        if is_lone and series is not None and "series" not in table.options.columns:
+            table.options.notes.append(
+                f"{table.name}: took {table.header[series]!r} as the node, as one node alone has "
+                "no edges."
+            )
+            roles.node, roles.series = series, None
     else:
         if time is None and not snapshots:
             table.required("time")
@@ -141,7 +153,7 @@ def _named_series(table: Table) -> list[str]:
 def _holds_labels(table: Table, column: int) -> bool:
     """Words, or whole numbers in runs; or any that tell apart the rows of one time."""
     texts = table.text(column)
-    if not is_numeric(table, column) or _time_repeats(table):
+    if not is_numeric(table, column) or time_repeats(table):
         return True
     return 2 * (texts != texts.shift()).sum() <= len(texts) + 1 and texts.str.isdigit().all()
 
@@ -214,12 +226,13 @@ def _node_column_by_shape(table: Table, usual: list[int]) -> int | None:
     counts = {column: table.text(column).nunique() for column in dict.fromkeys([*usual, *words])}
     has_headings = bool(_headings(table, range(1, len(table.header)), False))
     numeric = sum(is_numeric(table, c) for c in range(min(len(table.header), _MOST_COLUMNS)))
-    rows, time = len(table.cells), _time_column(table)
+    rows, time = len(table.cells), time_column(table)
     is_one_time = time is not None and rows > 1 and table.cells[time].nunique() == 1
     for column in list(counts):
         key = header_key(table.header[column])
         # Numbers beside times that all differ are readings, and subjects have several of those.
         is_read = is_numeric(table, column) and time is not None and table.cells[time].is_unique
+        is_read = is_read or (column not in usual and _is_a_state(table, column, time))
         if is_read or (key in GROUPS and numeric - (time is not None) > 1 and not has_headings):
             del counts[column]
     # In a long table each name comes again and again, beside few columns of numbers.
@@ -230,9 +243,11 @@ def _node_column_by_shape(table: Table, usual: list[int]) -> int | None:
         and (
             has_headings
             or is_one_time
-            or (2 * n <= rows and (c in usual or _time_repeats(table) or numeric <= 2))
+            or (2 * n <= rows and (c in usual or time_repeats(table) or numeric <= 2))
         )
     }
+    if not counts and time is not None and numeric - is_numeric(table, time) == 2:
+        counts = {c: table.cells[c].nunique() for c in completing_columns(table, time)}
     if not counts:
         return None
 
@@ -252,7 +267,40 @@ def _node_column_by_shape(table: Table, usual: list[int]) -> int | None:
     return best
 
 
-def _time_column(table: Table) -> int | None:
+def _is_a_state(table: Table, column: int, time: int | None) -> bool:
+    """Whether it keeps each value for a while as the time runs on, as a code of quality does."""
+    texts = table.text(column)
+    if (
+        time is None
+        or not table.cells[time].is_unique
+        or 3 * (texts != texts.shift()).sum() > len(texts)
+    ):
+        return False
+    quiet = replace(table, options=replace(table.options, notes=[], found={}))
+    try:
+        steps = np.diff(parse_times(quiet, time).values)
+    except DataError:
+        return False
+    return bool((steps > 0).all() or (steps < 0).all())
+
+
+def completing_columns(table: Table, time: int) -> list[int]:
+    """Those of whole numbers that recur, and that make each row unique together with the time."""
+    labels = (*ROLES["series"], *GROUPS, *ROLES["value"], *_named_series(table))
+    return [
+        column
+        for column, name in enumerate(table.header[:_MOST_COLUMNS])
+        if column != time
+        and header_key(name) not in labels
+        and not is_piece_of_time(name)
+        and time_repeats(table)
+        and 2 * table.cells[column].nunique() <= len(table.cells)
+        and table.text(column).str.isdigit().all()
+        and not table.cells.duplicated([column, time]).any()
+    ]
+
+
+def time_column(table: Table) -> int | None:
     """The one that is named so, or else the first that holds dates."""
     if (named := table.column("time")) is not None:
         return named
@@ -260,8 +308,8 @@ def _time_column(table: Table) -> int | None:
     return next((c for c in first if is_like_times([*map(str, table.cells[c].head(20))])), None)
 
 
-def _time_repeats(table: Table) -> bool:
-    time = _time_column(table)
+def time_repeats(table: Table) -> bool:
+    time = time_column(table)
     return time is not None and 2 * table.cells[time].nunique() <= len(table.cells)
 
 
@@ -295,18 +343,20 @@ def is_numeric(table: Table, column: int) -> bool:
     return 2 * sum(map(is_reading, texts)) >= len(texts) > 0
 
 
-def _is_node(table: Table, column: int, nodes: Matcher) -> bool:
+def _is_node(table: Table, column: int, time: int | None) -> bool:
     """Of a wide table's column that the graph does not name: no remark, total or count of rows."""
     name, texts = table.header[column], table.text(column)
     if not any(map(is_reading, texts.unique())):
         return False
-    if header_key(name) in COUNTERS:
-        return not (pd.to_numeric(texts, errors="coerce").diff().iloc[1:] == 1).all()
+    # Loggers number their rows before the time, under any header.
+    leads = time is not None and column < min(time, 2) and len(texts) >= _FEWEST_TO_COUNT
+    if (leads or header_key(name) in COUNTERS) and _counts_up(texts):
+        return False
     if not TOTALS.fullmatch(name):
         return True
     # ALL and SUM are also tickers, so such a column must move with the others' sum.
     head = table.with_rows(np.arange(min(len(texts), _SAMPLE)))
-    others = [c for c in range(len(table.header)) if c != column and c != _time_column(table)]
+    others = [c for c in range(len(table.header)) if c != column and c != time_column(table)]
     numbers = pd.DataFrame(
         {c: pd.to_numeric(head.text(c), errors="coerce") for c in (column, *others)}
     )
@@ -314,6 +364,10 @@ def _is_node(table: Table, column: int, nodes: Matcher) -> bool:
     return not re.search("total|gesamt", name, re.IGNORECASE) and ratios.std() > 0.01 * abs(
         ratios.mean()
     )
+
+
+def _counts_up(texts: pd.Series) -> bool:
+    return bool((pd.to_numeric(texts, errors="coerce").diff().iloc[1:] == 1).all())
 
 
 def _value_column(table: Table, rest: list[int], node: int) -> int:

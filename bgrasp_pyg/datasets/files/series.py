@@ -13,8 +13,11 @@ from bgrasp_pyg.datasets.files.repeats import merge_repeats, resampled
 from bgrasp_pyg.datasets.files.roles import TOTALS, Roles, find_roles, without_margins
 from bgrasp_pyg.datasets.files.table import Table
 from bgrasp_pyg.datasets.files.times import Times, parse_times
+from bgrasp_pyg.datasets.files.units import without_units
 from bgrasp_pyg.errors import DataError
 from bgrasp_pyg.results.wording import first_few
+
+UNTIMED = "has no time column; its rows count as times 0, 1, 2, ..."
 
 
 @dataclass
@@ -43,7 +46,7 @@ class Grid:
 def read_grid(table: Table, graph_nodes: Matcher, snapshots: bool = False) -> Grid:
     """With ``snapshots``, the time column holds labels and not times."""
     table.check_has_rows("readings")
-    table = without_margins(table, graph_nodes)
+    table = without_units(without_margins(table, graph_nodes), graph_nodes)
     roles = find_roles(table, graph_nodes, snapshots)
     table.note_unused(roles.used)
     return grid_of(table, roles, graph_nodes, snapshots)
@@ -120,9 +123,8 @@ def _read_wide(table: Table, roles: Roles, snapshots: bool) -> Grid:
                 f"{table.at(line)}: without a time column, an empty row could be a time with no "
                 "readings; add a time column, write NA in its cells, or delete it."
             )
-        table.options.notes.append(
-            f"{table.name} has no time column; its rows count as times 0, 1, 2, ..."
-        )
+        table.options.notes.append(f"{table.name} {UNTIMED}")
+        table.options.found["row_numbers"] = True
     seen = Matcher(match_case=table.options.match_case)
     for count, name in enumerate(names):
         if seen.add(name) != count:

@@ -41,6 +41,8 @@ _CLOCK = re.compile(
 )
 _INTERVAL = re.compile(r"(.{5,}?)(?: [-\u2013] | to |(?<=[\dZ])/(?=\d{4}-))(.{5,})")
 _PACKED_CLOCK, _LONGEST = re.compile(r"(?<=^\d{8})[:_ ](?=\d{4}(\d\d)?$)"), 100
+_BARE_HOUR = re.compile(r"^(\d{1,4}[-/.]\d\d?[-/.]\d{1,4})[ _](\d\d?)$")
+_WITHOUT_YEAR = re.compile(r"(?P<first>\d\d?)(?P<mark>[-/.])(?P<second>\d\d?)\.?")
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+", re.IGNORECASE)
 _NAME, _YEAR = r"(?P<name>[a-z]{3,9})\.?", r"'?(?P<year>\d{4}|\d\d)"
 _DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th|\.)?"
@@ -89,6 +91,7 @@ def spell(text: str) -> Spelling | None:
     if (ends := _INTERVAL.fullmatch(text)) and spell(ends[2]):
         return spell(ends[1])
     text, clock = _PACKED_CLOCK.sub("T", _WEEKDAY.sub("", text.strip().lstrip("'"))), None
+    text = _BARE_HOUR.sub(r"\1 \2:00", text)
     if match := _CLOCK.search(text):
         if (clock := _clock(match)) is None:
             return None
@@ -98,6 +101,8 @@ def spell(text: str) -> Spelling | None:
         text = f"{before} {text[match.end() :].strip()}".strip()
         if not text:
             return Spelling({}, clock)
+        if match := _WITHOUT_YEAR.fullmatch(text):
+            return Spelling(match.groupdict(), clock)
     for pattern in _DATES:
         if match := pattern.fullmatch(text):
             date = {key: value for key, value in match.groupdict().items() if value}

@@ -29,6 +29,7 @@ class EdgeList:
         weights: ``[2, E]``, in the direction of ``edges`` and in the other.
         is_mutual: Whether the other direction was listed too.
         features: ``[2 E, F]``, in the direction of ``edges`` and then in the other.
+        probabilities: ``[2 E]``, in that order; NaN where none is stated.
     """
 
     nodes: Matcher
@@ -37,6 +38,7 @@ class EdgeList:
     weights: np.ndarray | None
     is_mutual: np.ndarray
     features: pd.DataFrame | None = None
+    probabilities: np.ndarray | None = None
 
     @classmethod
     def without_edges(cls, grids: list[Grid], options: Options) -> "EdgeList":
@@ -51,7 +53,8 @@ def read_edges(table: Table, names_elsewhere: Matcher, is_undirected: bool = Fal
     table, ends, value = _edge_columns(table, names_elsewhere)
     table.check_has_rows("edges")
     of_features = _feature_columns(table)
-    table.note_unused((*ends, value, *of_features))
+    stated = table.column("prior_probability")
+    table.note_unused((*ends, value, stated, *of_features))
 
     # Both ends in reading order, so that nodes are numbered as they first appear.
     names = np.stack([table.names(column or 0).to_numpy() for column in ends], axis=1).ravel()
@@ -77,7 +80,23 @@ def read_edges(table: Table, names_elsewhere: Matcher, is_undirected: bool = Fal
     edges, both_ways, is_mutual = _one_row_per_pair(table, rows)
     features = _features(table.with_rows(~is_left_out), of_features, rows, edges)
     both_ways = None if weights is None else both_ways
-    return EdgeList(nodes, places, edges, both_ways, is_mutual | is_undirected, features)
+    found = EdgeList(nodes, places, edges, both_ways, is_mutual | is_undirected, features)
+    if stated is not None:
+        found.probabilities = _probabilities(table.with_rows(~is_left_out), stated, rows, edges)
+    return found
+
+
+def _probabilities(table: Table, column: int, rows: pd.DataFrame, edges: np.ndarray) -> np.ndarray:
+    values = parse_numbers(table, [column])[:, 0]
+    groups = pd.Series(values).groupby([rows[end].to_numpy() for end in ("source", "target")])
+    is_bad = (values < 0) | (values > 1) | (groups.transform("nunique") > 1).to_numpy()
+    if is_bad.any():
+        raise DataError(
+            f"{table.at(table.cells.index[is_bad.argmax()])}: each edge takes one prior "
+            f"probability, from 0 to 1, or a blank; got {values[is_bad.argmax()]:g}."
+        )
+    both = np.concatenate([edges, edges[::-1]], axis=1)
+    return groups.first().reindex(pd.MultiIndex.from_arrays(both)).to_numpy(float, copy=True)
 
 
 def _marked_absent(table: Table, column: int, loops: np.ndarray) -> np.ndarray | None:
@@ -248,7 +267,7 @@ def _one_row_per_pair(
     weights.flat[slot] = weight
     is_mutual = ~np.isnan(weights[:, 1])
     weights[~is_mutual, 1] = weights[~is_mutual, 0]
-    if (repeats := len(rows) - len(first)) and not table.is_matrix:
+    if (repeats := len(rows) - len(set(slot))) and not table.is_matrix:
         notes.append(f"{table.name}: {repeats:,} rows repeat an edge, and count once.")
     edges = np.stack([source[first], target[first]])
     if differs.any() and rule != "keep":
@@ -277,11 +296,11 @@ class NodeTable:
                 raise DataError(f"{table.at(line)}: node {node!r} is listed twice; delete one row.")
 
     def attributes(self, nodes: list[str]) -> dict[str, np.ndarray]:
-        """Whichever of ``pos``, ``population`` and ``noise_std`` the table has, for ``nodes``."""
+        """Any ``pos``, ``population``, ``noise_std`` and ``capacity`` of the ``nodes``."""
         table, name, listed = self.table, self.column, self.names
         columns = {
             role: table.required(role) if role in table.options.columns else table.column(role)
-            for role in ("x", "y", "population", "noise_std")
+            for role in ("x", "y", "population", "noise_std", "capacity")
         }
         table.note_unused((name, *columns.values()))
         found = {role: column for role, column in columns.items() if column is not None}

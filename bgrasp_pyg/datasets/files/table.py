@@ -19,6 +19,7 @@ class Table:
 
     An array ``is_unnamed``, and the entries of an adjacency matrix make a table that ``is_matrix``.
     An array that is known to have a column per node has its number of ``runs``, laid end to end.
+    One with several ``channels`` holds a table for each.
     """
 
     name: str
@@ -31,6 +32,7 @@ class Table:
     is_unnamed: bool = False
     is_matrix: bool = False
     runs: int = 0
+    channels: tuple["Table", ...] = ()
 
     def at(self, line: int) -> str:
         return f"{self.name}, {self.unit} {line}"

@@ -70,6 +70,9 @@ def find_time(
         [*([] if named is None else [named]), *among[:_MOST_COLUMNS], *among[-3:]]
     )
     dated = [column for column in scanned if _has_dates(table, column)]
+    if dated and not pieces.keys() & {"clock", "hour"}:
+        clocks = [column for column in scanned if _has_only_clocks(table, column)]
+        pieces |= {"clock": clocks[0]} if clocks else {}
     clock = pieces.get("clock")
     if (
         clock in dated
@@ -142,6 +145,15 @@ def _has_dates(table: Table, column: int) -> bool:
     if not is_like_times(texts) or (is_number(texts[0]) and not is_named):
         return False
     return any(spelling and spelling.date for spelling in map(spell, texts))
+
+
+def _has_only_clocks(table: Table, column: int) -> bool:
+    texts = _sample(table, column)
+    return all(":" in text and (found := spell(text)) and not found.date for text in texts)
+
+
+def is_piece_of_time(header: str) -> bool:
+    return any(pattern.fullmatch(bare_key(header)) for pattern in _PIECES.values())
 
 
 def _most_distinct(table: Table, columns: list[int]) -> int:

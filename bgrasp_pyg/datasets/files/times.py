@@ -2,6 +2,7 @@
 
 import datetime
 import re
+import zoneinfo
 from dataclasses import dataclass
 from typing import NoReturn
 
@@ -11,6 +12,7 @@ import pandas as pd
 from bgrasp_pyg.datasets.files.numbers import is_number, parse_numbers
 from bgrasp_pyg.datasets.files.spellings import Spelling, full_years, spell, week_start
 from bgrasp_pyg.datasets.files.table import Table, header_key
+from bgrasp_pyg.datasets.files.zones import zone_of
 from bgrasp_pyg.errors import DataError, SettingError
 
 DAY = 86_400 * 10**6
@@ -37,8 +39,13 @@ def parse_times(table: Table, column: int, groups: np.ndarray | None = None) -> 
     if pd.api.types.is_datetime64_any_dtype(cells) and not (
         cells.isna().any() or table.options.timezone
     ):
-        moments = cells.dt.tz_convert(None) if cells.dt.tz else cells
-        return Times(moments.to_numpy().astype("datetime64[us]").astype(np.int64), "date")
+        moments = (cells.dt.tz_convert(None) if cells.dt.tz else cells).to_numpy("datetime64[us]")
+        if cells.dt.tz:
+            hours = (cells.dt.tz_localize(None).to_numpy() - moments) / np.timedelta64(1, "h")
+            name = str(cells.dt.tz) if "/" in str(cells.dt.tz) else ""
+            is_known = name in zoneinfo.available_timezones()
+            table.options.found.setdefault("zone", name if is_known else zone_of(moments, hours))
+        return Times(moments.astype(np.int64), "date")
     return _Column(table, column, groups).times()
 
 
@@ -48,6 +55,22 @@ def is_like_times(texts: list[str]) -> bool:
         spell(t) is not None and (not is_number(t) or bool(_PACKED.fullmatch(t))) for t in texts
     ]
     return 2 * sum(like) > len(like)
+
+
+def _evenness(years: np.ndarray, months: np.ndarray, days: np.ndarray, clocks: np.ndarray) -> float:
+    """The share of the steps that lie within a tenth of the median; 0 if a date is impossible."""
+    pieces = pd.DataFrame(
+        {
+            "year": 2000 + (years - years[0] + 50) % 100 + (years[0] - 50),
+            "month": months,
+            "day": days,
+        }
+    )
+    dates = pd.to_datetime(pieces, errors="coerce")
+    if dates.isna().any() or len(dates) < 3:
+        return 0.0
+    steps = np.abs(np.diff(dates.to_numpy("datetime64[us]").astype(np.int64) + clocks))
+    return float((np.abs(steps - np.median(steps)) <= 0.1 * np.median(steps)).mean())
 
 
 class _Column:
@@ -152,8 +175,10 @@ class _Column:
         dates = [spelling.date for spelling in spellings]
         if {} in dates:
             self.refuse(dates.index({}))
-        self.settle_years(dates)
+        self.settle_year_first(spellings)
+        self.settle_years([date for date in dates if "year" in date])
         self.settle_order(dates)
+        self.assume_years([date for date in dates if "year" not in date])
         if unclear := [date for date in dates if "month_or_week" in date]:
             is_week = bool(re.search("week|ww|epi", self.key) or self.options.weeks)
             is_week = is_week or (
@@ -175,6 +200,40 @@ class _Column:
                 self.stop(place, f"is not a time like the others ({error}); correct it")
             days.append((day - _EPOCH).days)
         return np.array(days, dtype=np.int64)
+
+    def settle_year_first(self, spellings: list[Spelling]) -> None:
+        """23/08/30 may have its year first. It is read so if only that gives even steps."""
+        dates, wanted = [spelling.date for spelling in spellings], self.options.yearfirst
+        is_short = all("first" in date and len(date.get("year", "")) == 2 for date in dates)
+        if not is_short or wanted is False or (wanted is None and self.options.dayfirst):
+            return
+        clocks = np.array([s.clock.microseconds if s.clock else 0 for s in spellings])
+        a, b, c = (np.array([int(d[key]) for d in dates]) for key in ("first", "second", "year"))
+        usual = max(_evenness(c, b, a, clocks), _evenness(c, a, b, clocks))
+        if not wanted and (own := _evenness(a, b, c, clocks)) <= usual:
+            if own == usual > 0 and len(set(c)) > 1:
+                self.note("took the year to come last; set yearfirst=true if it comes first")
+            return
+        self.note(f"read {self.distinct[0]} with its year first; set yearfirst to change that")
+        for date in dates:
+            year, month = date.pop("first").zfill(2), date.pop("second")
+            date |= {"year": year, "month": month, "day": date["year"]}
+
+    def assume_years(self, dates: list[dict[str, str]]) -> None:
+        """For dates that state none. A month that falls by half a year or more starts the next."""
+        if not dates:
+            return
+        months = np.array([int(date["month"]) for date in dates])
+        later = np.cumsum(np.diff(months, prepend=months[0]) <= -6)
+        leaps = [
+            k
+            for k, d in zip(later, dates, strict=True)
+            if (int(d["month"]), int(d["day"])) == (2, 29)
+        ]
+        first = 2004 - leaps[0] if leaps else 2001
+        for date, count in zip(dates, later, strict=True):
+            date["year"] = str(first + count)
+        self.note(f"the dates have no year, so {first} was assumed")
 
     def settle_years(self, dates: list[dict[str, str]]) -> None:
         if short := [date for date in dates if len(date["year"]) == 2]:
@@ -261,6 +320,11 @@ class _Column:
                 index.tz_convert(None).to_numpy().astype("datetime64[us]").astype(np.int64),
                 moments,
             )
+        if zone:
+            self.options.found.setdefault("zone", zone)
+        elif not bare.all():
+            hours = np.nan_to_num(offsets)[self.codes]
+            self.options.found.setdefault("zone", zone_of(moments.astype("datetime64[us]"), hours))
         return moments
 
     def note(self, text: str) -> None:

@@ -308,7 +308,8 @@ class General(Collapsed):
             if self.starts_steady:
                 is_read = self.has_value[starts].to(y)
                 shown = first + is_read * (y.index_select(0, starts) - first)
-                return process.starting_at(shown, first, levels_known=len(starts) == 1)
+                is_known = len(starts) == 1 and self.problem.starts_with_fit
+                return process.starting_at(shown, first, levels_known=is_known)
         spare = self.state_size - first.size(1)
         return torch.cat([first, first.new_zeros(len(first), spare)], dim=1) if spare else first
 

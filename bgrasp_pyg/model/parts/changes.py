@@ -7,6 +7,7 @@ import pandas as pd
 
 from bgrasp_pyg.errors import SettingError
 from bgrasp_pyg.model.blocks import Block
+from bgrasp_pyg.model.calendar import parse_dates
 from bgrasp_pyg.model.model import Model
 from bgrasp_pyg.model.parameters import Parameters
 from bgrasp_pyg.model.part import Part
@@ -47,12 +48,19 @@ class WeightChanges(Part):
             return np.searchsorted(np.sort(self.starts), problem.times, side="right")
         self.require(problem.dates is not None, "numbers, as the data have no dates")
         try:
-            starts = pd.to_datetime(self.starts, format="ISO8601").to_numpy()
+            starts = parse_dates(map(_iso_date, self.starts), problem.zone)
         except ValueError:
             raise SettingError(
                 f"weights_by needs all numbers, or all dates such as 2024-01-31; got {self.starts}."
             ) from None
         return np.searchsorted(np.sort(starts), np.asarray(problem.dates), side="right")
+
+    def period_name(self, number: int) -> str:
+        """Such as "series p03", "from 2024-03-01" or "before 2024-03-01"."""
+        if self.starts is None:
+            return f"series {(self.problem.series_names or range(number + 1))[number]}"
+        starts = [s if isinstance(s, str) else f"{s:g}" for s in sorted(self.starts)]
+        return f"from {starts[number - 1]}" if number else f"before {starts[0]}"
 
     def blocks(self, scales: Scales) -> list[Block]:
         graph, periods = self.problem.graph, {"period": self.labels}
@@ -73,3 +81,7 @@ class WeightChanges(Part):
             "forcing_scale": parameters.scalars["forcing_scale"] * factor
         }
         return Parameters(weights, scalars, values)
+
+
+def _iso_date(start: float | str) -> pd.Timestamp:
+    return pd.to_datetime(str(start), format="ISO8601")
