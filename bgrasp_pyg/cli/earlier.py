@@ -74,7 +74,7 @@ def _holds(stored: Posterior, problem: Problem) -> bool:
     """Whether it is a fit of these data. A fit may have added blank rows, or chosen the pairs."""
     if problem.graph.is_unknown:
         problem = dataclasses.replace(problem, graph=stored.problem.graph)
-    forms = (problem, on_common_grid(problem, stored.model))
+    forms = (problem, on_common_grid(problem, stored.model, always=True))
     return data_digest(stored.problem) in map(data_digest, forms)
 
 

@@ -1,223 +1,168 @@
-"""A finished fit on other readings of the same nodes."""
+"""A finished fit on other readings of the same nodes: their score, or a scenario over them."""
 
 import copy
 import dataclasses
 import math
 import time
-from os import PathLike
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import torch
-from torch_geometric.data import Data
 
 from bgrasp_pyg._internal.checks import check_count
 from bgrasp_pyg._internal.machine import limited_threads, threads_for
-from bgrasp_pyg.datasets.convert import as_data
-from bgrasp_pyg.datasets.files.read import read
-from bgrasp_pyg.datasets.transforms import transform
 from bgrasp_pyg.errors import DataError, SettingError
 from bgrasp_pyg.fitting.collect.paths import path_arrays, smooth_paths
 from bgrasp_pyg.fitting.evaluate.holdout import Holdout
-from bgrasp_pyg.fitting.prepare.driving import driven_by
+from bgrasp_pyg.fitting.joining import Joined, with_lead_in
+from bgrasp_pyg.fitting.new_readings import as_new_data, new_readings, read_table
 from bgrasp_pyg.fitting.prepare.faults import find_faults
-from bgrasp_pyg.likelihood.gaps import on_common_grid
+from bgrasp_pyg.fitting.updating import update
 from bgrasp_pyg.likelihood.sparse import PROBES
-from bgrasp_pyg.model.layout import Layout
-from bgrasp_pyg.model.parts.levels import SeriesLevels
 from bgrasp_pyg.model.problem import Problem
+from bgrasp_pyg.model.structure import Structure
+from bgrasp_pyg.results import filtering
+from bgrasp_pyg.results.agreement import measure_agreement
 from bgrasp_pyg.results.filling import filling_scores
+from bgrasp_pyg.results.healthy import healthy_of
 from bgrasp_pyg.results.posterior import Posterior
 from bgrasp_pyg.results.wording import first_few
 
+__all__ = ["apply", "as_new_data", "prepared_for", "read_table", "update"]
+
 # Of the fit's own readings, and so of no others.
-_NOT_CARRIED = ("holdout", "filling", "backtest", "applied", "set_aside")
-_OF_THE_GRAPH = (
-    "edge_weight",
-    "edge_listed",
-    "candidates",
-    "pos",
-    "true_weight",
-    "capacity",
-    "prior_probability",
-)
-_BY_NODE = ("y", "original_y", "true_readings", "initial_state", "covariates", "future_covariates")
+_NOT_CARRIED = ("holdout", "filling", "backtest", "applied", "set_aside", "anomalies", "update")
 _MOST_DRAWS = 500
+# A few new rows need few smoothed paths, which take most of the time.
+_PATHS_PER_ROW, _FEWEST_PATHS = 10, 30
 
 
 def apply(fitted: Posterior, data: Any, seed: int = 0) -> Posterior:
     check_count("seed", seed, least=0)
-    if fitted.problem.is_stationary or fitted.model.clamp:
-        what = "stationary snapshots" if fitted.problem.is_stationary else "a clamped process"
-        raise SettingError(f"A fit of {what} cannot be applied to other readings; fit them anew.")
-    if fitted.model.weights_by == "series":
-        raise SettingError("Each series of this fit has its own weights, so a new one needs a fit.")
     started = time.perf_counter()
-    is_table = isinstance(data, str | PathLike | pd.DataFrame)
-    problem = _problem(fitted, read(None, data) if is_table else as_data(data))
-    chosen = np.linspace(0, fitted.num_samples - 1, min(fitted.num_samples, _MOST_DRAWS))
-    chosen, info = chosen.round().astype(int), copy.deepcopy(fitted.info)
-    faults, set_aside = find_faults(problem, fitted.model.readings == "counts"), None
-    if fitted.model.outliers:
-        set_aside = faults.cells(info.get("spikes_set_aside", True)) & ~problem.y.isnan()
-    solver = "sparse" if info["likelihood"]["solver"] == "sparse" else "dense"
-    with limited_threads(threads_for(problem.graph.num_nodes)), torch.enable_grad():
-        clean = problem.without_cells(set_aside)
-        layout = fitted.layout_on(clean)
-        if fitted.model.levels == "per_series":
-            fitted = _with_own_levels(fitted, layout)
-            note = "Each new series got the levels that its own mean suggests."
-            problem = dataclasses.replace(problem, notes=[*problem.notes, note])
-        values = {name: torch.from_numpy(fitted.samples(name)[chosen]) for name in fitted.draws}
-        positions = layout.pack(values)
-        recorder, draws = smooth_paths(clean, layout, positions, seed, solver, PROBES)
-        paths = path_arrays(recorder, np.arange(len(draws)), chosen[draws], has_spread=True)
-        # The first row of a series has nothing to be predicted from.
-        scored = Holdout(problem, problem.timeline.dt[:, 0].numpy() > 0, solver, PROBES)
-        mode = layout.pack({name: torch.tensor(value) for name, value in fitted.mode.items()})
-        score = scored.own_score(layout, positions, mode)
-    if set_aside is not None:
-        paths["set_aside"] = set_aside.numpy()
-    of_edges = ("weight_", "robust_", "link")
-    paths |= {name: values for name, values in fitted.paths.items() if name.startswith(of_edges)}
-    for key in _NOT_CARRIED:
-        info.pop(key, None)  # type: ignore[misc]
-    unit = 0.0 if fitted.model.readings == "counts" else math.log(fitted.signal_sd)
-    info["applied"] = {**score, "log_score": score["log_score"] + unit}
-    info["applied"]["held_out_log_score"] = fitted.info.get("holdout", {}).get("learned")
-    info["notices"] = [f"{sentence}." for sentence in faults.sentences.values()]
-    info["seconds"] = {"apply": time.perf_counter() - started}
-    applied = Posterior(
-        problem, fitted.model, fitted.draws, fitted.mode, fitted.sample_stats, paths, info
-    )
+    with limited_threads(threads_for(fitted.problem.graph.num_nodes)), torch.enable_grad():
+        adapted, (problem, stored, _) = prepared_for(fitted, data)
+        is_new, info = problem.columns >= 0, copy.deepcopy(fitted.info)
+        for key in _NOT_CARRIED:
+            info.pop(key, None)  # type: ignore[misc]
+        paths = {
+            n: v for n, v in fitted.paths.items() if n.startswith(("weight_", "robust_", "link"))
+        }
+        is_constant = torch.zeros(problem.y.size(1), dtype=torch.bool)
+        if not filtering.obstacle(fitted):
+            paths |= healthy_of(fitted).as_paths()
+            is_constant = torch.from_numpy(~np.isnan(healthy_of(fitted).constant))
+        faults = find_faults(problem.with_rows(is_new), fitted.model.readings == "counts")
+        set_aside = None
+        if fitted.model.outliers:
+            set_aside = is_constant.repeat(len(is_new), 1)
+            set_aside[is_new] |= faults.cells(info.get("spikes_set_aside", True))
+            if "set_aside" in fitted.paths:
+                set_aside[stored >= 0] |= torch.from_numpy(
+                    fitted.paths["set_aside"][stored[stored >= 0]]
+                )
+            set_aside &= ~problem.y.isnan()
+            paths["set_aside"] = set_aside.numpy()
+        paths |= _smoothed(adapted, problem.without_cells(set_aside), seed)
+        info["applied"] = _score(
+            adapted, problem.without_cells(is_constant & bool(fitted.model.outliers))
+        )
+        info["notices"] = [f"{sentence}." for sentence in faults.sentences.values()]
+        applied = Posterior(
+            problem, fitted.model, adapted.draws, adapted.mode, fitted.sample_stats, paths, info
+        )
+        info["applied"] |= measure_agreement(applied)
     if scores := filling_scores(applied):
         info["filling"] = scores
+    info["seconds"] = {"apply": time.perf_counter() - started}
     return applied
 
 
-def _with_own_levels(fitted: Posterior, layout: Layout) -> Posterior:
-    """New series have levels of their own, which the fit cannot know."""
-    structure, parameters = layout.structure, fitted.parameters(None)
-    part = next(part for part in structure.parts if isinstance(part, SeriesLevels))
-    parameters.values["level"] = torch.zeros_like(part.means_of(structure.problem.y))
-    mean = structure.readings(parameters, structure.problem.when).mean
-    levels = part.means_of(structure.signal() - (0 if mean is None else mean)).numpy()
-    every = np.broadcast_to(levels, (*fitted.draws["weight"].shape[:2], *levels.shape)).copy()
-    other = copy.copy(fitted)
-    other.draws, other.mode = fitted.draws | {"level": every}, fitted.mode | {"level": levels}
-    return other
-
-
-def _problem(fitted: Posterior, given: Data) -> Problem:
-    """The new readings on the fit's graph, in its units and on its clock."""
-    old, data = fitted.problem, copy.copy(given)
-    notes = _align_nodes(data, old)
-    data.edge_index, data.num_nodes = old.graph.edge_index, old.graph.num_nodes
-    data.node_names, data.observation_operator = old.graph.node_names, old.observation_operator
-    for name in (*_OF_THE_GRAPH, "true_state", "true_forcing", "noise_std", "noise_cov"):
-        data[name] = None
-    data.population = old.population
-    wanted = list(old.units.steps if old.units else ())
-    done = list(getattr(data, "transforms_applied", []))
-    if done != wanted[: len(done)]:
-        raise DataError(
-            f"The new readings have the transforms {done}, and the fit had {wanted}; give them as "
-            "they came, and the fit's are applied."
-        )
-    new = Problem.of(transform(data, wanted[len(done) :]))
-    if new.is_stationary:
-        raise DataError("The fit is of a series in time; give the new readings without sources.")
-    new = on_common_grid(dataclasses.replace(new, times=_times(fitted, new)), fitted.model, True)
-    text = {**old.text, **{key: value for key, value in new.text.items() if key == "title"}}
-    same: dict[str, Any] = {
-        "graph": old.graph,
-        "noise_std": old.noise_std,
-        "noise_cov": old.noise_cov,
-        "text": text,
-        "resolution": old.resolution,
-        "capacity": old.capacity,
-    }
-    new = dataclasses.replace(
-        new, **same, covariates=_covariates(old, new), notes=[*new.notes, *notes]
-    )
-    return driven_by(new, old.given) if old.given else new
-
-
-def read_table(fitted: Posterior, file: str | PathLike[str]) -> pd.DataFrame:
-    """A file of readings, with a column per node and the dates or times as its index."""
-    data = read(None, file)
-    index = pd.to_datetime(data.dates, format="ISO8601") if "dates" in data else data.t.numpy()
-    table = pd.DataFrame(data.y.T.numpy(), index, data.node_names)
-    return table[[name for name in table if name in fitted.problem.graph.node_names]]
-
-
-def _align_nodes(data: Data, old: Problem) -> list[str]:
-    """Puts the rows of each array in the fit's order. It gives a note on any absent node."""
-    names, count = old.channel_names, len(data.y)
-    if "node_names" not in data or old.observation_operator is not None:
-        if count != len(names):
+def prepared_for(fitted: Posterior, data: Any) -> tuple[Posterior, Joined]:
+    """The new readings after their lead-in, and the fit with the levels that they need."""
+    if fitted.model.weights_by == "series":
+        raise SettingError("Each series of this fit has its own weights, so a new one needs a fit.")
+    joined = with_lead_in(fitted, new_readings(fitted, data))
+    problem = joined.problem
+    for rows in fitted.structure.segments(problem).values():
+        if not (np.diff(problem.series[rows]) == 0).any():
             raise DataError(
-                f"The new readings have {count:,} nodes and the fit {len(names):,}; give them "
-                "node_names, by which they can be matched."
+                f"The row at {problem.time_label(int(rows.argmax()))} is the only one in its period "
+                "of weights_by, so nothing predicts it; give a further row, or leave it out."
             )
-        return []
-    exact, folded = ({key(name): k for k, name in enumerate(names)} for key in (str, str.casefold))
-    places = [exact.get(str(name), folded.get(str(name).casefold())) for name in data.node_names]
-    if unknown := [
-        repr(str(n)) for n, place in zip(data.node_names, places, strict=True) if place is None
-    ]:
-        raise DataError(
-            f"The fit has no node {first_few(unknown)}; leave it out, or correct its name. "
-            f"The fit's nodes are {first_few([repr(name) for name in names])}."
-        )
-    if len(set(places)) < count:
-        raise DataError("Two of the new nodes have the name of one of the fit's; rename one.")
-    for key in (key for key in _BY_NODE if key in data):
-        if "covariates" not in key or (np.ndim(data[key]) == 3 and len(data[key]) == count > 1):
-            values = torch.as_tensor(data[key], dtype=torch.float64)
-            blank = 0.0 if "covariates" in key else math.nan
-            data[key] = values.new_full((len(names), *values.shape[1:]), blank)
-            data[key][places] = values
-    absent = [repr(name) for k, name in enumerate(names) if k not in set(places)]
-    return [f"The new readings lack {first_few(absent)}, which counts as a gap."] if absent else []
+    adapted = copy.copy(fitted)
+    adapted.draws, adapted.mode = dict(fitted.draws), dict(fitted.mode)
+    return adapted, joined._replace(problem=_with_inferred_levels(adapted, joined))
 
 
-def _times(fitted: Posterior, new: Problem) -> np.ndarray:
-    """Counted from the fit's own origin where both have dates, so that cycles keep their phase."""
-    old, times = fitted.problem, new.times
-    if (old.dates is None) != (new.dates is None) and fitted.model.periods:
-        kind = "numbers" if old.dates is None else "dates"
-        raise DataError(
-            f"The fit's times were {kind}, which set its cycles' phase; give {kind} again."
+def _with_inferred_levels(adapted: Posterior, joined: Joined) -> Problem:
+    """Gives ``adapted`` the levels that the fit could not know, from the new readings' means.
+
+    Those are a new series' own levels, a new sum's start, and the level of a node never read.
+    """
+    (problem, _, continued), old, notes = joined, adapted.problem, []
+    is_fresh = np.array([source is None for source in continued])
+    if "level" in adapted.draws:
+        sources = [source or 0 for source in continued]
+        for values in (adapted.draws, adapted.mode):
+            values["level"] = values["level"][..., sources, :] * ~is_fresh[:, None]
+    is_unread = (old.shown_y.isnan().all(0) & ~problem.y.isnan().all(0)).numpy()
+    is_unread &= "baseline" in adapted.draws and problem.observation_operator is None
+    has_sums = bool(problem.units and "cumsum" in problem.units.steps) and is_fresh.any()
+    if not (is_unread.any() or has_sums or ("level" in adapted.draws and is_fresh.any())):
+        return problem
+    structure = Structure(problem, adapted.model)
+    mean = structure.readings(adapted.parameters(None), problem.when).mean
+    rest = structure.signal() - (0 if mean is None else mean)
+    parts = rest.tensor_split(problem.timeline.starts[1:].tolist())
+    offsets = torch.stack([part.nanmean(0) for part in parts]).nan_to_num().numpy()
+    if is_unread.any():
+        shift = rest.nanmean(0).nan_to_num().numpy() * is_unread
+        inferred = adapted.samples("baseline").mean(0) + shift
+        for values in (adapted.draws, adapted.mode):
+            values["baseline"] = np.where(is_unread, inferred, values["baseline"])
+        offsets = offsets - shift
+        names = [repr(problem.channel_names[node]) for node in np.flatnonzero(is_unread)]
+        notes.append(
+            f"The fit never saw {first_few(names)}, whose level is that of the new readings."
         )
-    if old.dates is not None and new.dates is not None:
-        rows = np.flatnonzero((old.series == old.series[0]) & ~np.isnat(old.dates))[[0, -1]]
-        (start, end), (first, last) = old.dates[rows], old.times[rows]
-        is_monthly = old.text.get("time_unit") in ("month", "year")
-        unit = "datetime64[M]" if is_monthly else "datetime64[ms]"
-        elapsed = (np.append(new.dates, end).astype(unit) - start.astype(unit)).astype(float)
-        found = first + elapsed[:-1] * (last - first) / elapsed[-1]
-        dated = np.flatnonzero(~np.isnat(new.dates))
-        times = np.where(np.isnat(new.dates), times + (found - times)[dated[0]], found)
-    steps = np.diff(times)[np.diff(new.series) == 0]
-    multiples = np.array(old.timeline.steps) / min(old.timeline.steps)
-    is_on_a_grid = np.allclose(multiples, multiples.round(), atol=1e-6)
-    if is_on_a_grid and not math.isclose(steps.min(), min(old.timeline.steps), rel_tol=1e-5):
-        unit = f" {old.text['time_unit']}s" if "time_unit" in old.text else ""
-        raise DataError(
-            f"The new readings have a time step of {steps.min():g}{unit}, and the fit "
-            f"{min(old.timeline.steps):g}; resample them to that step, or fit them anew."
-        )
-    return times
+    offsets = offsets * is_fresh[:, None]
+    if "level" in adapted.draws and is_fresh.any():
+        for values in (adapted.draws, adapted.mode):
+            values["level"] = values["level"] + offsets
+        notes.append("Each new series got the levels that its own mean suggests.")
+    elif has_sums:
+        problem = problem.with_readings(problem.y - torch.from_numpy(offsets[problem.series]))
+        notes.append("The new sums do not go on from the fit's, so their levels were inferred.")
+    return dataclasses.replace(problem, notes=[*problem.notes, *notes])
 
 
-def _covariates(old: Problem, new: Problem) -> Any:
-    if old.covariates is None:
-        return None
-    if new.covariates is None or set(old.covariates.names) - set(new.covariates.names):
-        raise DataError(
-            f"The fit has the covariates {first_few(old.covariates.names)}; give them with the new "
-            "readings too."
-        )
-    return new.covariates.with_columns(old.covariates.names).from_origin_of(old.covariates)
+def _solver(fitted: Posterior) -> str:
+    return "sparse" if fitted.info["likelihood"]["solver"] == "sparse" else "dense"
+
+
+def _smoothed(fitted: Posterior, problem: Problem, seed: int) -> dict[str, np.ndarray]:
+    chosen = np.linspace(0, fitted.num_samples - 1, min(fitted.num_samples, _MOST_DRAWS))
+    chosen, layout = chosen.round().astype(int), fitted.layout_on(problem)
+    values = {name: torch.from_numpy(fitted.samples(name)[chosen]) for name in fitted.draws}
+    most = max(_PATHS_PER_ROW * int((problem.columns >= 0).sum()), _FEWEST_PATHS)
+    recorder, draws = smooth_paths(
+        problem, layout, layout.pack(values), seed, _solver(fitted), PROBES, most
+    )
+    return path_arrays(recorder, np.arange(len(draws)), chosen[draws], has_spread=True)
+
+
+def _score(fitted: Posterior, problem: Problem) -> dict[str, Any]:
+    """At the fit's mode, and in the fit's unit, which the result keeps with the fit's scales."""
+    layout = fitted.layout_on(problem)
+    # The first row of a series has nothing to be predicted from.
+    is_scored = (problem.timeline.dt[:, 0].numpy() > 0) & (problem.columns >= 0)
+    mode = layout.pack({name: torch.tensor(value) for name, value in fitted.mode.items()})
+    score = Holdout(problem, is_scored, _solver(fitted), PROBES).own_score(layout, mode)
+    score["log_score"] += 0.0 if fitted.model.readings == "counts" else math.log(fitted.signal_sd)
+    earlier = fitted.info.get("applied", {}).get("held_out_log_score")
+    return score | {
+        "held_out_log_score": fitted.info.get("holdout", {}).get("learned", earlier),
+        "signal_sd": fitted.signal_sd,
+        "scales": fitted.scales.to_dict(),
+    }

@@ -94,9 +94,7 @@ def fit(
     check_count("probes", probes, least=2)
     if not isinstance(model, Model):
         model = Model.auto() if model is None else Model(**model)
-    if not isinstance(inference, Method):
-        check_choice("inference", inference, METHODS)
-        inference = METHODS[inference]()
+    inference = as_method(inference)
     is_on_cpu = torch.get_default_device().type == "cpu"
     with (
         nullcontext() if is_on_cpu else torch.device("cpu"),
@@ -110,35 +108,59 @@ def fit(
         given = as_data(data, edge_features=bool(model.edge_model))
         whole = Problem.of(given, model.directed, bool(model.edge_model))
         prepared = Prepared.of(whole, model, holdout, likelihood, solver, probes)
-        ddp.check_split(prepared)
-        settings = repr((likelihood, solver, probes, holdout or 0, inference.settings()))
-        context = _context(prepared, settings, seed, checkpoint_dir, resume)
+        settings = (likelihood, solver, probes, holdout or 0)
+        context = fit_context(
+            prepared, (*settings, inference.settings()), seed, checkpoint_dir, resume
+        )
         context = dataclasses.replace(context, progress=progress, replaces_paths=bool(holdout))
         engine = Engine(ddp.in_one_process(inference), context, ddp.on_one_device(trainer or {}))
-        with (
-            early_workers(engine.method.workers),
-            limited_threads(threads_for(whole.graph.num_nodes)),
-            announcing_compilation(progress),
-        ):
-            costs = Estimator(engine.method, bool(holdout))
-            with progress_bar("Preparing", "", show=progress, delay=2):
-                prepared.decide(engine.context, partial(_announce, costs, prepared))
-            engine, outcome = _run(engine, prepared, costs, may_switch=likelihood == "auto")
-            posterior = assemble(outcome, engine, prepared, seed)
+        posterior = fit_prepared(prepared, engine, seed)
         if working := led():
             posterior.info["inference"]["ranks"] = working.ranks.count
         if distributed:
             distributed.stop(posterior)
-    summary = posterior.summary()
-    if not summary["converged"]:
-        warnings.warn(summary["verdict"]["convergence"], ConvergenceWarning, stacklevel=2)
+    warn_unless_converged(posterior)
     return posterior
 
 
-def _context(
-    prepared: Prepared, settings: str, seed: int, folder: str | PathLike[str] | None, resume: bool
+def as_method(inference: Method | str) -> Method:
+    if isinstance(inference, Method):
+        return inference
+    check_choice("inference", inference, METHODS)
+    return METHODS[inference]()
+
+
+def fit_prepared(prepared: Prepared, engine: Engine, seed: int) -> Posterior:
+    """Chooses the parts, finds the mode, draws, and checks the result."""
+    ddp.check_split(prepared)
+    progress = engine.context.progress
+    with (
+        early_workers(engine.method.workers),
+        limited_threads(threads_for(prepared.whole.graph.num_nodes)),
+        announcing_compilation(progress),
+    ):
+        costs = Estimator(engine.method, bool(prepared.split))
+        with progress_bar("Preparing", "", show=progress, delay=2):
+            prepared.decide(engine.context, partial(_announce, costs, prepared))
+        engine, outcome = _run(engine, prepared, costs, prepared.make_density.form == "auto")
+        return assemble(outcome, engine, prepared, seed)
+
+
+def warn_unless_converged(posterior: Posterior) -> None:
+    summary = posterior.summary()
+    if not summary["converged"]:
+        warnings.warn(summary["verdict"]["convergence"], ConvergenceWarning, stacklevel=3)
+
+
+def fit_context(
+    prepared: Prepared,
+    arguments: tuple,
+    seed: int,
+    folder: str | PathLike[str] | None,
+    resume: bool,
 ) -> Context:
     """The random streams, which follow from the inputs, and the checkpoints."""
+    settings = repr(arguments)
     model = fingerprint.model_digest(prepared.choice.model, prepared.whole.graph.num_nodes)
     training = fingerprint.data_digest(prepared.training, precision=np.float32)
     context = Context(fingerprint.root_seed(seed, training, model, settings))

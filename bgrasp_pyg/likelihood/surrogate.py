@@ -10,6 +10,9 @@ from torch import Tensor
 from bgrasp_pyg.dynamics.process import Process
 from bgrasp_pyg.dynamics.stepper import Stepper
 from bgrasp_pyg.dynamics.timeline import lagged
+from bgrasp_pyg.model.layout import Layout
+from bgrasp_pyg.model.problem import Problem
+from bgrasp_pyg.model.readings import Readings
 
 LOG_WEIGHT_TOLERANCE = 1e-4
 _BATCH_ENTRIES = 2**22
@@ -72,3 +75,16 @@ def log_determinant_series(inverse: Array, diagonals: Array) -> float | None:
 
 def _where_reaction_acts(process: Process, path: Tensor) -> Tensor:
     return path if process.scheme == "implicit" else lagged(path)
+
+
+def latest_readings(problem: Problem, layout: Layout, readings: Readings) -> Tensor:
+    """A path to linearize about in which no row depends on its own reading or a later one."""
+    path = layout.first_mean.repeat(len(problem.y), 1)
+    if problem.observation_operator is not None:
+        return path
+    y = readings.normalized(problem.y)
+    for row in range(len(path)):
+        path[row] = torch.where(y[row].isnan(), path[max(row - 1, 0)], y[row])
+    if layout.model.effective_scheme != "implicit":
+        return path  # These schemes take the reaction at the row before.
+    return torch.cat([path[:1], path[:-1]])

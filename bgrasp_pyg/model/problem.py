@@ -89,7 +89,13 @@ class Problem(Movable):
     starts_with_fit: bool = True
 
     @classmethod
-    def of(cls, data: Any, directed: bool | str = False, with_features: bool = False) -> "Problem":
+    def of(
+        cls,
+        data: Any,
+        directed: bool | str = False,
+        with_features: bool = False,
+        may_be_one_row: bool = False,
+    ) -> "Problem":
         y = _array(data, "y", allow_missing=True)
         if y is None or y.dim() not in (1, 2) or y.numel() == 0:
             found = "none" if y is None else f"shape {list(y.shape)}"
@@ -97,7 +103,7 @@ class Problem(Movable):
         y = y.reshape(len(y), -1)
         channels, count = y.shape
         check_cell_count(channels, count)
-        if y.isnan().all():
+        if y.isnan().all() and not may_be_one_row:
             raise DataError("Every reading in y is missing; there is nothing to fit.")
         operator = _array(data, "observation_operator", (channels, None))
         num_nodes = channels if operator is None else operator.size(1)
@@ -111,6 +117,11 @@ class Problem(Movable):
             graph = graph.with_features(data)
         source = _array(data, "source", (num_nodes, count), broadcast=True)
         times, series, columns = _arrange(data, count, stationary=source is not None)
+        if source is None and len(set(series)) == len(series) and not may_be_one_row:
+            raise DataError(
+                "The readings have one time per series; give more times, or a `source` to fit "
+                "them as stationary snapshots."
+            )
 
         def in_rows(values: Tensor | None) -> Tensor | None:
             if values is None:
@@ -382,11 +393,6 @@ def _arrange(data: Any, count: int, stationary: bool) -> tuple[np.ndarray, ...]:
         )
 
     if getattr(data, "initial_state", None) is None:
-        if not continues.any():
-            raise DataError(
-                "The readings have one time per series; give more times, or a `source` to fit "
-                "them as stationary snapshots."
-            )
         return times, series, columns
     starts = np.flatnonzero(~continues)
     before = getattr(data, "initial_time", None)

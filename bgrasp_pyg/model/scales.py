@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -28,6 +29,14 @@ class Scales(Movable):
     change: float
     time: float
     sizes: Tensor
+
+    def to_dict(self) -> dict[str, Any]:
+        return {name: v.tolist() if isinstance(v, Tensor) else v for name, v in vars(self).items()}
+
+    @classmethod
+    def from_dict(cls, plain: dict[str, Any]) -> "Scales":
+        arrays = {n: torch.tensor(plain[n], dtype=torch.float64) for n in ("level", "sizes")}
+        return cls(**plain | arrays)
 
     @classmethod
     def of(cls, problem: Problem, y: Tensor | None = None, uneven: bool = False) -> "Scales":

@@ -7,6 +7,7 @@ from bgrasp_pyg.results.estimate import Estimate
 
 _SETTINGS = {
     **dict.fromkeys(("memory", "local_forcing", "directed", "outliers", "bursts"), "true"),
+    **dict.fromkeys(("delays", "inertia"), "true"),
     **dict.fromkeys(("per_node", "drivers", "periods", "levels", "slow_drivers"), "auto"),
 }
 LAST_RESORT = "a transform of the readings, or covariates"
@@ -21,14 +22,22 @@ class Advice:
 
     @classmethod
     def of(cls, estimate: Estimate) -> "Advice":
-        closed = set(estimate.info.get("selection", {}).get("considered", ()))
+        considered = set(estimate.info.get("selection", {}).get("considered", ()))
+        # Delays are tried on directed models only.
+        closed = considered - (set() if estimate.model.directed else {"delays"})
         if estimate.info["likelihood"]["solver"] in ("sparse", "latent"):
             closed |= {"memory", "levels", "slow_drivers", "bursts"}
         if estimate.info["likelihood"]["solver"] == "sparse":
             closed |= {"local_forcing", "directed"}
         if estimate.model.effective_scheme != "exact":
             closed |= {"memory", "levels", "slow_drivers"}
-        return cls(estimate.model, frozenset(closed))
+        model = estimate.model
+        has_plain_rates = model.alpha == 2 and not model.normalization and model.reaction == "none"
+        if not has_plain_rates or model.readings == "counts" or "memory" in closed - considered:
+            closed |= {"delays", "inertia"}
+        closed |= {"inertia"} if model.directed else set()
+        closed |= {"delays", "directed"} if model.inertia else set()
+        return cls(model, frozenset(closed))
 
     def first_of(self, *names: str, period: float = 0.0) -> str:
         """The setting that switches on, or extends, the first of these fields that is open.
@@ -42,6 +51,8 @@ class Advice:
                 return LAST_RESORT if is_known else "that period in model.periods"
             if name in self.closed:
                 continue
+            if name == "delays" and not value and not self.model.directed:
+                return "model.directed=listed model.delays=true"
             if value == OPTIONAL.get(name, False):
                 return f"model.{name}={_SETTINGS[name]}"
             if name == "per_node" and len(value) < len(PER_NODE):

@@ -16,6 +16,7 @@ from bgrasp_pyg.model.parts.edge_model import EdgeModel
 from bgrasp_pyg.results.diagnostics import hdi
 from bgrasp_pyg.results.estimate import Estimate
 from bgrasp_pyg.results.tables import describe
+from bgrasp_pyg.results.wording import first_few
 
 # The sd of u in an edge that changes, and the Beta prior of the share that do.
 _SLAB_SD, _SHARE_PRIOR = 0.6, (1.0, 4.0)
@@ -26,11 +27,11 @@ _DRAWS_PER_CHANGE = 8
 def effect_table(estimate: Estimate) -> pd.DataFrame:
     if "edge_effect" not in estimate.draws:
         raise SettingError('This fit has no effects of features; set model.edge_model="linear".')
-    every, contrasts, firsts = estimate.problem.graph.feature_names, {}, dict[str, int]()
+    every, contrasts = estimate.problem.graph.feature_names, {}
+    firsts = {k: own[0] for own in _categories(estimate.problem.graph).values() for k in own}
     for place, name in enumerate(every):
         # Only differences between categories are identified, so each is given against the first.
-        first = firsts.setdefault(name.partition("=")[0], place) if "=" in name else None
-        if first != place:
+        if (first := firsts.get(place)) != place:
             contrasts[name] = 1.0 * (np.arange(len(every)) == place) - (
                 np.arange(len(every)) == first
             )
@@ -40,6 +41,19 @@ def effect_table(estimate: Estimate) -> pd.DataFrame:
         described["mean"] = estimate.mode["edge_effect"] @ matrix
     names = pd.Index(list(contrasts), name="feature")
     return pd.DataFrame({n: described[n] for n in ("mean", "sd", "hdi_low", "hdi_high")}, names)
+
+
+def _categories(graph: Graph) -> dict[str, list[int]]:
+    """The features ``column=category`` of each column. On every edge they add up to one."""
+    groups: dict[str, list[int]] = {}
+    for place, name in enumerate(graph.feature_names):
+        if "=" in name:
+            groups.setdefault(name.partition("=")[0], []).append(place)
+    assert graph.features is not None
+    totals = {column: graph.features[:, own].sum(1) for column, own in groups.items()}
+    return {
+        column: own for column, own in groups.items() if (totals[column] - 1).abs().max() < 1e-9
+    }
 
 
 def predicted_weights(estimate: Estimate, data: Any) -> Tensor:
@@ -62,20 +76,31 @@ def predicted_weights(estimate: Estimate, data: Any) -> Tensor:
         part = next(part for part in estimate.structure.parts if isinstance(part, EdgeModel))
         logs = part.log_factor(graph, estimate.parameters(None).values)
     scale = estimate.info["fixed"].get("w_scale") or np.median(estimate.samples("w_scale"))
-    given = 1.0 if graph.prior_weight is None else graph.prior_weight
+    # Weights that were inferred, or that the fit never had, are no prior.
+    is_prior = own.prior_weight is not None and "edge_weight_std" not in data
+    given = graph.prior_weight if is_prior and graph.prior_weight is not None else 1.0
     return graph.per_column(float(scale) * given * logs.exp(), self_loops=1.0)
 
 
 def _with_same_features(graph: Graph, own: Graph, is_named: bool) -> Graph:
     """By name where there are names. A category that is absent has the indicator 0."""
     names, wanted = list(graph.feature_names), list(own.feature_names)
-    lacking = [name for name in wanted if name not in names and "=" not in name]
+    categories = _categories(own)
+    indicators = {wanted[place] for places in categories.values() for place in places}
+    lacking = [name for name in wanted if name not in names and name not in indicators]
     if graph.features is None or (lacking if is_named else len(names) != len(wanted)):
         raise DataError(f"The edges need the fit's features as edge_attr: {', '.join(wanted)}.")
     if not is_named:
         return graph
     padded = torch.nn.functional.pad(graph.features, (0, 1))
     columns = [names.index(name) if name in names else -1 for name in wanted]
+    for column, places in categories.items():
+        if (padded[:, columns][:, places].sum(1) < 0.5).any():
+            new = [n for n in names if n.startswith(f"{column}=") and n not in wanted]
+            raise DataError(
+                (f"The fit never saw {first_few(new)}" if new else f"Some edges have no {column!r}")
+                + f"; give each edge one of {first_few([wanted[place] for place in places])}."
+            )
     return Graph(**vars(graph) | {"features": padded[:, columns], "feature_names": wanted})
 
 
@@ -94,7 +119,47 @@ def change_table(estimate: Estimate) -> pd.DataFrame:
     if estimate.has_uncertainty:
         table["ratio_low"], table["ratio_high"] = np.exp(hdi(flat))
         table["probability"] = change_probabilities(flat)
-    return table
+    part = estimate.structure.changes
+    assert part is not None
+    return table.assign(period_name=[part.period_name(number) for number in table["period"]])
+
+
+def describe_changes(estimate: Estimate) -> str:
+    """Which period the weights are of, and the changes that are more likely than not."""
+    if "_changes" not in vars(estimate):
+        vars(estimate)["_changes"] = change_table(estimate)
+    table, part = vars(estimate)["_changes"], estimate.structure.changes
+    assert part is not None
+    shown = f"The weights shown are those of the first period ({part.period_name(0)})."
+    if not estimate.has_uncertainty:
+        return f"{shown} changes.csv has each later period's ratio to them."
+    likely = table[table["probability"] > 0.5]
+    likely = likely.iloc[np.argsort(-np.abs(np.log(likely["ratio"].to_numpy())))]
+    named = [
+        f"{row.source!r} - {row.target!r} by a factor of {row.ratio:.2g} ({row.period_name})"
+        for row in likely[:5].itertuples()
+    ]
+    return f"{shown} " + (
+        f"Likely changes: {first_few(named, len(likely), separator='; ')}."
+        if named
+        else "None is likely to have changed."
+    )
+
+
+def describe_update(update: dict[str, Any], edges: pd.DataFrame) -> str:
+    """Which weights have left the 95% intervals that they had before the update."""
+    ratios = edges["mean"].fillna(edges["map"]) / edges["previous_mean"]
+    ranked = np.abs(np.log(ratios)).sort_values(ascending=False).index
+    moved = [edge for edge in ranked if edge in set(update["moved"])]
+
+    def named(edge: int) -> str:
+        return f"{edges['source'][edge]!r} - {edges['target'][edge]!r} ({ratios[edge] - 1:+.0%})"
+
+    start = f"With {update['rows_added']:,} more rows"
+    if not moved:
+        return f"{start}, no weight has left its previous interval. The largest move is {named(ranked[0])}."
+    listed = first_few([*map(named, moved[:5])], len(moved))
+    return f"{start}, {len(moved):,} of {len(edges):,} weights have left their previous 95% intervals: {listed}."
 
 
 def change_probabilities(draws: np.ndarray) -> np.ndarray:

@@ -69,8 +69,7 @@ class Estimate:
 
     @cached_property
     def blocks(self) -> dict[str, Block]:
-        """For their dimensions. Their priors are not those of the fit."""
-        return self.structure.blocks(self.structure.scales())
+        return self.structure.blocks(self.scales)
 
     @property
     def step(self) -> float:
@@ -97,13 +96,26 @@ class Estimate:
         return problem.with_rows(self.fitted_rows)
 
     @property
+    def new_rows(self) -> np.ndarray:
+        """The mask of the user's rows that the fit has not seen: held out, or applied to."""
+        return self.problem.columns >= 0 if "applied" in self.info else ~self.fitted_rows
+
+    @property
     def signal_sd(self) -> float:
         """The unit of the log scores: the fitted rows' sd about each node's mean."""
-        return Scales.of(self.problem.with_rows(self.fitted_rows)).signal
+        stored = self.info.get("applied", {}).get("signal_sd")
+        return stored or Scales.of(self.problem.with_rows(self.fitted_rows)).signal
+
+    @cached_property
+    def scales(self) -> Scales:
+        """Those that set the fit's priors. An applied result keeps its fit's."""
+        if stored := self.info.get("applied", {}).get("scales"):
+            return Scales.from_dict(stored)
+        return Structure(self.fitted_problem, self.model).scales()
 
     def layout_on(self, problem: Problem) -> Layout:
         """For these or other readings of the nodes, with the scales that the fit had."""
-        return Layout(problem, self.model, Structure(self.fitted_problem, self.model).scales())
+        return Layout(problem, self.model, self.scales)
 
     def as_signal(self, y: Tensor) -> Tensor:
         for part in self.structure.parts:

@@ -64,10 +64,9 @@ def wide_table(estimate: Estimate) -> pd.DataFrame:
     problem = estimate.problem
     rows = problem.columns >= 0
     table = pd.DataFrame(filled(estimate, [])[0].numpy()[rows], columns=problem.channel_names)
-    when = ("time", problem.times) if problem.dates is None else ("date", problem.dates)
-    table.insert(0, when[0], when[1][rows], allow_duplicates=True)
-    if len(problem.timeline.starts) > 1:
-        table.insert(0, "series", problem.series[rows], allow_duplicates=True)
+    labels, clock = problem.row_labels(rows), "time" if problem.dates is None else "date"
+    for name in (clock, "series")[: 1 + (len(problem.timeline.starts) > 1)]:
+        table.insert(0, name, labels[name], allow_duplicates=True)
     return table
 
 

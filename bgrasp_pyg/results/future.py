@@ -8,13 +8,16 @@ import pandas as pd
 import torch
 
 from bgrasp_pyg.errors import DataError
+from bgrasp_pyg.model.calendar import parse_dates, shown
 from bgrasp_pyg.model.problem import Problem
 from bgrasp_pyg.model.units import ACROSS_TIME, applied
 from bgrasp_pyg.results.wording import first_few
 
+_CLOCKS = ("date", "time", "datetime", "timestamp")
+
 
 def paths_by_node(
-    problem: Problem, given: Any, times: np.ndarray, dates: np.ndarray | None, argument: str
+    problem: Problem, given: Any, times: np.ndarray, argument: str
 ) -> dict[int, np.ndarray]:
     """For each node that ``given`` names, its values at ``times``, in the model's units.
 
@@ -22,13 +25,7 @@ def paths_by_node(
     or maps names to numbers, to sequences with a value per time, or to Series indexed by time.
     """
     if isinstance(given, pd.DataFrame):
-        clock = [name for name in given if str(name).casefold() in ("date", "time")]
-        if clock:
-            has_dates = dates is not None and not pd.api.types.is_numeric_dtype(given[clock[-1]])
-            given = given.set_index(clock[-1 if has_dates else 0]).drop(
-                columns=clock, errors="ignore"
-            )
-        given = dict(given.items())
+        given = dict(indexed_by_time(problem, given).items())
     if not isinstance(given, Mapping):
         raise DataError(
             f"{argument} must give values by node, as in {{'a': 20}}, or be a DataFrame."
@@ -40,14 +37,26 @@ def paths_by_node(
     paths = {}
     for name, values in given.items():
         node = names.index(str(name))
-        path = _at_times(values, times, dates, f"{argument}[{name!r}]")
+        path = at_times(problem, values, times, f"{argument}[{name!r}]")
         paths[node] = _in_model_units(problem, node, path, argument)
     return paths
 
 
-def _at_times(values: Any, times: np.ndarray, dates: np.ndarray | None, what: str) -> np.ndarray:
-    if isinstance(values, pd.Series) and not isinstance(values.index, pd.RangeIndex):
-        return _interpolated(values.dropna(), times, dates, what)
+def indexed_by_time(problem: Problem, table: pd.DataFrame) -> pd.DataFrame:
+    """With any column that is called date or time as its index. Dates are preferred."""
+    clocks = [name for name in table if str(name).casefold() in _CLOCKS]
+    is_wanted = [pd.api.types.is_numeric_dtype(table[c]) == (problem.dates is None) for c in clocks]
+    if not clocks:
+        return table
+    chosen = clocks[int(np.argmax(is_wanted))]
+    return table.drop(columns=clocks).set_axis(pd.Index(table[chosen], name="time"))
+
+
+def at_times(problem: Problem, values: Any, times: np.ndarray, what: str) -> np.ndarray:
+    """A Series that is indexed by time is interpolated. Any other values are taken in order."""
+    # An unnamed integer index is what filtering and sorting leave behind.
+    if isinstance(values, pd.Series) and (values.index.name or values.index.dtype.kind not in "iu"):
+        return _interpolated(problem, values.dropna(), times, what)
     try:
         path = np.broadcast_to(np.asarray(values, dtype=float), times.shape).copy()
     except (TypeError, ValueError):
@@ -59,24 +68,23 @@ def _at_times(values: Any, times: np.ndarray, dates: np.ndarray | None, what: st
     return path
 
 
-def _interpolated(
-    values: pd.Series, times: np.ndarray, dates: np.ndarray | None, what: str
-) -> np.ndarray:
-    known, wanted = values.index, times
-    if not pd.api.types.is_numeric_dtype(known):
-        if dates is None:
-            raise DataError(f"{what} has dates, but the fit's times are numbers; give numbers.")
-        try:
-            known = pd.to_datetime(known, utc=True, format="mixed").tz_localize(None)
-        except ValueError as error:
-            raise DataError(f"{what} has a time that cannot be read: {error}") from None
-        known, wanted = (np.asarray(v, "datetime64[ms]").astype(float) for v in (known, dates))
-    known = np.asarray(known, dtype=float)
-    order, slack = np.argsort(known), 1e-6 * np.ptp(wanted)
-    if not len(known) or known.min() > wanted.min() + slack or known.max() < wanted.max() - slack:
-        first, last = (times if wanted is times or dates is None else dates)[[0, -1]]
+def _interpolated(problem: Problem, values: pd.Series, times: np.ndarray, what: str) -> np.ndarray:
+    calendar, known = problem.calendar(), values.index
+    try:
+        if not pd.api.types.is_numeric_dtype(known):
+            if calendar is None:
+                raise DataError(f"{what} has dates, but the fit's times are numbers; give numbers.")
+            known = calendar.times_of(parse_dates(known, problem.zone))
+        known, numbers = np.asarray(known, dtype=float), values.to_numpy(float)
+    except (ValueError, TypeError) as error:
+        raise DataError(f"{what} cannot be read: {error}") from None
+    order, slack = np.argsort(known), 1e-6 * max(problem.timeline.steps, default=1.0)
+    if not len(known) or known.min() > times.min() + slack or known.max() < times.max() - slack:
+        first, last = (
+            shown(calendar.dates_of(times[[0, -1]]), problem.zone) if calendar else times[[0, -1]]
+        )
         raise DataError(f"{what} must cover the times from {first} to {last}; extend it.")
-    return np.interp(wanted, known[order], values.to_numpy(float)[order])
+    return np.interp(times, known[order], numbers[order])
 
 
 def _in_model_units(problem: Problem, node: int, path: np.ndarray, argument: str) -> np.ndarray:

@@ -38,6 +38,11 @@ def _what_to_trust(estimate: Estimate, edges: pd.DataFrame) -> str:
     sentence = f"{count} can be trusted, {closely}"
     if not is_checked:
         sentence = f"the data pin down {count}, {closely}, but their stability was not checked"
+    elif findings.model_fits(estimate)[0] is False:
+        # A wrong model can bias every fit alike, so their agreement promises less.
+        sentence = (
+            f"{count} can be trusted to within a factor of two, and other fits agree {closely}"
+        )
     if findings.coupling_in_doubt(estimate):
         return f"If these nodes really are coupled, which the data alone do not prove, {sentence}."
     return f"{sentence[0].upper()}{sentence[1:]}."

@@ -65,11 +65,16 @@ _PATH_DIMS = {
     "final_memory": ("sample", "series", "node"),
     "set_aside": ("time", "channel"),
     "final_hidden": ("sample", "series", "hidden"),
-    **dict.fromkeys(("weight_low", "weight_high", "link"), ("edge",)),
+    **dict.fromkeys(("weight_low", "weight_high", "link", "previous_weight"), ("edge",)),
     **dict.fromkeys(("robust_factor", "robust_halves", "robust_within_halves"), ("edge",)),
     **dict.fromkeys(("weight_halves", "weight_halves_log_sd"), ("half", "edge")),
     "weight_competing": ("competing_model", "edge"),
     "final_draw": ("sample",),
+    **{
+        f"healthy_{name}": ("channel",)
+        for name in ("constant", "longest_run", "typical_score", "largest_score")
+    },
+    **dict.fromkeys(("healthy_spread", "healthy_peak"), ("detector", "channel")),
     **{f"{a}_{b}": ("time", "channel") for a in ("fitted", "filled") for b in ("mean", "sd")},
 }
 

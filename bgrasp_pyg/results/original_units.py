@@ -20,20 +20,34 @@ def original_readings(problem: Problem) -> Tensor:
     return problem.units.original.masked_fill(problem.shown_y.isnan(), torch.nan)
 
 
-def undo_paths(problem: Problem, paths: Tensor, last: Tensor | int) -> Tensor:
+def undo_paths(
+    problem: Problem, paths: Tensor, last: Tensor | int, guesses: Tensor | None = None
+) -> Tensor:
     """For ``paths [..., steps, channels]`` that go on from the rows ``last [...]``.
 
-    After a difference, a path goes on from the latest level that is known.
+    After a difference, a path goes on from the level in its last row. Where that was not read, it
+    is the latest known level plus the changes since, which ``guesses [..., rows, channels]``
+    estimate. A ``last`` of -1 stands for the level before the first row.
     """
+    guesses = torch.zeros_like(problem.y) if guesses is None else guesses
     for step, before, after in _backward(problem):
+        guesses = torch.where(after.isnan(), guesses, after)
         if step == "difference":
-            paths = paths.cumsum(-2) + _filled_forward(before)[last].unsqueeze(-2)
-        elif step == "cumsum":
-            paths = paths.diff(
-                dim=-2, prepend=after[last].unsqueeze(-2).expand_as(paths[..., :1, :])
+            sums = guesses.nan_to_num().cumsum(-2)
+            guesses = sums + _filled_forward(before - sums)
+            first = guesses[..., :1, :] - sums[..., :1, :]
+            paths = paths.cumsum(-2) + torch.cat([guesses, first], dim=-2)[..., last, :].unsqueeze(
+                -2
             )
+        elif step == "cumsum":
+            first = after[:1] - before[:1]
+            earlier = torch.cat([guesses, first.expand_as(guesses[..., :1, :])], dim=-2)
+            paths = paths.diff(
+                dim=-2, prepend=earlier[..., last, :].unsqueeze(-2).expand_as(paths[..., :1, :])
+            )
+            guesses = guesses.diff(dim=-2, prepend=earlier[..., -1:, :])
         else:
-            paths = undone(step, paths, problem.population)
+            paths, guesses = (undone(step, v, problem.population) for v in (paths, guesses))
     return paths
 
 
@@ -65,8 +79,8 @@ def _backward(problem: Problem) -> list[tuple[str, Tensor, Tensor]]:
 
 
 def _filled_forward(values: Tensor) -> Tensor:
-    rows = torch.arange(len(values))[:, None] * ~values.isnan()
-    return values.gather(0, rows.cummax(0).values)
+    rows = torch.arange(values.size(-2))[:, None] * ~values.isnan()
+    return values.gather(-2, rows.cummax(-2).values)
 
 
 def _levels(

@@ -28,13 +28,15 @@ from bgrasp_pyg.dynamics.reactions import ReactionFunction
 from bgrasp_pyg.errors import SettingError, StorageError
 from bgrasp_pyg.model.edge_network import Trained
 from bgrasp_pyg.results import (
+    alarms,
+    backtest,
     changes,
     filling,
     netcdf,
-    one_step,
     physical,
     predictive,
     responses,
+    scenarios,
     tables,
 )
 from bgrasp_pyg.results.diagnostics import arviz, is_legacy_arviz
@@ -101,7 +103,7 @@ class Posterior(Estimate):
         self,
         steps: int,
         level: float = 0.9,
-        series: int = -1,
+        series: int | str = -1,
         seed: int = 0,
         covariates: Any = None,
         units: str = "model",
@@ -136,14 +138,67 @@ class Posterior(Estimate):
         ``p`` is its two-sided tail probability. Under the model, a share ``level`` of the rows is
         expected to be false (Benjamini and Hochberg 1995). Transforms are undone.
         """
-        return one_step.anomalies(self, level)
+        return alarms.anomalies(self, level)
+
+    def alarms(self) -> pd.DataFrame:
+        """The episodes in which the readings depart from the model, a row for each.
+
+        An alarm is raised by a spike, a shift that lasts, a rise in noise or a stuck sensor. Its
+        thresholds come from the model and the fitted rows alone.
+
+        Returns:
+            ``series``; ``start`` and ``end``, as dates where the readings have those; the ``node``
+            most at fault; the ``score``, which is the largest statistic over its threshold; the
+            ``kind`` of fault; and the number of ``rows``.
+        """
+        return alarms.alarms(self)
+
+    def simulate(
+        self, data: Any = None, hold: Any = None, scale: Any = None, level: float = 0.9
+    ) -> pd.DataFrame:
+        """Runs the fitted model without its readings, to ask what an intervention would change.
+
+        It uses the boundaries, the inputs and the first row, and no other reading. The runs with
+        and without the intervention share each draw of the parameters and of the random forcing.
+
+        Args:
+            data: Readings as for `apply`, over whose times it runs; by default the fit's own.
+            hold: ``{node: value}`` fixes nodes, in the file's units. A value is a number, one for
+                each time, or a Series indexed by time.
+            scale: ``{(source, target): factor}`` multiplies weights. A factor of 0 cuts the edge.
+            level: The probability of the intervals.
+
+        Returns:
+            A row per time and node, in the file's units: ``mean``, ``low`` and ``high`` with the
+            intervention; ``change``, ``change_low`` and ``change_high`` against none; and the
+            actual ``reading``. ``attrs`` holds any ``warnings``, and for each node the share of
+            its variance that is ``unreached`` by any intervention.
+        """
+        fitted, problem = self, self.problem
+        if data is not None:
+            fitted, (problem, *_) = bgrasp_pyg.applying.prepared_for(self, data)
+        return scenarios.simulate(fitted, self._edges, problem, hold, scale, level, self)
+
+    def update(self, data: Any, inference: Any = None, seed: int = 0) -> "Posterior":
+        """A new fit of the stored rows and further ones, from this mode and with these parts.
+
+        Rows that overlap the stored ones count once, and must agree with them. This result is not
+        changed. The new one's `edges` has ``previous_mean``, and its verdict says what moved.
+
+        Args:
+            data: Readings as for `apply`.
+            inference: As for `fit`. By default it is this fit's method, or Laplace's where
+                ``inference="auto"`` had chosen to sample.
+            seed: Of the new draws.
+        """
+        return bgrasp_pyg.applying.update(self, data, inference, seed)
 
     def backtest(self, steps: int = 3) -> pd.DataFrame:
         """The errors of forecasts 1 to ``steps`` ahead, with transforms undone.
 
         They are made from each held-out row, or without a holdout from every row.
         """
-        return one_step.backtest(self, steps)
+        return backtest.backtest(self, steps)
 
     def apply(self, data: Any, seed: int = 0) -> "Posterior":
         """The same parameters on other readings of these nodes, without a fit.
@@ -320,7 +375,7 @@ class Posterior(Estimate):
             write_csv(self.effects().reset_index(), folder / "effects.csv")
         if "weight_change" in self.draws:
             write_csv(self._changes, folder / "changes.csv")
-        if self.problem.gaps.any():
+        if self.problem.shown_gaps.any():
             write_csv(filling.wide_table(self), folder / "filled.csv")
 
     def save_summary(self, folder: str | PathLike[str]) -> None:

@@ -17,6 +17,7 @@ from bgrasp_pyg.dynamics.sparse_stepper import SparseStepper
 from bgrasp_pyg.dynamics.timeline import Timeline
 from bgrasp_pyg.errors import SettingError
 from bgrasp_pyg.results.estimate import Estimate
+from bgrasp_pyg.results.physical import delays_of
 
 SOURCES = ("own", "neighbours", "drivers", "cycles", "covariates", "noise", "slow")
 _DRAWS, _DRAWS_IF_LARGE = 200, 20
@@ -33,19 +34,24 @@ def response(estimate: Estimate, node: str | int, steps: int, level: float) -> p
     if str(node) not in names and not (isinstance(node, int) and 0 <= node < len(names)):
         raise SettingError(f"There is no node {node!r}; give a name such as {names[0]!r}.")
     shocked = names.index(str(node)) if str(node) in names else int(node)
-    times = estimate.step * np.arange(steps + 1)
+    if names[shocked] in estimate.model.boundary:
+        raise SettingError(f"{node!r} is a boundary, which takes no shock; use simulate(hold=...).")
+    times, delays = estimate.step * np.arange(steps + 1), delays_of(estimate)
     timeline, paths = Timeline.of(times), []
     count = min(
         _DRAWS if len(names) <= DENSE_STEPS_UP_TO else _DRAWS_IF_LARGE, estimate.num_samples
     )
     for sample in np.linspace(0, estimate.num_samples - 1, count).round().astype(int).tolist():
         process = _undriven(estimate, sample)
-        first = torch.zeros(1, len(names), dtype=torch.float64)
+        first = torch.zeros(1, process.state_size, dtype=torch.float64)
         first[0, shocked] = 1.0
-        path = make_stepper(process, timeline).run(first, first.new_zeros(steps + 1, len(names)))
-        gain = estimate.parameters(sample).values.get("gain")
-        is_scaled = gain is not None and problem.observation_operator is None
-        paths.append((path * gain / gain[shocked] if is_scaled else path).numpy())  # type: ignore[index,operator]
+        path = make_stepper(process, timeline).run(first, first.new_zeros(steps + 1, first.size(1)))
+        path, parameters = path[:, : len(names)], estimate.parameters(sample)
+        if "gain" in parameters.values and problem.observation_operator is None:
+            path = path * parameters.values["gain"] / parameters.values["gain"][shocked]
+        if delays:
+            path = delays.fed_back(parameters.weights, parameters.values, path, 0 * path)
+        paths.append(path.numpy())
     draws = np.stack(paths)
     low, high = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
     summaries = {"mean": draws.mean(0), "low": low, "high": high}
@@ -76,7 +82,10 @@ def variance_shares(estimate: Estimate) -> pd.DataFrame:
         lingering = [float(memory.direct) ** 2, float(memory.scale) ** 2]
     own = torch.zeros(len(times), len(nodes), dtype=torch.float64)
     independent, total = own.clone(), own.clone()
-    for weight, block in zip(lingering, rows.split(graph.num_nodes, dim=2), strict=True):
+    entry = process.own_system().input if process.edits else None
+    direct, *later = rows.tensor_split([graph.num_nodes if entry is None else len(entry)], dim=2)
+    blocks = [direct if entry is None else direct @ entry, *later]
+    for weight, block in zip(lingering, blocks, strict=False):
         own += weight * block[:, np.arange(len(nodes)), nodes] ** 2 * alone[nodes]
         independent += weight * block**2 @ alone
         if process.extensions <= {"loadings"} and process.has_white_forcing:
@@ -101,8 +110,14 @@ def variance_shares(estimate: Estimate) -> pd.DataFrame:
         if term is not None and term.dim() == 2:
             name = {"periods": "cycles", "levels": "slow"}.get(part.name, "covariates")
             sources[name] = sources.get(name, 0) + term[:, nodes].var(0)
+    if estimate.structure.at_seam("force"):
+        driven = estimate.structure.driven_response(parameters, problem.when)
+        sources["driven"] = driven[:, nodes].var(0)
     index = pd.Index([graph.node_names[node] for node in nodes], name="node")
-    table = pd.DataFrame(sources, index).reindex(columns=SOURCES, fill_value=0.0)
+    table = pd.DataFrame(sources, index).reindex(
+        columns=[*SOURCES, *{"driven"} & {*sources}], fill_value=0.0
+    )
+    table = table.drop(list(estimate.model.boundary), errors="ignore")
     return table.div(table.sum(axis=1), axis=0)
 
 

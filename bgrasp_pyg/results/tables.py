@@ -66,7 +66,9 @@ def edge_table(estimate: Estimate) -> pd.DataFrame:
     table = _censored(table, limit).assign(link=estimate.paths.get("link", np.nan), **robust)
     table["robust_low"] = table["robust_low"].clip(upper=table["hdi_low"])
     table["robust_high"] = table["robust_high"].clip(upper=limit).clip(lower=table["hdi_high"])
-    return table.join([stability_columns(estimate, table), delay_columns(estimate)])
+    table = table.join([stability_columns(estimate, table), delay_columns(estimate)])
+    previous = estimate.paths.get("previous_weight")
+    return table if previous is None else table.assign(previous_mean=previous)
 
 
 def shown_intervals(estimate: Estimate) -> tuple[str, str, str]:
@@ -83,12 +85,13 @@ def certainty_column(estimate: Estimate, edges: pd.DataFrame) -> str:
     return "probability" if edges["probability"].notna().all() else "contraction"
 
 
-def clear_links(estimate: Estimate, edges: pd.DataFrame) -> np.ndarray:
-    """The mask of the pairs whose ``link`` is no chance, each in its stronger direction."""
+def clear_links(estimate: Estimate, edges: pd.DataFrame, least: int = 1) -> np.ndarray:
+    """The mask of the pairs whose ``link`` is no chance, each in its stronger direction, and
+    of at least ``least`` pairs."""
     ranked = ranking(estimate, edges)
     ranked = ranked[~(ranked["direction"] < 0.5)]
     count = int((~(ranked["link"] <= estimate.info.get("link_threshold", 0.0))).sum())
-    count = min(max(count, 1), _LINKS_PER_NODE * estimate.problem.graph.num_nodes)
+    count = min(max(count, least), _LINKS_PER_NODE * estimate.problem.graph.num_nodes)
     return edges.index.isin(ranked.index[:count])
 
 
@@ -178,14 +181,16 @@ def describe(estimate: Estimate, draws: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def cell_labels(problem: Problem, rows: np.ndarray, channels: np.ndarray) -> dict[str, np.ndarray]:
-    labels = {"series": problem.series, "time": problem.times, "date": problem.dates}
-    table = {key: values[rows] for key, values in labels.items() if values is not None}
-    return table | {"node": np.array(problem.channel_names, dtype=object)[channels]}
+    return problem.row_labels(rows) | {
+        "node": np.array(problem.channel_names, dtype=object)[channels]
+    }
 
 
 def set_aside_table(estimate: Estimate) -> pd.DataFrame:
     problem = estimate.problem
-    rows, channels = np.nonzero(estimate.paths.get("set_aside", np.zeros((0, 0))))
+    rows, channels = np.nonzero(
+        estimate.paths.get("set_aside", False) & (problem.columns >= 0)[:, None]
+    )
     table = cell_labels(problem, rows, channels)
     table["reading"] = problem.y.numpy()[rows, channels]
     return pd.DataFrame({**table, "fitted": estimate.paths["fitted_mean"][rows, channels]})
@@ -196,12 +201,9 @@ def path_table(estimate: Estimate, name: str) -> pd.DataFrame:
     problem = estimate.problem
     rows = problem.columns >= 0
     if name == "forcing":
-        rows = problem.timeline.dt[:, 0].numpy() > 0
+        rows = rows & (problem.timeline.dt[:, 0].numpy() > 0)
     nodes = problem.channel_names if name == "fitted" else problem.graph.node_names
-    labels = {"series": problem.series, "time": problem.times, "date": problem.dates}
-    table = {
-        key: values[rows].repeat(len(nodes)) for key, values in labels.items() if values is not None
-    }
+    table = problem.row_labels(np.flatnonzero(rows).repeat(len(nodes)))
     table["node"] = np.tile(np.array(nodes, dtype=object), rows.sum())
     for part in ("mean", "sd"):
         table[part] = estimate.paths[f"{name}_{part}"][rows].ravel()

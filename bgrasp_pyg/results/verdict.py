@@ -7,6 +7,7 @@ import pandas as pd
 
 from bgrasp_pyg.inference.running.convergence import MAX_R_HAT, MIN_ESS
 from bgrasp_pyg.results import findings, stability
+from bgrasp_pyg.results.agreement import describe_agreement
 from bgrasp_pyg.results.caveats import (
     MAX_COUNT_FILTER_ERROR,
     MAX_ERROR_PER_UNKNOWN,
@@ -17,6 +18,7 @@ from bgrasp_pyg.results.caveats import (
     fast_edges,
     named_edges,
 )
+from bgrasp_pyg.results.changes import describe_changes, describe_update
 from bgrasp_pyg.results.estimate import Estimate
 from bgrasp_pyg.results.headline import headline
 
@@ -75,6 +77,15 @@ def judge(estimate: Estimate, edges: pd.DataFrame, parameters: pd.DataFrame) -> 
     if loses:
         warnings.append(prediction)
     warnings += fast_edges(estimate, edges) + caveats_of(estimate)
+    lead, extra = headline(estimate, edges, not failures), dict[str, str]()
+    if applied := estimate.info.get("applied"):
+        extra["applied"] = lead = describe_agreement(applied)
+        warnings = [lead] * (applied.get("fits") is False) + [w for w in warnings if w != fit]
+        fits, fit = applied.get("fits", fits), f"{lead} {_of_the_stored_readings(fits)}"
+    if update := estimate.info.get("update"):
+        extra["update"] = describe_update(update, edges)
+    if "weight_change" in estimate.draws:
+        extra["changes"] = describe_changes(estimate)
     return {
         "converged": not failures,
         **numbers,
@@ -86,7 +97,8 @@ def judge(estimate: Estimate, edges: pd.DataFrame, parameters: pd.DataFrame) -> 
         "replication": stability.replication(estimate, is_informed),
         "edges_stable": int(edges["stable"].sum()) if is_checked else None,
         "verdict": {
-            "headline": headline(estimate, edges, not failures),
+            "headline": lead,
+            **extra,
             "stability": stability.describe_stability(estimate, edges),
             "coupling": coupling,
             "fit": fit,
@@ -97,6 +109,11 @@ def judge(estimate: Estimate, edges: pd.DataFrame, parameters: pd.DataFrame) -> 
         "warnings": warnings,
         "recovery": _recovery(edges),
     }
+
+
+def _of_the_stored_readings(fits: bool | None) -> str:
+    outcome = {True: "which passed them", False: "which failed some", None: "where they were run"}
+    return f"The other checks were of the stored readings, {outcome[fits]}."
 
 
 def _convergence_failures(estimate: Estimate, numbers: dict[str, Any]) -> list[str]:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from bgrasp_pyg.model.problem import Problem
-from bgrasp_pyg.results.advice import Advice
+from bgrasp_pyg.results.advice import LAST_RESORT, Advice
 from bgrasp_pyg.results.records import Misfit
 
 LAGS = 12
@@ -53,9 +53,21 @@ def check_whiteness(
             # Where only the average fails, no single pair is named.
             pair = int(np.abs(own).argmax()) if own.any() else -1
             names = [problem.channel_names[end] for end in ends[:, pair]] if pair >= 0 else None
+            oscillates = name == "autocorrelation" and _oscillates(
+                sizes[:, -1] * (p[:, -1] < _LEVEL)
+            )
             misfits.append(_misfit(name, names, lags[place], sizes[place, pair], advice))
+            if oscillates and (remedy := advice.first_of("inertia")) != LAST_RESORT:
+                sentence = f"the errors oscillate, which this model cannot express; try {remedy}"
+                misfits[-1] |= {"remedy": remedy, "sentence": sentence}  # type: ignore[typeddict-item]
             misfits[-1]["size"] = float(abs(sizes[place, pair]) / effects[pair])
     return found, misfits
+
+
+def _oscillates(correlations: np.ndarray) -> bool:
+    """Whether the nodes' mean autocorrelation swings clearly to both sides."""
+    signs = np.sign(correlations[np.abs(correlations) > _EFFECTS[0]])
+    return int((np.diff(signs) != 0).sum()) >= 1 and bool((signs < 0).sum() > 1)
 
 
 def _scores(
@@ -88,7 +100,10 @@ def _misfit(name: str, names: list[str] | None, lag: int, size: float, advice: A
     if is_own:
         remedy = advice.first_of("memory", "levels", "per_node")
     elif lag > 2 and size > 0:
-        remedy = f"means of {lag} or more steps as the readings"
+        remedy = advice.first_of("delays")
+        remedy = (
+            f"means of {lag} or more steps as the readings" if remedy == LAST_RESORT else remedy
+        )
     else:
         remedy = advice.first_of("directed", "slow_drivers", "local_forcing")
     sentence = f"{where} (correlation {size:+.2f}), which this model cannot express; try {remedy}"

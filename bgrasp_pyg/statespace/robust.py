@@ -1,6 +1,7 @@
 """A Kalman filter that shows each row to its caller, who may turn some of its readings away."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,12 +11,24 @@ from bgrasp_pyg.statespace.update import Update, condition
 
 # A covariance that changes by less than this share is kept for as long as the rows are alike.
 _STEADY = 1e-7
-Gate = Callable[[int, Tensor, Tensor, Update], Tensor | None]
-"""From a row, its channels, their errors and their `Update`: a mask of those kept, if not all."""
 
 
-def filtered_means(system: StateSpace, gate: Gate | None = None) -> Tensor:
-    """``[rows, n]``: each state given the readings up to its row."""
+class Ruling(NamedTuple):
+    """The places of the readings that are ``kept``, and any ``variance`` to add to the state."""
+
+    kept: Tensor
+    variance: Tensor | None = None
+
+
+Gate = Callable[[int, Tensor, Tensor, Update], Ruling | Tensor | None]
+"""It takes a row, its channels, their errors and their `Update`. ``None`` keeps every reading."""
+
+
+def filtered_means(
+    system: StateSpace, gate: Gate | None = None, covariances: list[Tensor] | None = None
+) -> Tensor:
+    """``[rows, n]``: each state given the readings up to its row. Its covariance is appended to
+    any list ``covariances``."""
     system, found = system.with_independent_noise(), []
     decay = torch.cat([system.decay, torch.zeros_like(system.decay[:1])])
     variance, inputs = torch.cat([system.variance, system.first_variance[None]]), system.pushes
@@ -38,8 +51,12 @@ def filtered_means(system: StateSpace, gate: Gate | None = None) -> Tensor:
             sds = covariance.diagonal().abs().sqrt()
             is_steady = bool(((covariance - last).abs() <= _STEADY * sds.outer(sds)).all())
         errors, used = system.y[t, channels] - read @ mean, update
-        if gate and len(channels) and (kept := gate(t, channels, errors, update)) is not None:
+        if gate and len(channels) and (ruling := gate(t, channels, errors, update)) is not None:
+            kept, added = ruling if isinstance(ruling, Ruling) else Ruling(ruling)
             used = condition(predicted, read[kept], noise[channels[kept]].diag(), compiled=False)
-            errors, covariance, is_steady = errors[kept], used.filtered(predicted), False
+            errors, is_steady = errors[kept], False
+            covariance = used.filtered(predicted) + (0 if added is None else added)
         found.append(mean := mean + used.gain @ errors)
+        if covariances is not None:
+            covariances.append(covariance)
     return torch.stack(found)

@@ -9,15 +9,16 @@ from importlib import metadata
 from typing import Any
 
 import numpy as np
+import torch
 
 from bgrasp_pyg import __version__
 from bgrasp_pyg._internal.sizes import DENSE_STEPS_UP_TO
 from bgrasp_pyg.errors import BgraspError
 from bgrasp_pyg.fitting.auto.search import Search, Trial
-from bgrasp_pyg.fitting.collect.paths import path_arrays
+from bgrasp_pyg.fitting.collect.paths import path_arrays, smooth_paths
 from bgrasp_pyg.fitting.collect.quantities import named_arrays
 from bgrasp_pyg.fitting.engine import Engine, Outcome
-from bgrasp_pyg.fitting.evaluate.coupling import weigh_coupling
+from bgrasp_pyg.fitting.evaluate.coupling import is_established, weigh_coupling
 from bgrasp_pyg.fitting.evaluate.errors import Errors, links, one_step_errors
 from bgrasp_pyg.fitting.evaluate.jackknife import jackknife
 from bgrasp_pyg.fitting.evaluate.stability import check_stability
@@ -25,8 +26,10 @@ from bgrasp_pyg.fitting.prepare.preparation import Prepared
 from bgrasp_pyg.inference.method import Method
 from bgrasp_pyg.inference.running.progress import progress_bar
 from bgrasp_pyg.likelihood.base import Likelihood
+from bgrasp_pyg.likelihood.gaps import on_common_grid
 from bgrasp_pyg.model.layout import Layout
 from bgrasp_pyg.model.priors import Prior
+from bgrasp_pyg.model.problem import Problem
 from bgrasp_pyg.results.advice import Advice
 from bgrasp_pyg.results.checks import run_checks
 from bgrasp_pyg.results.diagnostics import pareto_smooth
@@ -83,7 +86,10 @@ def assemble(outcome: Outcome, engine: Engine, prepared: Prepared, seed: int) ->
     solvers = prepared.make_density.comparing(layout.model)
     with phase("coupling", "The test for coupling failed"):
         search = Search(solvers, checkpoint=engine.context.checkpoint.child("coupling"))
-        if found := weigh_coupling(outcome, prepared.choice, search, rivals):
+        if prepared.earlier and is_established(prepared.earlier.get("coupling")):
+            # The earlier rows are still there, and they have settled the question.
+            info["coupling"] = {**prepared.earlier["coupling"], "is_lower_bound": True}
+        elif found := weigh_coupling(outcome, prepared.choice, search, rivals):
             info["coupling"] = found
     problem, set_aside = prepared.whole, prepared.set_aside
     if split := prepared.split:
@@ -100,6 +106,9 @@ def assemble(outcome: Outcome, engine: Engine, prepared: Prepared, seed: int) ->
             prepared.choice.with_spikes,
         )
         info["set_aside"] = prepared.causes
+    with phase("skipped_times", "The skipped times could not be filled"):
+        problem, paths = _with_skipped_times(problem, paths, outcome, engine, prepared)
+    del info["seconds"]["skipped_times"]
     if (quantiles := outcome.draws.quantiles) is not None:
         paths["weight_low"], paths["weight_high"] = _shortest(
             layout.unpack(quantiles).weights.numpy()
@@ -135,6 +144,34 @@ def assemble(outcome: Outcome, engine: Engine, prepared: Prepared, seed: int) ->
         _check(posterior, density, errors)
         posterior.summary()  # Works out R-hat and ESS, so that they count toward this phase.
     return posterior
+
+
+def _with_skipped_times(
+    problem: Problem,
+    paths: dict[str, np.ndarray],
+    outcome: Outcome,
+    engine: Engine,
+    prepared: Prepared,
+) -> tuple[Problem, dict[str, np.ndarray]]:
+    """A small fit steps over the times that an even grid skips. Its result has them as gaps."""
+    layout, solvers = outcome.density.layout, prepared.make_density
+    gridded = on_common_grid(problem, layout.model, always=True)
+    if gridded is problem or outcome.density.form != "collapsed":
+        return problem, paths
+    kept, set_aside = {}, None
+    if "set_aside" in paths:
+        kept["set_aside"] = np.zeros(gridded.y.shape, dtype=bool)
+        kept["set_aside"][gridded.columns <= problem.columns.max()] = paths["set_aside"]
+        set_aside = torch.from_numpy(kept["set_aside"])
+    recorder, draws = smooth_paths(
+        gridded.without_cells(set_aside),
+        layout,
+        outcome.corrected.positions.flatten(0, 1),
+        engine.context.stream(2, 0),
+        solvers.solver,
+        solvers.probes,
+    )
+    return gridded, kept | path_arrays(recorder, np.arange(len(draws)), draws, has_spread=True)
 
 
 def _check(posterior: Posterior, density: Likelihood, errors: Errors | None) -> None:

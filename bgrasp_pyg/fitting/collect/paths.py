@@ -18,7 +18,13 @@ from bgrasp_pyg.results.estimate import FINAL_STATES
 
 
 def smooth_paths(
-    problem: Problem, layout: Layout, positions: Tensor, seed: int, solver: str, probes: int
+    problem: Problem,
+    layout: Layout,
+    positions: Tensor,
+    seed: int,
+    solver: str,
+    probes: int,
+    most: float = np.inf,
 ) -> tuple[Recorder, np.ndarray]:
     """Paths through any readings of the nodes, and the rows of ``positions`` that they have."""
     is_quick = len(problem.y) * problem.graph.num_nodes**3 <= QUICK_FILTER
@@ -30,7 +36,9 @@ def smooth_paths(
         density.redraw(centre, rng)
     gaps, widths = gaps_filled(density, centre)
     density = density.relinearized(torch.cat([centre, gaps]))
-    chosen = np.linspace(0, len(positions) - 1, records_for(density)).round().astype(int)
+    chosen = (
+        np.linspace(0, len(positions) - 1, int(min(records_for(density), most))).round().astype(int)
+    )
     normal = torch.from_numpy(rng.standard_normal((len(chosen), len(gaps))))
     points = torch.cat([positions[chosen], gaps + widths * normal], dim=1)
     recorder = record_independent_draws(Evaluator(density), points, seed, weighted=False)

@@ -31,7 +31,7 @@ from bgrasp_pyg.likelihood.selection import dense_up_to
 from bgrasp_pyg.model.graph import Graph
 from bgrasp_pyg.model.model import OPTIONAL
 from bgrasp_pyg.model.problem import Problem
-from bgrasp_pyg.results.findings import CLEAR_EVIDENCE
+from bgrasp_pyg.results.findings import CLEAR_EVIDENCE, CLEAR_LAG_SCORE
 from bgrasp_pyg.results.records import Coupling
 
 _EVEN_ODDS = 0.5
@@ -105,6 +105,13 @@ def weigh_coupling(
     if choice.chosen_by and (found["log_evidence"] or 0) > 0:
         found["directed_gain"] = _directed_gain(search, own)
     return found
+
+
+def is_established(found: Coupling | None) -> bool:
+    """Whether the evidence is so clear that a few more rows cannot overturn it."""
+    if not found or (found["log_evidence"] or 0) < 2 * CLEAR_GAIN:
+        return False
+    return found.get("by_evidence_alone", False) or (found["lag_score"] or 0) > 2 * CLEAR_LAG_SCORE
 
 
 def _rest(density: Likelihood, point: Tensor) -> np.ndarray:

@@ -161,13 +161,15 @@ class Holdout:
             "linearized": not layout.model.has_linear_drift,
         }
 
-    def own_score(self, layout: Layout, positions: Tensor, mode: Tensor) -> dict[str, Any]:
+    def own_score(self, layout: Layout, position: Tensor) -> dict[str, Any]:
         """The mean log score of the ``held`` rows, with none set aside, in the readings' units."""
         scorer = Scorer(self.held, self._filtering(self.problem, layout))
-        totals = scorer.scores(scorer.density, positions if scorer.draws > 1 else mode[None])[0]
+        totals = scorer.scores(scorer.density, position[None])[0]
         is_scored = ~self.problem.y.isnan() & self.problem.is_past_warm_up[:, None]
         counts = scorer.by_block(is_scored.sum(1).numpy()[self.held])
-        found = mean_and_error(totals, counts)
+        found = (
+            mean_and_error(totals, counts) if counts.any() else {"mean": math.nan, "se": math.nan}
+        )
         return {"log_score": found["mean"], "se": found["se"], "readings": int(counts.sum())}
 
     def smooth_whole(

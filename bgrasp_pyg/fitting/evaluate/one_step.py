@@ -14,6 +14,7 @@ from bgrasp_pyg.inference.mode import Mode
 from bgrasp_pyg.inference.optimize import maximize
 from bgrasp_pyg.likelihood.collapsed import Collapsed
 from bgrasp_pyg.likelihood.general import General
+from bgrasp_pyg.likelihood.surrogate import latest_readings
 from bgrasp_pyg.linalg.arrowhead import Arrowhead
 
 _MOST_DRAWS, _FEWEST_DRAWS = 100, 20
@@ -51,7 +52,11 @@ class Scorer:
         if density is self.density and is_small and density.solver != "general":
             density = General(density.problem, density.layout)  # It scores single cells too.
         if density.needs_weights:
-            path = _latest_readings(density, positions.mean(0))
+            path = latest_readings(
+                density.problem,
+                density.layout,
+                density.readings(density.layout.unpack(positions.mean(0))),
+            )
             density = density.linearized_about(path, slope_at=path[~self.held])
         rows, cells = [], None
         for position in positions:
@@ -89,17 +94,3 @@ def gaps_filled(density: Collapsed, position: Tensor) -> tuple[Tensor, Tensor]:
     mode.curvature = Arrowhead(np.append(np.ones(size), widths**-2))
     maximize(mode, epochs=3, held=range(size))
     return mode.point[size:], widths
-
-
-def _latest_readings(density: Collapsed, position: Tensor) -> Tensor:
-    """A path to linearize about in which no row depends on its own reading or a later one."""
-    problem, layout = density.problem, density.layout
-    path = layout.first_mean.repeat(len(problem.y), 1)
-    if problem.observation_operator is not None:
-        return path
-    y = density.readings(layout.unpack(position)).normalized(problem.y)
-    for row in range(len(path)):
-        path[row] = torch.where(y[row].isnan(), path[max(row - 1, 0)], y[row])
-    if layout.model.effective_scheme != "implicit":
-        return path  # These schemes take the reaction at the row before.
-    return torch.cat([path[:1], path[:-1]])

@@ -30,7 +30,7 @@ from bgrasp_pyg.likelihood.gaps import on_common_grid
 from bgrasp_pyg.model.model import OPTIONAL, Model
 from bgrasp_pyg.model.problem import Problem
 from bgrasp_pyg.model.structure import Structure
-from bgrasp_pyg.results.records import Selection
+from bgrasp_pyg.results.records import RunInfo, Selection
 
 _SMALL_COUNT = 20
 
@@ -42,7 +42,7 @@ class Prepared:
     """``whole`` has every reading, and ``training`` those that the fit sees.
 
     ``reason`` says why ``inference=auto`` chose its method, and ``causes`` counts the training
-    readings that were set aside, by their cause.
+    readings that were set aside, by their cause. ``earlier`` describes the fit that this one updates.
     """
 
     whole: Problem
@@ -57,6 +57,7 @@ class Prepared:
     network_sds: np.ndarray | None = None
     considered: list[str] = dataclasses.field(default_factory=list)
     plan: Plan | None = None
+    earlier: RunInfo | None = None
     causes: dict[str, int] = dataclasses.field(default_factory=dict)
 
     @classmethod
@@ -97,12 +98,14 @@ class Prepared:
         faults = find_faults(self.training, model.readings == "counts")
         for sentence in faults.with_remedies:
             logger.warning("%s", sentence)
-        if model.rounding and faults.resolution.any():
+        if model.rounding and faults.resolution.any() and not self.earlier:
             self._update_problems(resolution=torch.from_numpy(faults.resolution))
         gain = self._try_delays(model, context) if model.delays == "auto" else None
         model = dataclasses.replace(model, delays=model.delays is True or gain is not None)
         checkpoint = context.checkpoint.child("choice")
-        if saved := checkpoint.load():
+        if self.earlier:
+            pass  # An update keeps the parts that it was given.
+        elif saved := checkpoint.load():
             settings = json.loads(saved["settings"])
             decided = dataclasses.replace(model, **settings.pop("model"))
             self.choice = Choice(decided, start=saved["start"], **settings)
@@ -156,6 +159,8 @@ class Prepared:
 
     def selection(self) -> Selection | None:
         choice = self.choice
+        if self.earlier:
+            return self.earlier.get("selection")
         if not (choice.chosen_by or choice.left_out):
             return None
         settings = _part_settings(choice.model)

@@ -116,11 +116,20 @@ class Delays(Driving):
         """``[..., E]``: the target's lasting change per unit of the source's, as they are read."""
         return weights / self._target_rates(values)
 
-    def fed_back(self, weights: Tensor, values: Values, y: Tensor, assumed: Tensor) -> Tensor:
+    def fed_back(
+        self,
+        weights: Tensor,
+        values: Values,
+        y: Tensor,
+        assumed: Tensor,
+        is_free: Tensor | None = None,
+    ) -> Tensor:
         """Paths ``[..., rows, N]`` in which each source passes on its own simulated readings.
 
         ``y`` was found as if the sources had read ``assumed``. The system is linear, so the
-        response to the difference is added, a row at a time. Boundary nodes stay as they are.
+        response to the difference is added, a row at a time. Only the nodes of the mask ``is_free``
+        change, which by default are all but the boundary. The parameters may have y's leading
+        dimensions.
         """
         source, target = self.problem.graph.edges
         if not len(source):
@@ -128,13 +137,13 @@ class Delays(Driving):
         scaled = self.step * values["response_rate"]
         kept, whole = torch.exp(-scaled), -torch.expm1(-scaled)
         later = 1 - whole / scaled  # As in `LinearSystem.response`, times the rate.
-        taps = (self.taps(values) * self.steady_gains(weights, values)[:, None]).flip(1).T
-        is_free, window = (~self.given.is_boundary).to(y), len(taps)
+        taps = (self.taps(values) * self.steady_gains(weights, values)[..., None]).flip(-1).mT
+        is_free, window = (~self.given.is_boundary if is_free is None else is_free), taps.size(-2)
         y, state, force = y.clone(), 0 * y[..., 0, :], 0 * y[..., 0, :]
         differences = y.new_zeros(*y.shape[:-1], len(source))
         for row in range(y.size(-2)):
             earlier = differences[..., max(row - window, 0) : row, :]
-            carried = (earlier * taps[window - earlier.size(-2) :]).sum(-2)
+            carried = (earlier * taps[..., window - earlier.size(-2) :, :]).sum(-2)
             last, force = force, torch.zeros_like(force).index_add(-1, target, carried)
             state = kept * state + (whole - later) * last + later * force
             y[..., row, :] += state * is_free
