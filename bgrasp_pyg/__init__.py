@@ -35,12 +35,13 @@ _HOMES = {
     "write_report": "reporting.page",
 }
 
-# `Posterior` borrows the last two, which lie above it.
+# `Posterior` imports the last three lazily, to avoid a cycle.
 _MODULES = {
     "datasets": "datasets",
     "nn": "nn",
     "notebook": "reporting.notebook",
     "applying": "fitting.applying",
+    "channels": "results.channels",
 }
 
 __all__ = [

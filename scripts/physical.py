@@ -40,7 +40,9 @@ def river(seed: int, steps: int = 1500, noise: float = 0.1) -> tuple[Data, np.nd
         kept = np.exp(-rates[node] * dt)
         states[:, node] = signal.lfilter([(1 - kept) / rates[node] / 2] * 2, [1, -kept], force)
     y = states[200 * _SUBSTEPS :: _SUBSTEPS]
-    return _data(ends, y + noise * rng.standard_normal(y.shape), weights), delays + 1 / rates[ends[1]]
+    return _data(ends, y + noise * rng.standard_normal(y.shape), weights), delays + 1 / rates[
+        ends[1]
+    ]
 
 
 @dataclass
@@ -96,7 +98,10 @@ class Building:
 
     def data(self) -> Data:
         y = self.temperatures() + self.noise * (np.arange(7) > 0)
-        covariates = {"covariates": torch.from_numpy(self.heater[:, None]), "covariate_names": ["heater"]}
+        covariates = {
+            "covariates": torch.from_numpy(self.heater[:, None]),
+            "covariate_names": ["heater"],
+        }
         return _data(self.ends, y, self.weights, **covariates)
 
 
@@ -116,5 +121,8 @@ def springs(seed: int, steps: int = 1500, softer: int | None = None) -> Data:
             rows.append(state[:6])
         pieces.append(np.array(rows)[200 * _SUBSTEPS :: _SUBSTEPS])
     y = np.vstack(pieces)
-    series = {"series": torch.arange(len(pieces)).repeat_interleave(steps), "t": torch.arange(steps).repeat(len(pieces))}
+    series = {
+        "series": torch.arange(len(pieces)).repeat_interleave(steps),
+        "t": torch.arange(steps).repeat(len(pieces)),
+    }
     return _data(ends, y + 0.3 * rng.standard_normal(y.shape), weights, **series)

@@ -10,6 +10,7 @@ Scalar = Tensor | float
 ReactionFunction = Callable[[Tensor], Tensor]
 
 REACTIONS = ("none", "linearized", "sis")
+_DIFFERENCE_STEP = 1e-5
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,8 @@ class PolynomialReaction:
     def derivative(self, state: Tensor) -> Tensor:
         return self.slope + 2 * self.curvature * state
 
+    secant = derivative
+
 
 @dataclass(frozen=True)
 class CustomReaction:
@@ -47,6 +50,14 @@ class CustomReaction:
             point = state.detach().requires_grad_()
             (slope,) = torch.autograd.grad((self.function(point) + 0 * point).sum(), point)
         return self.beta * slope
+
+    def secant(self, state: Tensor) -> Tensor:
+        """The `derivative` by a central difference, so that gradients reach the function's own
+        parameters."""
+        step = _DIFFERENCE_STEP * (float(state.abs().mean()) or 1.0)
+        slope = (self(state + step) - self(state - step)) / (2 * step)
+        # A step past the edge of the function's domain gives no number.
+        return slope if slope.isfinite().all() else self.derivative(state)
 
 
 Reaction = PolynomialReaction | CustomReaction

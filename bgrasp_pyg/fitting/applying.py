@@ -15,7 +15,7 @@ from bgrasp_pyg.errors import DataError, SettingError
 from bgrasp_pyg.fitting.collect.paths import path_arrays, smooth_paths
 from bgrasp_pyg.fitting.evaluate.holdout import Holdout
 from bgrasp_pyg.fitting.joining import Joined, with_lead_in
-from bgrasp_pyg.fitting.new_readings import as_new_data, new_readings, read_table
+from bgrasp_pyg.fitting.new_readings import as_new_data, new_channels, new_readings, read_table
 from bgrasp_pyg.fitting.prepare.faults import find_faults
 from bgrasp_pyg.fitting.updating import update
 from bgrasp_pyg.likelihood.sparse import PROBES
@@ -28,13 +28,13 @@ from bgrasp_pyg.results.healthy import healthy_of
 from bgrasp_pyg.results.posterior import Posterior
 from bgrasp_pyg.results.wording import first_few
 
-__all__ = ["apply", "as_new_data", "prepared_for", "read_table", "update"]
+__all__ = ["apply", "as_new_data", "new_channels", "prepared_for", "read_table", "update"]
 
 # Of the fit's own readings, and so of no others.
 _NOT_CARRIED = ("holdout", "filling", "backtest", "applied", "set_aside", "anomalies", "update")
 _MOST_DRAWS = 500
 # A few new rows need few smoothed paths, which take most of the time.
-_PATHS_PER_ROW, _FEWEST_PATHS = 10, 30
+_PATHS_PER_ROW, _FEWEST_PATHS = 10, 20
 
 
 def apply(fitted: Posterior, data: Any, seed: int = 0) -> Posterior:
@@ -87,7 +87,7 @@ def prepared_for(fitted: Posterior, data: Any) -> tuple[Posterior, Joined]:
     for rows in fitted.structure.segments(problem).values():
         if not (np.diff(problem.series[rows]) == 0).any():
             raise DataError(
-                f"The row at {problem.time_label(int(rows.argmax()))} is the only one in its period "
+                f"The row at {problem.time_label(int(rows.argmax()))} is alone in its period "
                 "of weights_by, so nothing predicts it; give a further row, or leave it out."
             )
     adapted = copy.copy(fitted)

@@ -18,9 +18,11 @@ from bgrasp_pyg._internal.checks import check_choice, check_count
 from bgrasp_pyg._internal.compiled import announcing_compilation
 from bgrasp_pyg._internal.machine import limited_threads, threads_for
 from bgrasp_pyg._internal.workers import early_workers
+from bgrasp_pyg.datasets.channels import has_channels, split_channels
 from bgrasp_pyg.datasets.convert import as_data
 from bgrasp_pyg.errors import ConvergenceWarning, NumericalError, SettingError
 from bgrasp_pyg.fitting import ddp
+from bgrasp_pyg.fitting.channels import fit_channels, prepare_channels
 from bgrasp_pyg.fitting.collect.assembly import assemble
 from bgrasp_pyg.fitting.engine import Engine, Outcome
 from bgrasp_pyg.fitting.plan import plan_fit
@@ -106,12 +108,17 @@ def fit(
                 raise result
             return result
         given = as_data(data, edge_features=bool(model.edge_model))
-        whole = Problem.of(given, model.directed, bool(model.edge_model))
-        prepared = Prepared.of(whole, model, holdout, likelihood, solver, probes)
-        settings = (likelihood, solver, probes, holdout or 0)
-        context = fit_context(
-            prepared, (*settings, inference.settings()), seed, checkpoint_dir, resume
-        )
+        each = split_channels(given) if has_channels(given) else {"": given}
+        problems = {
+            n: Problem.of(own, model.directed, bool(model.edge_model)) for n, own in each.items()
+        }
+        settings = (likelihood, solver, probes)
+        if len(problems) > 1:
+            prepared = prepare_channels(problems, model, holdout, *settings)
+        else:
+            prepared = {"": Prepared.of(problems[""], model, holdout, *settings)}
+        arguments = (*settings, holdout or 0, inference.settings())
+        context = fit_context(prepared, arguments, seed, checkpoint_dir, resume)
         context = dataclasses.replace(context, progress=progress, replaces_paths=bool(holdout))
         engine = Engine(ddp.in_one_process(inference), context, ddp.on_one_device(trainer or {}))
         posterior = fit_prepared(prepared, engine, seed)
@@ -130,8 +137,15 @@ def as_method(inference: Method | str) -> Method:
     return METHODS[inference]()
 
 
-def fit_prepared(prepared: Prepared, engine: Engine, seed: int) -> Posterior:
+def fit_prepared(channels: Mapping[str, Prepared], engine: Engine, seed: int) -> Posterior:
     """Chooses the parts, finds the mode, draws, and checks the result."""
+    if len(channels) > 1:
+        if led():
+            raise SettingError(
+                "A fit of several channels runs in one process; leave out trainer=ddp."
+            )
+        return fit_channels(channels, engine, seed)
+    (prepared,) = channels.values()
     ddp.check_split(prepared)
     progress = engine.context.progress
     with (
@@ -153,22 +167,27 @@ def warn_unless_converged(posterior: Posterior) -> None:
 
 
 def fit_context(
-    prepared: Prepared,
+    channels: Mapping[str, Prepared],
     arguments: tuple,
     seed: int,
     folder: str | PathLike[str] | None,
     resume: bool,
 ) -> Context:
     """The random streams, which follow from the inputs, and the checkpoints."""
-    settings = repr(arguments)
+    settings, prepared = repr(arguments), next(iter(channels.values()))
     model = fingerprint.model_digest(prepared.choice.model, prepared.whole.graph.num_nodes)
-    training = fingerprint.data_digest(prepared.training, precision=np.float32)
+    training = "".join(
+        fingerprint.data_digest(own.training, np.float32) for own in channels.values()
+    )
     context = Context(fingerprint.root_seed(seed, training, model, settings))
     if folder is None:
         if resume:
             raise SettingError("resume needs the checkpoint_dir of the fit that was interrupted.")
         return context
-    manifest = {"data": fingerprint.data_digest(prepared.whole), "model": model}
+    manifest = {
+        "data": "".join(fingerprint.data_digest(own.whole) for own in channels.values()),
+        "model": model,
+    }
     manifest |= {"settings": settings, "seed": str(seed), "release": __version__}
     fingerprint.claim_checkpoints(Path(folder), manifest, resume)
     return dataclasses.replace(context, checkpoint=Checkpoint(Path(folder) / PREFIX))

@@ -21,7 +21,7 @@ from bgrasp_pyg.model.units import Units
 from bgrasp_pyg.results.estimate import Estimate
 
 # The earlier rows that the filter runs over. It forgets its start well within these.
-_LEAD_IN_CELLS, _FEWEST_ROWS, _MOST_ROWS = 20_000, 150, 1000
+_LEAD_IN_CELLS, _FEWEST_ROWS, _MOST_ROWS = 20_000, 150, 600
 # New readings go on from earlier ones across up to this many skipped steps; for a driven model,
 # whose sources must be known throughout, across the second number.
 _REACH, _REACH_IF_DRIVEN = 200, 3

@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 from torch_geometric.data import Data
 
+from bgrasp_pyg.datasets.channels import has_channels, split_channels
 from bgrasp_pyg.datasets.convert import as_data
 from bgrasp_pyg.datasets.files.read import read_again
 from bgrasp_pyg.datasets.files.series import UNTIMED
@@ -28,6 +29,7 @@ from bgrasp_pyg.model.covariate_table import Covariates
 from bgrasp_pyg.model.graph import Graph
 from bgrasp_pyg.model.problem import Problem
 from bgrasp_pyg.model.units import Units
+from bgrasp_pyg.results.channels import ChannelPosterior
 from bgrasp_pyg.results.estimate import Estimate
 from bgrasp_pyg.results.original_units import original_readings
 from bgrasp_pyg.results.wording import first_few
@@ -64,6 +66,17 @@ def as_new_data(fitted: Estimate, data: Any, **settings: Any) -> Data:
     return read_again(tables, stored | settings, problem.channel_names, covariates)
 
 
+def new_channels(fitted: ChannelPosterior, data: Any) -> dict[str, Data]:
+    """The new readings of each of the fit's channels, by name where they have names."""
+    given, wanted = as_new_data(fitted, data), list(fitted.channels)
+    each = split_channels(given) if has_channels(given) else {}
+    if "channel_names" not in given and len(each) == len(wanted):
+        return dict(zip(wanted, each.values(), strict=True))
+    if not each.keys() >= set(wanted):
+        raise DataError(f"The fit has the channels {first_few(wanted)}; give readings of each.")
+    return each
+
+
 def read_table(fitted: Estimate, file: Any) -> pd.DataFrame:
     """A file of readings, with a column per node and the dates or times as its index."""
     data = as_new_data(fitted, file, unmatched="drop")
@@ -95,8 +108,8 @@ def new_readings(fitted: Estimate, data: Any) -> NewReadings:
     )
     if list(done) != wanted[: len(done)]:
         raise DataError(
-            f"The new readings have the transforms {list(done)}, and the fit had {wanted}; give them "
-            "as they came, and the fit's are applied."
+            f"The new readings have the transforms {list(done)}, and the fit had {wanted}; give "
+            "them as they came, and the fit's are applied."
         )
     transformed = transform(own, wanted[len(done) :])  # It refuses what a transform cannot take.
     new = Problem.of(transformed if done else own, may_be_one_row=True)
@@ -184,7 +197,7 @@ def _on_the_clock(fitted: Estimate, new: Problem, is_untimed: bool) -> tuple[Pro
         if fitted.model.periods or (by_date and fitted.model.weights_by != "series"):
             kind, what = "dates" if calendar else "numbers", "periods" if by_date else "cycles"
             raise DataError(
-                f"The fit's times were {kind}, which set the place of its {what}; give {kind} again."
+                f"The fit's times were {kind}, which place its {what}; give {kind} again."
             )
     comparable = (calendar is None) == (dates is None)
     times = _on_the_grid(old, step, times, new.series, last if comparable else float(times[0]))

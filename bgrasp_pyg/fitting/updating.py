@@ -20,20 +20,26 @@ from bgrasp_pyg.fitting.fit import (
     warn_unless_converged,
 )
 from bgrasp_pyg.fitting.joining import with_all_rows
-from bgrasp_pyg.fitting.new_readings import new_readings
+from bgrasp_pyg.fitting.new_readings import new_channels, new_readings
 from bgrasp_pyg.fitting.plan import Solvers
 from bgrasp_pyg.fitting.prepare.preparation import Prepared
 from bgrasp_pyg.inference.method import Method
 from bgrasp_pyg.model.layout import Layout
 from bgrasp_pyg.model.problem import Problem
+from bgrasp_pyg.results.channels import ChannelPosterior
+from bgrasp_pyg.results.original_units import original_readings
 from bgrasp_pyg.results.posterior import Posterior
 
 
 def update(fitted: Posterior, data: Any, inference: Method | str | None, seed: int) -> Posterior:
     check_count("seed", seed, least=0)
     method = as_method(inference or same_method(fitted))
-    prepared = prepared_update(fitted, data)
-    if prepared.whole.shown_y.isfinite().sum() == fitted.problem.shown_y.isfinite().sum():
+    if isinstance(fitted, ChannelPosterior):
+        stored, given = fitted.channels, new_channels(fitted, data)
+    else:
+        stored, given = {"": fitted}, {"": data}
+    prepared = {name: prepared_update(own, given[name]) for name, own in stored.items()}
+    if all(_count(prepared[name].whole) == _count(own.problem) for name, own in stored.items()):
         raise DataError("The fit has all of these readings already; give some that are new.")
     context = fit_context(prepared, ("update", method.settings()), seed, None, False)
     with torch.inference_mode(False):
@@ -41,6 +47,10 @@ def update(fitted: Posterior, data: Any, inference: Method | str | None, seed: i
     note_changes(fitted, updated)
     warn_unless_converged(updated)
     return updated
+
+
+def _count(problem: Problem) -> int:
+    return int((~original_readings(problem).isnan()).sum())
 
 
 def prepared_update(fitted: Posterior, data: Any) -> Prepared:
@@ -71,7 +81,9 @@ def note_changes(fitted: Posterior, updated: Posterior) -> None:
     before, centre = fitted.edges(), updated.samples("weight").mean(0)
     updated.paths["previous_weight"] = before["mean"].fillna(before["map"]).to_numpy()
     has_moved = (centre < before["hdi_low"]) | (centre > before["hdi_high"])
-    rows = [int((~own.problem.shown_y.isnan()).any(1).sum()) for own in (updated, fitted)]
+    rows = [
+        int((~original_readings(own.problem).isnan()).any(1).sum()) for own in (updated, fitted)
+    ]
     updated.info["update"] = {
         "rows_added": rows[0] - rows[1],
         "moved": np.flatnonzero(has_moved).tolist(),

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -87,7 +87,13 @@ class Laplace(Method):
             details["converged"] = root.is_positive
         if gaps := imputing(density):
             spread = partial(_by_root, root) if kind else partial(_by_products, scales, details)
-            return augmented_draws(density, gaps, mode, spread, count, details, context)
+            skew = torch.zeros_like(mode)
+            if kind:
+                peak = mode + spread(mode, evaluate, normal[:1])[0]
+                offsets = torch.from_numpy(root.apply(normal[:_MOST_PAIRS].numpy()))
+                skew = _toward_the_mean(evaluate, peak, root, offsets) - peak
+            draws = augmented_draws(density, gaps, mode, spread, count, details, context)
+            return replace(draws, positions=draws.positions + skew)
         if kind:
             offsets = torch.from_numpy(root.apply(normal.numpy()))
             mode = _toward_the_mean(evaluate, mode, root, offsets)

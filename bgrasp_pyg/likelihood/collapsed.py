@@ -60,6 +60,7 @@ class Collapsed(Likelihood):
     form = "collapsed"
     scores_rows = False
     """Whether it has `one_step_scores`."""
+    linearizes_pointwise = False
 
     def __init__(self, problem: Problem, layout: Layout, reference: Tensor | None = None) -> None:
         super().__init__(problem, layout)
@@ -256,7 +257,9 @@ class Collapsed(Likelihood):
         forcing = stepper.forcing(states)
         record = self._record(parameters, states, forcing)
         if self.reference is not None:
-            weight = log_importance_weight(stepper, self.reference, states, forcing)
+            weight = log_importance_weight(
+                stepper, self.reference, states, forcing, self.linearizes_pointwise
+            )
             record["log_weight"] = np.array(weight)
         return record
 

@@ -8,6 +8,7 @@ from bgrasp_pyg.likelihood.base import Likelihood
 from bgrasp_pyg.likelihood.completed import Completed
 from bgrasp_pyg.likelihood.gaps import are_few, choose_treatment, guess_from_neighbours
 from bgrasp_pyg.likelihood.general import General
+from bgrasp_pyg.likelihood.general.pointwise import Pointwise
 from bgrasp_pyg.likelihood.latent import Latent
 from bgrasp_pyg.likelihood.segmented import Segmented
 from bgrasp_pyg.likelihood.sparse import PROBES, Sparse
@@ -82,6 +83,12 @@ def choose(problem: Problem, layout: Layout, form: str, solver: str) -> type[Lik
     is_dear = len(problem.y) * size**3 > sizes.FILTER_BUDGET
     if problem.gaps.any() and not (is_dear and choose_treatment(problem, layout) == "filter"):
         unwanted.add(Spectral)
+    if (
+        form != "latent"
+        and Pointwise.suits(problem, layout)
+        and not General.obstacle(problem, layout)
+    ):
+        return Pointwise
     for kind in allowed:
         if kind not in unwanted and not (obstacle := kind.obstacle(problem, layout)):
             return kind

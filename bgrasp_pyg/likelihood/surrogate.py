@@ -27,25 +27,35 @@ def linearize(
     One slope keeps L's modes apart. It is the mean of R' over ``slope_at``, or else the path.
     """
     point = _where_reaction_acts(process, reference)
-    slope = process.reaction.derivative(reference if slope_at is None else slope_at).mean()
+    slope = process.reaction.secant(reference if slope_at is None else slope_at).mean()
     return slope, process.reaction(point) - slope * point
 
 
+def linearize_pointwise(process: Process, reference: Tensor) -> tuple[Tensor, Tensor]:
+    """The same with a slope ``[rows, N]`` for each state."""
+    point = _where_reaction_acts(process, reference)
+    slopes = process.reaction.secant(point)
+    return slopes, process.reaction(point) - slopes * point
+
+
 def log_importance_weight(
-    stepper: Stepper, reference: Tensor, states: Tensor, forcing: Tensor
+    stepper: Stepper, reference: Tensor, states: Tensor, forcing: Tensor, pointwise: bool = False
 ) -> float:
     """``log p(F | x) - log p_surrogate(F | x)``, where ``forcing`` is F's true z."""
     process, timeline = stepper.process, stepper.timeline
-    slope, offsets = linearize(process, reference)
+    slope, offsets = (linearize_pointwise if pointwise else linearize)(process, reference)
     point = _where_reaction_acts(process, states)
     neglected = process.reaction(point) - slope * point - offsets
     shift = stepper.standardized(timeline.dt * neglected)
     weight = float((shift * (forcing + shift / 2)).sum())
     if process.scheme == "implicit":
-        excess = timeline.dt * (process.reaction.derivative(states) - slope)
+        mean = slope.mean()
+        excess = timeline.dt * (process.reaction.derivative(states) - mean)
         for dt, group in zip(timeline.steps, timeline.groups, strict=True):
-            surrogate = dt * process.operator + (1 - dt * slope) * process.identity
-            weight += log_determinant_ratio(surrogate, excess[group])
+            matrix = dt * process.operator + (1 - dt * mean) * process.identity
+            weight += log_determinant_ratio(matrix, excess[group])
+            if pointwise:
+                weight -= log_determinant_ratio(matrix, dt * (slope - mean)[group])
     return weight
 
 

@@ -46,7 +46,7 @@ def log_weights(
         inputs = (graph.node_features, edges, features)
     count = len(inputs[-1])  # type: ignore[arg-type]
     try:
-        found = functional_call(module, parameters or {}, inputs)
+        found = functional_call(module, parameters, inputs) if parameters else module(*inputs)
     except (RuntimeError, TypeError, AttributeError) as error:
         raise SettingError(
             f"edge_model failed ({error}); it is called as f(edge_attr) or f(x, edge_index, "

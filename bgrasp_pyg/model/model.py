@@ -74,7 +74,8 @@ class Model(Movable):
 
     Args:
         normalization: ``None`` for D - A, or ``"sym"``.
-        reaction: ``"none"``, ``"sis"``, ``"linearized"``, or a componentwise function or module.
+        reaction: ``"none"``, ``"sis"``, ``"linearized"``, or a function or module that acts
+            on each state alone. A module's parameters that require a gradient are inferred.
         forcing: ``"white"`` for ``Gamma = forcing_scale * I``, or ``"whittle_matern"`` for
             ``forcing_scale * (forcing_kappa^2 I + L)^(-forcing_alpha/2)``.
         scheme: ``"explicit"``, ``"semi_implicit"``, ``"implicit"`` or ``"exact"``. ``"auto"``
@@ -317,7 +318,7 @@ def _checked_scalar(name: str, value: Any) -> Setting:
 
 def _checked_reaction(reaction: Any) -> str | ReactionFunction:
     if isinstance(reaction, torch.nn.Module):
-        return copy.deepcopy(reaction).cpu().double().eval().requires_grad_(False)
+        return copy.deepcopy(reaction).cpu().double().eval()
     if not callable(reaction):
         reaction = "none" if reaction is None else reaction
         check_choice("reaction", reaction, REACTIONS)

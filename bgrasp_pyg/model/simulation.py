@@ -18,6 +18,7 @@ from bgrasp_pyg.errors import DataError, SettingError
 from bgrasp_pyg.model.blocks import Values
 from bgrasp_pyg.model.model import SCALARS, Model
 from bgrasp_pyg.model.parameters import Parameters
+from bgrasp_pyg.model.parts.reaction import check_componentwise
 from bgrasp_pyg.model.priors import Prior
 from bgrasp_pyg.model.problem import Problem
 from bgrasp_pyg.model.readings import Path
@@ -80,6 +81,8 @@ def simulate(
     check_count("seed", seed, least=0)
     rng = np.random.default_rng(seed)
     size = graph.num_nodes
+    if callable(model.reaction):
+        check_componentwise(model.reaction, size)
     copied = _COPIED + (_FEATURES if model.edge_model else ())
     data = Data(num_nodes=size, **{name: graph[name] for name in copied if name in graph})
     if source is not None:

@@ -46,10 +46,10 @@ def describe_agreement(applied: dict[str, Any]) -> str:
     count, worst = applied["alarms"], applied["worst"]
     alarms = "they raise no alarm"
     if count:
-        alarms = (
-            f"{applied['share_in_alarm']:.0%} of their rows lie in {count:,} alarm{'s' * (count > 1)}"
-            f", {'the longest ' * (count > 1)}at {worst['node']!r} from {worst['from']}"
-        )
+        share, place = applied["share_in_alarm"], f"at {worst['node']!r} from {worst['from']}"
+        several = f"{count:,} alarms, the longest" if count > 1 else "one alarm,"
+        alarms = f"{share:.0%} of their rows lie in {several} {place}"
     errors = f"a typical error is {applied['error_ratio']:.1f} times that of the fitted readings"
     answer = "still describes" if applied["fits"] else "does NOT describe"
-    return f"The fit {answer} these new readings: {alarms}, and {errors}."
+    where = f"in channel {applied['channel']}, " if "channel" in applied else ""
+    return f"The fit {answer} these new readings: {where}{alarms}, and {errors}."

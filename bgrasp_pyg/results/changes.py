@@ -157,9 +157,12 @@ def describe_update(update: dict[str, Any], edges: pd.DataFrame) -> str:
 
     start = f"With {update['rows_added']:,} more rows"
     if not moved:
-        return f"{start}, no weight has left its previous interval. The largest move is {named(ranked[0])}."
-    listed = first_few([*map(named, moved[:5])], len(moved))
-    return f"{start}, {len(moved):,} of {len(edges):,} weights have left their previous 95% intervals: {listed}."
+        return f"{start}, no weight has left its interval. The largest move is {named(ranked[0])}."
+    count, listed = (
+        f"{len(moved):,} of {len(edges):,}",
+        first_few([*map(named, moved[:5])], len(moved)),
+    )
+    return f"{start}, {count} weights have left their previous 95% intervals: {listed}."
 
 
 def change_probabilities(draws: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import io
 import json
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -171,13 +172,15 @@ def to_tree(estimate: Estimate) -> xr.DataTree:
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **filled})
 
 
-def write(estimate: Estimate, path: Path) -> None:
+def write(estimate: Estimate, path: Path, channels: Mapping[str, Estimate] | None = None) -> None:
     tree = to_tree(estimate)
+    for number, own in enumerate((channels or {}).values()):
+        tree[f"channel_{number}"] = to_tree(own)
     checksums = {
-        f"/{name}": {
+        group.path: {
             v: {"fletcher32": True} for v, values in group.data_vars.items() if values.size > 1
         }
-        for name, group in tree.children.items()
+        for group in tree.descendants
     }
     # HDF5 ends the process when a write fails, so it writes to memory.
     tree.to_netcdf(content := io.BytesIO(), engine="h5netcdf", encoding=checksums)
@@ -186,6 +189,12 @@ def write(estimate: Estimate, path: Path) -> None:
 
 
 def read(path: Path, reaction: ReactionFunction | None = None) -> Estimate:
+    return read_with_channels(path, reaction)[0]
+
+
+def read_with_channels(
+    path: Path, reaction: ReactionFunction | None = None
+) -> tuple[Estimate, dict[str, Estimate]]:
     if not path.is_file():
         raise StorageError(f"There is no {path}; give the folder that a run or save() wrote.")
     try:
@@ -198,7 +207,11 @@ def read(path: Path, reaction: ReactionFunction | None = None) -> Estimate:
                     f"{path} has format version {version}, and this release reads up to "
                     f"{FORMAT_VERSION}; upgrade bgrasp_pyg."
                 )
-            return _from_tree(opened.load(), reaction)
+            found = _from_tree(tree := opened.load(), reaction)
+            names = enumerate(found.info.get("channels", []))
+            return found, {
+                name: _from_tree(tree.children[f"channel_{k}"], reaction) for k, name in names
+            }
     except BgraspError:
         raise
     except Exception as error:  # HDF5 reports damage under many types.

@@ -59,14 +59,15 @@ def paired_runs(
     size, step = problem.graph.num_nodes, problem.timeline.steps[0]
     actions = (Intervention(torch.ones_like(action.factors), {}), action)
     first = _first_row(estimate, problem, int(rows[0]))
-    whens = [_given_only(problem, rows, first, own.held) for own in actions]
+    drives = [_given_only(problem, rows, first, own.held) for own in actions]
+    whens = [_last_rows(drive, len(rows)) for drive in drives]
     offset, draws, paths = _slow_offset(estimate, problem.times[rows]), [], []
     for sample in samples.tolist():
         at = estimate.structure.in_segment(estimate.parameters(sample), period)
         draws.append(at)
         runs = [
-            _run(estimate, at, own, when, first, offset, step)
-            for own, when in zip(actions, whens, strict=True)
+            _run(estimate, at, own, drive, len(rows), first, offset, step)
+            for own, drive in zip(actions, drives, strict=True)
         ]
         mean, noise = _states(runs, step, rng)
         errors = runs[0].readings.errors(len(rows), rng)
@@ -100,23 +101,26 @@ def _run(
     estimate: Estimate,
     parameters: Parameters,
     action: Intervention,
-    when: When,
+    drive: When,
+    rows: int,
     first: Tensor,
     offset: Tensor,
     step: float,
 ) -> _Run:
-    structure, size = estimate.structure, len(first)
+    structure, size, when = estimate.structure, len(first), _last_rows(drive, rows)
     parameters = replace(parameters, weights=parameters.weights * action.factors)
     process, readings = structure.process(parameters), structure.undriven_readings(parameters, when)
     system = process.system(process.reaction.slope)  # type: ignore[union-attr]
     force = first.new_zeros(len(when.times), size) + process.reaction.constant  # type: ignore[union-attr]
     if structure.at_seam("force"):
-        force = force + structure.force(structure.rates(parameters), parameters.values, when)
+        force = (
+            force + structure.force(structure.rates(parameters), parameters.values, drive)[-rows:]
+        )
     targets = first.repeat(len(when.times), 1)
     for node, path in action.held.items():
         targets[:, node] = path
     targets = (readings.normalized(targets) - offset).nan_to_num()
-    # A held node is taken as given (a Dirichlet condition): its column of the drift becomes a force.
+    # A held node is taken as given (a Dirichlet condition): its column of the drift is a force.
     known, nodes = first.new_zeros(len(targets), len(system.drift)), list(action.held)
     known[:, nodes] = targets[:, nodes]
     is_free = torch.ones_like(known[0]).index_fill(0, torch.tensor(nodes, dtype=torch.long), 0.0)
@@ -159,15 +163,24 @@ def _first_row(estimate: Estimate, problem: Problem, row: int) -> Tensor:
 
 
 def _given_only(problem: Problem, rows: np.ndarray, first: Tensor, held: dict[int, Tensor]) -> When:
-    """The rows' `When`, in which only a boundary's readings and the held values are known."""
-    when = When(*(None if values is None else values[rows] for values in problem.when))  # type: ignore[arg-type]
+    """The rows' `When`, in which only a boundary's readings and the held values are known.
+
+    It starts with the fit's earlier rows whose effects are still on their way, if there are any.
+    """
+    earlier = np.arange(max(rows[0] - (problem.given.window if problem.given else 0), 0), rows[0])
+    both = np.append(earlier[problem.series[earlier] == problem.series[rows[0]]], rows)
+    when = When(*(None if values is None else values[both] for values in problem.when))  # type: ignore[arg-type]
     if when.given is None or problem.given is None:
         return when
-    start = torch.where(first.isnan(), problem.given.centre, first)
-    given = torch.where(problem.given.is_boundary, when.given, start)
+    start, own = torch.where(first.isnan(), problem.given.centre, first), when.given[-len(rows) :]
+    own[:] = torch.where(problem.given.is_boundary, own, start)
     for node, path in held.items():
-        given[:, node] = path
-    return when._replace(given=given)
+        own[:, node] = path
+    return when
+
+
+def _last_rows(when: When, count: int) -> When:
+    return When(*(None if values is None else values[-count:] for values in when))  # type: ignore[arg-type]
 
 
 def _slow_offset(estimate: Estimate, times: np.ndarray) -> Tensor:

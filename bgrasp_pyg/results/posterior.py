@@ -7,6 +7,7 @@ import copy
 import dataclasses
 import json
 import math
+from collections.abc import Mapping
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -306,6 +307,7 @@ class Posterior(Estimate):
     def to_pyg(self, dtype: torch.dtype | None = None) -> Data:
         """The input's ``edge_index``, with `edge_weight` and, if known, ``edge_weight_sd``.
 
+        That is also set as ``edge_weight_std``.
         A directed fit gives a column for each row of `edges`, from its source to its target.
         """
         graph = self.problem.graph
@@ -319,6 +321,7 @@ class Posterior(Estimate):
             edge_index=(graph.edges if graph.directed else graph.edge_index).clone(),
             edge_weight=aligned("mean" if self.has_uncertainty else "map"),
             edge_weight_sd=aligned("sd") if self.has_uncertainty else None,
+            edge_weight_std=aligned("sd") if self.has_uncertainty else None,
             edge_probability=aligned("probability") if "edge_odds" in self.draws else None,
             pos=copy.copy(graph.pos),
             node_names=list(graph.node_names),
@@ -366,7 +369,7 @@ class Posterior(Estimate):
             raise StorageError(
                 f"{folder} already holds a result; choose another folder, or pass overwrite=True."
             )
-        netcdf.write(self, folder / "posterior.nc")
+        netcdf.write(self, folder / "posterior.nc", self._parts)
         write_csv(self._edges, folder / "edges.csv")
         self.save_summary(folder)
         for name in RESULT_FILES[3:]:
@@ -375,8 +378,16 @@ class Posterior(Estimate):
             write_csv(self.effects().reset_index(), folder / "effects.csv")
         if "weight_change" in self.draws:
             write_csv(self._changes, folder / "changes.csv")
-        if self.problem.shown_gaps.any():
-            write_csv(filling.wide_table(self), folder / "filled.csv")
+        if (filled := self._filled()) is not None:
+            write_csv(filled, folder / "filled.csv")
+
+    @property
+    def _parts(self) -> Mapping[str, Estimate]:
+        """The results of its channels, which are stored with it."""
+        return {}
+
+    def _filled(self) -> pd.DataFrame | None:
+        return filling.wide_table(self) if self.problem.shown_gaps.any() else None
 
     def save_summary(self, folder: str | PathLike[str]) -> None:
         write_text(Path(folder) / "summary.json", json.dumps(self.summary(), indent=2) + "\n")
@@ -414,10 +425,13 @@ def load(
     """
     path = Path(path)
     file = path if path.suffix == ".nc" or path.is_file() else path / "posterior.nc"
-    found = netcdf.read(file, reaction)
+    found, channels = netcdf.read_with_channels(file, reaction)
     if edge_model is not None and isinstance(trained := found.model.edge_model, Trained):
         found.model = dataclasses.replace(found.model, edge_model=trained.with_module(edge_model))
-    return Posterior(**vars(found))
+    if not channels:
+        return Posterior(**vars(found))
+    each = {name: Posterior(**vars(own)) for name, own in channels.items()}
+    return bgrasp_pyg.channels.ChannelPosterior(**vars(found), channels=each)
 
 
 def _plain(value: Any) -> Any:

@@ -168,7 +168,7 @@ class _Tail:
         rows = (whole.series == whole.series[end]) & estimate.structure.segments(whole)[period]
         is_read = ~original_readings(whole).isnan().numpy()[rows]
         has_levels = bool(whole.units and "difference" in whole.units.steps)
-        if not (whole.units and "cumsum" in whole.units.steps or whole.given):
+        if not ((whole.units and "cumsum" in whole.units.steps) or whole.given):
             rows = last_rows(estimate, rows, int(is_read[::-1].argmax(0).max()) + _LEAD_IN)
         self.problem = whole.with_rows(rows)
         self.fitted = torch.from_numpy(estimate.paths["fitted_mean"][rows])
@@ -253,7 +253,8 @@ def _by_time_and_name(
     chosen = [columns.get(name, columns.get(name.casefold())) for name in names]
     if None in chosen:
         raise DataError(
-            f"covariates has no column {names[chosen.index(None)]!r}; the fit's are {first_few(names)}."
+            f"covariates has no column {names[chosen.index(None)]!r}; the fit's are "
+            f"{first_few(names)}."
         )
     return np.stack([at_times(problem, table[c], times, f"covariates[{c!r}]") for c in chosen], 1)
 

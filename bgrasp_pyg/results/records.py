@@ -77,6 +77,7 @@ class RunInfo(TypedDict):
     plan: NotRequired[dict[str, Any]]
     anomalies: NotRequired[int]
     applied: NotRequired[dict[str, Any]]
+    channels: NotRequired[list[str]]
     update: NotRequired[dict[str, Any]]
     filling: NotRequired[dict[str, float]]
     backtest: NotRequired[dict[str, float]]

@@ -83,10 +83,13 @@ def _steady_filter(system: StateSpace) -> Innovations:
 class _Judge:
     """The filter's gate. It turns away a row's worst reading until the rest are plausible."""
 
-    def __init__(self, estimate: Estimate, period: Period, least: float, widest: np.ndarray):
+    def __init__(
+        self, estimate: Estimate, period: Period, least: float, widest: np.ndarray
+    ) -> None:
         system, self.readings = period.system, period.readings
         self.counts, self.least, self.widest = system.counts, least, widest
-        if "applied" in estimate.info and estimate.model.has_linear_drift:
+        has_no_past = "applied" in estimate.info and (period.problem.columns >= 0).all()
+        if has_no_past and estimate.model.has_linear_drift and not estimate.model.is_driven:
             system = _long_running(system)
         self.system = system if system.counts is None else as_gaussian(system)
         self.y, self.p = self.system.y.numpy(), np.ones(system.y.shape)

@@ -81,7 +81,12 @@ def _backward(saved: tuple, grad_squares: np.ndarray, grad_log_determinants: np.
     grad_decay, grad_variance, grad_pushes, grad_noise, grad_y = kernels.backward(
         given, run, grad_squares, grad_log_determinants
     )
-    for k in range(len(grad_decay) - 1):
+    has_own_steps = 2 * len(grad_decay) > len(grad_pushes)
+    if has_own_steps:
+        moving = np.flatnonzero(given.step_of < len(grad_decay) - 1)
+        products = grad_pushes[moving, :, None] * run.means[moving - 1, None]
+        np.add.at(grad_decay, given.step_of[moving], products)
+    for k in range(0 if has_own_steps else len(grad_decay) - 1):
         rows = np.flatnonzero(given.step_of == k)
         grad_decay[k] += grad_pushes[rows].T @ run.means[rows - 1]
     return grad_decay, grad_variance, grad_pushes, grad_noise, grad_y

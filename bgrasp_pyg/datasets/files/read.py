@@ -220,7 +220,7 @@ def _graph(edge_list: EdgeList, everyone: Matcher, options: Options) -> Data:
     if options.edge_features:
         if edge_list.features is None or options.unlisted == "candidates":
             raise DataError(
-                "edge_features needs an edge list that has those columns for every candidate; give one."
+                "edge_features needs an edge list with those columns for every candidate; give one."
             )
         data.edge_attr = torch.from_numpy(edge_list.features.to_numpy(float, copy=True))
         data.edge_attr_names = list(edge_list.features)

@@ -54,8 +54,13 @@ _VERSIONED = (
 )
 
 
-def assemble(outcome: Outcome, engine: Engine, prepared: Prepared, seed: int) -> Posterior:
-    """A failure in any step after the draws becomes a notice: it must not cost the posterior."""
+def assemble(
+    outcome: Outcome, engine: Engine, prepared: Prepared, seed: int, checks_weights: bool = True
+) -> Posterior:
+    """A failure in any step after the draws becomes a notice: it must not cost the posterior.
+
+    One channel of several leaves the checks of the weights, which they share, to its caller.
+    """
     density, layout, corrected = outcome.density, outcome.density.layout, outcome.corrected
     info = _describe(outcome, engine, seed, prepared.notices)
     if prepared.plan:
@@ -123,16 +128,17 @@ def assemble(outcome: Outcome, engine: Engine, prepared: Prepared, seed: int) ->
         entry = {"name": "edge_model_at_mode", "sd_ratio": float(np.median(ratios))}
         info["approximations"].append(entry)
     info["stability"] = {"not_checked": "the fits of the halves failed", "competing": []}
-    with phase("stability", "The halves of the data could not be fitted"):
-        search = Search(solvers, checkpoint=engine.context.checkpoint.child("halves"))
-        info["stability"], estimates = check_stability(
-            density, outcome.mode, prepared.choice, search
-        )
-        paths |= estimates
-    with phase("robust", "The robust intervals could not be found"):
-        if posterior.has_uncertainty:
-            given = density, outcome.mode, corrected.positions.flatten(0, 1)
-            paths |= jackknife(*given, is_laplace=engine.method.name == "laplace")
+    if checks_weights:
+        with phase("stability", "The halves of the data could not be fitted"):
+            search = Search(solvers, checkpoint=engine.context.checkpoint.child("halves"))
+            info["stability"], estimates = check_stability(
+                density, outcome.mode, prepared.choice, search
+            )
+            paths |= estimates
+        with phase("robust", "The robust intervals could not be found"):
+            if posterior.has_uncertainty:
+                given = density, outcome.mode, corrected.positions.flatten(0, 1)
+                paths |= jackknife(*given, is_laplace=engine.method.name == "laplace")
     with phase("diagnostics", "The predictive checks could not be run"):
         if scores := filling_scores(posterior):
             info["filling"] = scores
@@ -213,7 +219,7 @@ def _describe(outcome: Outcome, engine: Engine, seed: int, notices: list[str]) -
             "losses": outcome.losses,
         },
         "inference": {**engine.method.settings(), **outcome.draws.details},
-        "approximations": _approximations(outcome, engine.method),
+        "approximations": approximations(outcome, engine.method),
         "fixed": layout.fixed,
         "priors": priors,
         "time_unit": density.problem.text.get("time_unit"),
@@ -229,7 +235,7 @@ def _described(prior: Prior, name: str, layout: Layout) -> dict[str, Any]:
     return described
 
 
-def _approximations(outcome: Outcome, method: Method) -> list[dict[str, Any]]:
+def approximations(outcome: Outcome, method: Method) -> list[dict[str, Any]]:
     """Every approximation behind the result, each with a measure of its error."""
     found = outcome.density.approximations(outcome.mode)
     found += [check for check in (outcome.corrected.check, outcome.draws.check) if check]

@@ -15,6 +15,7 @@ from bgrasp_pyg.fitting.auto import Choice
 from bgrasp_pyg.fitting.auto.search import Search, Trial
 from bgrasp_pyg.inference.curvature import has_hessian
 from bgrasp_pyg.likelihood.base import Likelihood
+from bgrasp_pyg.likelihood.channel_sum import ChannelSum
 from bgrasp_pyg.likelihood.collapsed import Collapsed
 from bgrasp_pyg.likelihood.completed import Completed
 from bgrasp_pyg.model.problem import Problem
@@ -36,7 +37,6 @@ class Checked(NamedTuple):
 def check_stability(density: Likelihood, mode: Tensor, choice: Choice, search: Search) -> Checked:
     if reason := _obstacle(density):
         return Checked({"not_checked": reason, "competing": []}, {})
-    assert isinstance(density, Collapsed)
     is_first = first_half(density)
     whole = Trial(density, mode, 0.0)
     halves = [_fit_half(whole, rows, search) for rows in (is_first, ~is_first)]
@@ -61,7 +61,7 @@ def first_half(density: Likelihood) -> np.ndarray:
 
 def _obstacle(density: Likelihood) -> str | None:
     problem = density.problem
-    if not isinstance(density, Collapsed):
+    if density.form != "collapsed":
         return "the halves can be fitted apart only under the collapsed likelihood"
     if "x" not in density.blocks:
         return "the model gives every edge the same weight"
@@ -77,15 +77,21 @@ def _obstacle(density: Likelihood) -> str | None:
 
 
 def _fit_half(whole: Trial, rows: np.ndarray, search: Search) -> Trial:
-    density, layout = whole.density, whole.layout
-    half = search.make_density(_rows_of(whole.problem, rows), layout)
+    half = _on_rows(whole.density, rows, search)
+    start = torch.cat([whole.position, half.start()[whole.layout.dim :]])
+    return search.fitted(half, start, 0.0, redraws=True, is_rough=False, with_sds=True)
+
+
+def _on_rows(density: Likelihood, rows: np.ndarray, search: Search) -> Likelihood:
+    if isinstance(density, ChannelSum):
+        return ChannelSum.of([_on_rows(own, rows, search) for own in density.channels])
+    half = search.make_density(_rows_of(density.problem, rows), density.layout)
     assert isinstance(density, Collapsed) and isinstance(half, Collapsed)
     if density.reference is not None:
         half = half.linearized_about(density.reference[rows])
     if isinstance(half, Completed) and isinstance(density, Completed):
         half.take_readings(density.readings_drawn[rows])
-    start = torch.cat([whole.position, half.start()[layout.dim :]])
-    return search.fitted(half, start, 0.0, redraws=True, is_rough=False, with_sds=True)
+    return half
 
 
 def _rows_of(problem: Problem, rows: np.ndarray) -> Problem:

@@ -28,6 +28,7 @@ from bgrasp_pyg.inference.method import Context
 from bgrasp_pyg.inference.running.progress import progress_bar
 from bgrasp_pyg.likelihood.gaps import on_common_grid
 from bgrasp_pyg.model.model import OPTIONAL, Model
+from bgrasp_pyg.model.parts.reaction import check_componentwise
 from bgrasp_pyg.model.problem import Problem
 from bgrasp_pyg.model.structure import Structure
 from bgrasp_pyg.results.records import RunInfo, Selection
@@ -42,7 +43,8 @@ class Prepared:
     """``whole`` has every reading, and ``training`` those that the fit sees.
 
     ``reason`` says why ``inference=auto`` chose its method, and ``causes`` counts the training
-    readings that were set aside, by their cause. ``earlier`` describes the fit that this one updates.
+    readings that were set aside, by their cause. ``earlier`` describes any fit that this one
+    updates.
     """
 
     whole: Problem
@@ -70,6 +72,8 @@ class Prepared:
         solver: str,
         probes: int,
     ) -> "Prepared":
+        if callable(model.reaction):
+            check_componentwise(model.reaction, whole.graph.num_nodes)
         whole = on_common_grid(whole, model)
         split = Holdout.of(whole, model, holdout, solver, probes) if holdout else None
         whole = with_candidates(whole, split.training if split else whole, model.directed)
@@ -99,7 +103,7 @@ class Prepared:
         for sentence in faults.with_remedies:
             logger.warning("%s", sentence)
         if model.rounding and faults.resolution.any() and not self.earlier:
-            self._update_problems(resolution=torch.from_numpy(faults.resolution))
+            self.update_problems(resolution=torch.from_numpy(faults.resolution))
         gain = self._try_delays(model, context) if model.delays == "auto" else None
         model = dataclasses.replace(model, delays=model.delays is True or gain is not None)
         checkpoint = context.checkpoint.child("choice")
@@ -213,9 +217,9 @@ class Prepared:
         choice.model, graph, choice.start, self.network_sds = train_network(
             self.training, choice.model, choice.start, self.make_density, checkpoint
         )
-        self._update_problems(graph=graph)
+        self.update_problems(graph=graph)
 
-    def _update_problems(self, **changes: Any) -> None:
+    def update_problems(self, **changes: Any) -> None:
         self.whole, self.training = (
             dataclasses.replace(p, **changes) for p in (self.whole, self.training)
         )

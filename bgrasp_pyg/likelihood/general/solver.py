@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from bgrasp_pyg._internal.sizes import FLOPS, REPLAY_UP_TO
-from bgrasp_pyg.dynamics.process import Process
+from bgrasp_pyg.dynamics.process import Process, Transition
 from bgrasp_pyg.dynamics.stepper import Stepper
+from bgrasp_pyg.dynamics.timeline import Timeline
 from bgrasp_pyg.likelihood.base import Likelihood, NumpyForm, Record
 from bgrasp_pyg.likelihood.collapsed import Collapsed, GivenParameters, slope_of
 from bgrasp_pyg.likelihood.compiled.replayed import replayed
@@ -313,15 +314,18 @@ class General(Collapsed):
         spare = self.state_size - first.size(1)
         return torch.cat([first, first.new_zeros(len(first), spare)], dim=1) if spare else first
 
-    def _state_space(self, parameters: Parameters, readings: Readings, extra: Tensor) -> StateSpace:
-        problem, timeline = self.problem, self.problem.timeline
-        process = self.layout.process(parameters)
-        slope, offsets = self.linear_reaction(process)
+    def _steps(self, process: Process) -> tuple[Timeline, Transition, Tensor | None]:
+        """The rows' timeline, the transition of each of its steps, and any offsets by row."""
+        timeline, (slope, offsets) = self.problem.timeline, self.linear_reaction(process)
         process.check_stable(max(timeline.steps), slope)
-        transition = process.transition(timeline.steps, slope, self.compiled)
         if offsets is not None:
             gains = process.step_gains(timeline.steps, slope).mT
             offsets = timeline.multiply(gains, offsets.expand(len(timeline), -1))
+        return timeline, process.transition(timeline.steps, slope, self.compiled), offsets
+
+    def _state_space(self, parameters: Parameters, readings: Readings, extra: Tensor) -> StateSpace:
+        problem, process = self.problem, self.layout.process(parameters)
+        timeline, transition, offsets = self._steps(process)
         operator = process.observation_matrix
         if readings.operator is not None:
             operator = readings.operator @ operator

@@ -43,7 +43,7 @@ class Latent(Likelihood):
     form, solver = "latent", "dense"
     seams = frozenset({"log_prior", "mean"})
     parts = frozenset(
-        {"noise_per_node", *PER_NODE, "drivers", "local_forcing", "counts", "directed"}
+        {"noise_per_node", *PER_NODE, "drivers", "local_forcing", "counts", "directed", "reaction"}
     )
 
     def __init__(

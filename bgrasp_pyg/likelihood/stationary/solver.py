@@ -19,7 +19,7 @@ from bgrasp_pyg.model.problem import Problem
 class Stationary(Likelihood):
     form, solver = "stationary", "dense"
     seams = frozenset({"log_prior", "mean"})
-    parts = frozenset({"noise_per_node", "noise", "gain", "decay", "counts"})
+    parts = frozenset({"noise_per_node", "noise", "gain", "decay", "counts", "reaction"})
 
     def __init__(self, problem: Problem, layout: Layout) -> None:
         super().__init__(problem, layout)

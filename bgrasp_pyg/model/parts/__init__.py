@@ -23,6 +23,7 @@ from bgrasp_pyg.model.parts.local_forcing import LocalForcing
 from bgrasp_pyg.model.parts.memory import LingeringForcing
 from bgrasp_pyg.model.parts.outliers import Outliers
 from bgrasp_pyg.model.parts.per_node import Decay, Forcing, Gain, Noise, UnpooledNoise
+from bgrasp_pyg.model.parts.reaction import ReactionParameters
 from bgrasp_pyg.model.parts.rounding import Rounding
 from bgrasp_pyg.model.parts.sparse_weights import SparseWeights
 from bgrasp_pyg.model.problem import Problem
@@ -49,6 +50,7 @@ PARTS: list[type[Part]] = [
     Outliers,
     Bursts,
     Counts,
+    ReactionParameters,
     Directed,
     Delays,
     Capacity,

@@ -31,6 +31,10 @@ class EdgeModel(Part):
         self.require(features is not None, "edge_attr, or edge_features in an edge list")
         self.require(model.w_mean == 0, "w_mean=0")
         self.module = kind if isinstance(kind, torch.nn.Module) else None
+        if self.module and any(map(torch.nn.parameter.is_lazy, self.module.parameters())):
+            with torch.random.fork_rng([]), torch.no_grad():  # One call gives it its sizes.
+                torch.default_generator.manual_seed(0)
+                log_weights(self.module, problem.graph)
         every = self.module.named_parameters() if self.module else ()
         self.free = {name: value.detach() for name, value in every if value.requires_grad}
 
