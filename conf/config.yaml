@@ -23,6 +23,8 @@ solver: auto
 probes: 64
 # Steps to forecast, for the report and forecast.csv.
 forecast: 8
+# A file with the values that a boundary takes during the forecast.
+future_boundary: null
 
 # By default a new folder, outputs/<name>.
 output_dir: null

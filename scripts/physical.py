@@ -106,7 +106,7 @@ class Building:
 
 
 def springs(seed: int, steps: int = 1500, softer: int | None = None) -> Data:
-    """Six unit masses. With ``softer``, a second series follows in which that spring has lost 20%."""
+    """Six unit masses. With ``softer``, that spring has lost 20% in a second series."""
     rng = np.random.default_rng([35, seed])
     ends = np.array([[0, 1, 2, 3, 4, 0, 1, 2], [1, 2, 3, 4, 5, 2, 4, 5]])
     weights, pieces = 0.25 * np.exp(0.6 * rng.standard_normal(ends.shape[1])), []

@@ -10,13 +10,14 @@ import yaml
 
 from bgrasp_pyg._internal.atomic import remove_partial_files, write_text
 from bgrasp_pyg.cli import folders
+from bgrasp_pyg.cli.publish import WRITTEN_FILES
+from bgrasp_pyg.datasets.channels import each_channel
 from bgrasp_pyg.errors import StorageError
 from bgrasp_pyg.fitting.prepare.fingerprint import data_digest
 from bgrasp_pyg.inference.running.checkpoints import PREFIX, has_checkpoints
 from bgrasp_pyg.likelihood.gaps import on_common_grid
 from bgrasp_pyg.model.problem import Problem
-from bgrasp_pyg.reporting.page import REPORT_FILES
-from bgrasp_pyg.results.posterior import RESULT_FILES, Posterior, load
+from bgrasp_pyg.results.posterior import Posterior, load
 
 Settings = dict[str, Any]
 CHECKPOINTS = "checkpoints"
@@ -38,9 +39,7 @@ def choose_folder(settings: Settings) -> Path:
 
 def prepare(folder: Path, settings: Settings, data: Any) -> bool:
     """Raises unless the run may write here. False if there is nothing left to do."""
-    results = [
-        folder / name for name in (*RESULT_FILES, *REPORT_FILES, "anomalies.csv", SETTINGS_FILE)
-    ]
+    results = [folder / name for name in (*WRITTEN_FILES, SETTINGS_FILE)]
     results = [path for path in results if path.exists()]
     _check_inputs_are_safe(results, settings)
     is_unfinished = has_checkpoints(folder / CHECKPOINTS)
@@ -48,7 +47,7 @@ def prepare(folder: Path, settings: Settings, data: Any) -> bool:
         _refuse_changes(folder, _changed_keys(folder / _PENDING_SETTINGS, settings))
     elif settings["resume"] and (folder / SETTINGS_FILE) in results:
         changed = _changed_keys(folder / SETTINGS_FILE, settings)
-        if not changed and _holds(load(folder), Problem.of(data)):
+        if not changed and _holds_all(load(folder), data):
             return False
         if not settings["overwrite"]:
             _refuse_changes(folder, changed or ["data"])
@@ -68,6 +67,14 @@ def prepare(folder: Path, settings: Settings, data: Any) -> bool:
         remove_partial_files(place)
     write_settings(settings, folder / _PENDING_SETTINGS)
     return True
+
+
+def _holds_all(stored: Posterior, data: Any) -> bool:
+    fitted, given = stored.by_channel(), each_channel(data)
+    directed, has_features = stored.model.directed, bool(stored.model.edge_model)
+    return fitted.keys() == given.keys() and all(
+        _holds(own, Problem.of(given[name], directed, has_features)) for name, own in fitted.items()
+    )
 
 
 def _holds(stored: Posterior, problem: Problem) -> bool:

@@ -12,22 +12,27 @@ from omegaconf import OmegaConf
 from bgrasp_pyg.errors import BgraspError, SettingError
 
 _RESUME = "Run the same command with resume=true to go on."
+_was_terminated: list[bool] = []
 
 
 @contextmanager
-def plain_exits() -> Iterator[None]:
-    """``HYDRA_FULL_ERROR=1`` brings the traceback back."""
+def plain_exits(advice: str = _RESUME) -> Iterator[None]:
+    """``HYDRA_FULL_ERROR=1`` brings the traceback back. ``advice`` follows an interruption."""
+    _was_terminated.clear()
     signal.signal(signal.SIGTERM, _terminate)
     try:
         yield
     except KeyboardInterrupt:
-        print(f"\nInterrupted. {_RESUME}", file=sys.stderr)
+        print(f"\nInterrupted. {advice}", file=sys.stderr)
         raise SystemExit(128 + signal.SIGINT) from None
     except SystemExit as stop:
         if stop.code == 128 + signal.SIGTERM:
-            print(f"\nTerminated. {_RESUME}", file=sys.stderr)
+            print(f"\nTerminated. {advice}", file=sys.stderr)
         raise
     except Exception as error:
+        if _was_terminated:  # A compiled kernel turns the signal's exit into an error of its own.
+            print(f"\nTerminated. {advice}", file=sys.stderr)
+            raise SystemExit(128 + signal.SIGTERM) from None
         if os.environ.get("HYDRA_FULL_ERROR") == "1":
             raise
         print(f"Error: {one_line(error)}", file=sys.stderr)
@@ -56,4 +61,5 @@ def check_complete(settings: dict[str, Any]) -> None:
 
 
 def _terminate(*_: Any) -> None:
+    _was_terminated.append(True)
     raise SystemExit(128 + signal.SIGTERM)

@@ -1,4 +1,4 @@
-"""The `bgrasp-gather` command: a sweep as one table and one figure."""
+"""The `bgrasp gather` command: a sweep as one table and one figure."""
 
 import argparse
 import json
@@ -16,11 +16,11 @@ from bgrasp_pyg.reporting.comparison import HEADLINE_KEYS, write_comparison
 
 def main() -> None:
     parser = argparse.ArgumentParser(
-        description="Writes sweep.csv and sweep.png into a sweep's folder."
+        prog="bgrasp gather", description="Writes sweep.csv and sweep.png into a sweep's folder."
     )
     parser.add_argument("folder", type=Path, help="the folder of a sweep, or any folder of runs")
     folder = parser.parse_args().folder
-    with plain_exits():
+    with plain_exits("Run the same command again."):
         gather(folder)
 
 
@@ -84,6 +84,7 @@ def _row(job: dict[str, Any], folder: Path) -> dict[str, Any]:
     return {
         **row,
         **{key: summary.get(key) for key in HEADLINE_KEYS},
+        "log_evidence": (summary.get("coupling") or {}).get("model_log_evidence"),
         **(summary["recovery"] or {}),
         **{f"holdout_{key}": holdout.get(key) for key in ("learned", "equal", "no_graph")},
         "seconds": sum(summary["seconds"].values()),

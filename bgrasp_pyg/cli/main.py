@@ -1,6 +1,7 @@
 """The `bgrasp` command. Nothing heavy is imported until the config has composed."""
 
 import difflib
+import importlib
 import os
 import re
 import sys
@@ -22,10 +23,15 @@ from bgrasp_pyg.errors import SettingError
 _PACKAGE = Path(__file__).resolve().parents[1]
 CONFIG_FOLDER = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 _FULL_ERROR = "HYDRA_FULL_ERROR"
+_COMMANDS = ("apply", "check", "gather")
 _single_runs: list[dict[str, Any]] = []
 
 
 def main() -> None:
+    if sys.argv[1:2] and sys.argv[1] in _COMMANDS:
+        command = sys.argv.pop(1)
+        importlib.import_module(f"bgrasp_pyg.cli.{command}").main()
+        return
     with plain_exits():
         if sys.argv[1:] in (["--help"], ["-h"]):
             print(catalogue.help_page(CONFIG_FOLDER))

@@ -1,9 +1,8 @@
 """One run, from resolved settings to a folder of results."""
 
+import os
 import time
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -15,27 +14,17 @@ from bgrasp_pyg._internal.checks import check_choice, check_count
 from bgrasp_pyg._internal.compiled import announcing_compilation
 from bgrasp_pyg.cli import earlier, folders
 from bgrasp_pyg.cli.earlier import Settings
-from bgrasp_pyg.cli.exits import one_line
-from bgrasp_pyg.cli.publish import write_tables
+from bgrasp_pyg.cli.publish import timed, write_outputs
 from bgrasp_pyg.datasets.convert import as_data
 from bgrasp_pyg.errors import ConvergenceWarning
 from bgrasp_pyg.fitting import ddp
 from bgrasp_pyg.fitting.fit import fit
-from bgrasp_pyg.inference.running.progress import progress_bar
 from bgrasp_pyg.likelihood.distributed import led
-from bgrasp_pyg.reporting.page import REPORT_FILES, write_report
 from bgrasp_pyg.reporting.terminal import terminal_summary
 from bgrasp_pyg.reporting.tracking import Tracker
 from bgrasp_pyg.results.posterior import Posterior, load
 
 _FIT_KEYS = ("likelihood", "solver", "probes", "holdout", "progress")
-_TITLES = {
-    "data": "Reading",
-    "save": "Saving",
-    "report": "Writing the report",
-    "wandb": "W&B",
-    "anomalies": "Finding anomalies",
-}
 
 
 def run(settings: Settings) -> None:
@@ -54,7 +43,7 @@ def _lead(settings: Settings) -> None:
     tracker = Tracker(**settings["logger"]) if settings.get("logger") else None
     seconds = {"start_up": time.time() - psutil.Process().create_time()}
     with (
-        _timed(seconds, "data", settings["progress"]),
+        timed(seconds, "data", settings["progress"]),
         announcing_compilation(settings["progress"]),
     ):
         data = as_data(_build(settings["data"]), edge_features=bool(model.edge_model))
@@ -68,7 +57,7 @@ def _lead(settings: Settings) -> None:
         try:
             trainer = dict(settings["trainer"])
             if tracker:
-                with _timed(seconds, "wandb"):
+                with timed(seconds, "wandb"):
                     trainer["logger"] = tracker.start(folder, settings["name"], settings)
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", ConvergenceWarning)
@@ -91,7 +80,9 @@ def _lead(settings: Settings) -> None:
                 tracker.finish(succeeded)
         # Only now, so that a run killed while writing can be resumed without sampling again.
         earlier.remove_checkpoints(folder)
-    print(terminal_summary(posterior, folder))
+    print(terminal_summary(posterior, folder), flush=True)
+    if tracker and tracker.is_stuck:  # W&B's exit handler would wait for the network again.
+        os._exit(0)
 
 
 def _build(group: Settings) -> Any:
@@ -108,30 +99,12 @@ def _publish(
     """The posterior is saved first, and whatever fails after that is only a warning."""
     posterior.info["seconds"].update(seconds)
     seconds = posterior.info["seconds"]
-    with _timed(seconds, "save", settings["progress"]):
+    with timed(seconds, "save", settings["progress"]):
         posterior.save(folder, overwrite=True)
         earlier.write_settings(settings, folder / earlier.SETTINGS_FILE)
-    for outdated in REPORT_FILES:
-        (folder / outdated).unlink(missing_ok=True)
-    with _timed(seconds, "anomalies", settings["progress"]):
-        failures = write_tables(posterior, folder, settings["forecast"])
-    if settings["report"]:
-        with _timed(seconds, "report", settings["progress"]):
-            try:
-                failures += write_report(posterior, folder, settings["forecast"])
-            except Exception as error:
-                failures.append(f"The report could not be written: {one_line(error)}")
+    write_outputs(posterior, folder, settings)
     if tracker:
-        with _timed(seconds, "wandb", settings["progress"]):
-            tracker.log(posterior, folder)
-        failures += tracker.failures
-    posterior.info["notices"] += failures
-    posterior.save_summary(folder)
-
-
-@contextmanager
-def _timed(seconds: dict[str, float], phase: str, shows: bool = False) -> Iterator[None]:
-    started = time.perf_counter()
-    with progress_bar(_TITLES[phase], "", show=shows, delay=2):
-        yield
-    seconds[phase] = seconds.get(phase, 0.0) + time.perf_counter() - started
+        tracker.log(posterior, folder)
+        if tracker.failures:
+            posterior.info["notices"] += tracker.failures
+            posterior.save_summary(folder)

@@ -17,6 +17,11 @@ def has_channels(data: Data) -> bool:
     return np.ndim(data.y) == 3 if not isinstance(data.y, torch.Tensor) else data.y.dim() == 3
 
 
+def each_channel(data: Data) -> dict[str, Data]:
+    """As `split_channels`. Data with a single channel come back whole, under the name ``""``."""
+    return split_channels(data) if has_channels(data) else {"": data}
+
+
 def split_channels(data: Data) -> dict[str, Data]:
     """By the names in ``channel_names``, which are numbers by default."""
     count = data.y.shape[2]

@@ -31,7 +31,16 @@ from bgrasp_pyg.results.wording import first_few
 __all__ = ["apply", "as_new_data", "new_channels", "prepared_for", "read_table", "update"]
 
 # Of the fit's own readings, and so of no others.
-_NOT_CARRIED = ("holdout", "filling", "backtest", "applied", "set_aside", "anomalies", "update")
+_NOT_CARRIED = (
+    "holdout",
+    "filling",
+    "backtest",
+    "applied",
+    "set_aside",
+    "anomalies",
+    "alarms",
+    "update",
+)
 _MOST_DRAWS = 500
 # A few new rows need few smoothed paths, which take most of the time.
 _PATHS_PER_ROW, _FEWEST_PATHS = 10, 20

@@ -11,7 +11,12 @@ from typing import Any
 
 import torch
 from lightning.fabric import Fabric
-from lightning.fabric.plugins.environments import SLURMEnvironment, TorchElasticEnvironment
+from lightning.fabric.plugins.environments import (
+    ClusterEnvironment,
+    LightningEnvironment,
+    SLURMEnvironment,
+    TorchElasticEnvironment,
+)
 from lightning.fabric.strategies import DDPStrategy
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 
@@ -113,7 +118,7 @@ def _launch(trainer: Mapping[str, Any]) -> Ranks | None:
                 strategy=strategy,
                 devices=devices,
                 num_nodes=machines,
-                plugins=trainer.get("plugins"),
+                plugins=trainer.get("plugins") or _environment(),
             )
             _check_script(strategy)
             fabric.launch()
@@ -125,6 +130,11 @@ def _launch(trainer: Mapping[str, Any]) -> Ranks | None:
     except (MisconfigurationException, RuntimeError, TypeError, ValueError) as error:
         reason = " ".join(str(error).split())
         raise SettingError(f"Lightning refused to launch the ranks: {reason}") from error
+    if isinstance(devices, int) and fabric.world_size != devices * machines:
+        raise SettingError(
+            f"The launcher started {fabric.world_size} ranks, where the trainer asks for "
+            f"{devices * machines}; make them agree, or set trainer.devices=auto."
+        )
     # Lightning would answer the end of a child by killing this process before it could say why.
     children = getattr(strategy.launcher, "procs", [])
     own, children[:] = list(children), []
@@ -144,10 +154,26 @@ def _sizes(trainer: Mapping[str, Any], accelerator: str) -> tuple[Any, int]:
     if TorchElasticEnvironment.detect():
         each = int(os.environ["LOCAL_WORLD_SIZE"])
         return each, int(os.environ["WORLD_SIZE"]) // each
-    if SLURMEnvironment.detect():
+    if _is_a_slurm_step():
         machines = int(os.environ.get("SLURM_NNODES", machines))
         return int(os.environ["SLURM_NTASKS"]) // machines, machines
     return torch.cuda.device_count() if accelerator == "cuda" else _RANKS_ON_A_CPU, machines
+
+
+def _is_a_slurm_step() -> bool:
+    """Whether ``srun`` has started several tasks. Lightning goes by the job's name, and so misses
+    a step inside ``salloc``."""
+    tasks = os.environ.get("SLURM_STEP_NUM_TASKS")
+    if tasks is None and SLURMEnvironment.detect():
+        tasks = os.environ["SLURM_NTASKS"]
+    return int(tasks or 1) > 1
+
+
+def _environment() -> ClusterEnvironment | None:
+    """A job with a single task starts its own ranks, as outside Slurm."""
+    if TorchElasticEnvironment.detect() or "SLURM_NTASKS" not in os.environ:
+        return None
+    return SLURMEnvironment() if _is_a_slurm_step() else LightningEnvironment()
 
 
 def _check_script(strategy: DDPStrategy) -> None:

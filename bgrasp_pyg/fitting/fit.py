@@ -18,7 +18,7 @@ from bgrasp_pyg._internal.checks import check_choice, check_count
 from bgrasp_pyg._internal.compiled import announcing_compilation
 from bgrasp_pyg._internal.machine import limited_threads, threads_for
 from bgrasp_pyg._internal.workers import early_workers
-from bgrasp_pyg.datasets.channels import has_channels, split_channels
+from bgrasp_pyg.datasets.channels import each_channel
 from bgrasp_pyg.datasets.convert import as_data
 from bgrasp_pyg.errors import ConvergenceWarning, NumericalError, SettingError
 from bgrasp_pyg.fitting import ddp
@@ -108,7 +108,7 @@ def fit(
                 raise result
             return result
         given = as_data(data, edge_features=bool(model.edge_model))
-        each = split_channels(given) if has_channels(given) else {"": given}
+        each = each_channel(given)
         problems = {
             n: Problem.of(own, model.directed, bool(model.edge_model)) for n, own in each.items()
         }

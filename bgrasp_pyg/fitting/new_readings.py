@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 from torch_geometric.data import Data
 
-from bgrasp_pyg.datasets.channels import has_channels, split_channels
+from bgrasp_pyg.datasets.channels import each_channel
 from bgrasp_pyg.datasets.convert import as_data
 from bgrasp_pyg.datasets.files.read import read_again
 from bgrasp_pyg.datasets.files.series import UNTIMED
@@ -69,7 +69,7 @@ def as_new_data(fitted: Estimate, data: Any, **settings: Any) -> Data:
 def new_channels(fitted: ChannelPosterior, data: Any) -> dict[str, Data]:
     """The new readings of each of the fit's channels, by name where they have names."""
     given, wanted = as_new_data(fitted, data), list(fitted.channels)
-    each = split_channels(given) if has_channels(given) else {}
+    each = each_channel(given)
     if "channel_names" not in given and len(each) == len(wanted):
         return dict(zip(wanted, each.values(), strict=True))
     if not each.keys() >= set(wanted):

@@ -34,10 +34,8 @@ from bgrasp_pyg.results.posterior import Posterior
 def update(fitted: Posterior, data: Any, inference: Method | str | None, seed: int) -> Posterior:
     check_count("seed", seed, least=0)
     method = as_method(inference or same_method(fitted))
-    if isinstance(fitted, ChannelPosterior):
-        stored, given = fitted.channels, new_channels(fitted, data)
-    else:
-        stored, given = {"": fitted}, {"": data}
+    stored = fitted.by_channel()
+    given = new_channels(fitted, data) if isinstance(fitted, ChannelPosterior) else {"": data}
     prepared = {name: prepared_update(own, given[name]) for name, own in stored.items()}
     if all(_count(prepared[name].whole) == _count(own.problem) for name, own in stored.items()):
         raise DataError("The fit has all of these readings already; give some that are new.")

@@ -59,7 +59,7 @@ class Completed(Collapsed):
         record = self.joint.record(self.whole(position), rng)
         return record | {
             "filled": mean.numpy(),
-            "scatter": (self.readings_drawn - mean).numpy() ** 2,
+            "scatter": (self.readings_drawn.cpu() - mean).numpy() ** 2,
         }
 
     def _redraw(self, position: Tensor, rng: np.random.Generator, with_mean: bool) -> Tensor:

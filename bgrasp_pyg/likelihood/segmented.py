@@ -102,7 +102,7 @@ class Segmented(Collapsed):
     def record(self, position: Tensor, rng: np.random.Generator) -> Record:
         records = [solver.record(position, rng) for solver in self.solvers]
         series = np.concatenate(
-            [s.problem.series[s.problem.timeline.ends.numpy()] for s in self.solvers]
+            [s.problem.series[s.problem.timeline.ends.cpu().numpy()] for s in self.solvers]
         )
         # A series ends in the last period that has any of it.
         last = len(series) - 1 - np.unique(series[::-1], return_index=True)[1]

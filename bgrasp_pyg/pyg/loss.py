@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_geometric.data import Data
 
 from bgrasp_pyg._internal.checks import check_number
-from bgrasp_pyg.datasets.channels import has_channels, split_channels
+from bgrasp_pyg.datasets.channels import each_channel
 from bgrasp_pyg.datasets.convert import as_data
 from bgrasp_pyg.errors import DataError, GraphError
 from bgrasp_pyg.likelihood.collapsed import Collapsed
@@ -116,7 +116,7 @@ class DiffusionLoss(torch.nn.Module):
         data = as_data(numbered)
         if "t" not in data:
             data.t = self.dt * torch.arange(data.y.size(1), dtype=torch.float64)
-        channels = split_channels(data).values() if has_channels(data) else [data]
+        channels = each_channel(data).values()
         if self.log_kappa.dim() and len(channels) != len(self.log_kappa):  # type: ignore[arg-type,operator]
             raise DataError(
                 f"y has {len(channels)} channels; give the loss channels={len(channels)}."

@@ -7,11 +7,13 @@ import pandas as pd
 
 from bgrasp_pyg.datasets.graphs import us_outlines
 from bgrasp_pyg.reporting.graph_drawing import GraphDrawing
+from bgrasp_pyg.reporting.sentences import format_number, weight_unit
 from bgrasp_pyg.results.posterior import Posterior
 from bgrasp_pyg.results.stability import was_checked
 from bgrasp_pyg.results.tables import certainty_column, ranking, shown_intervals
 
 MOST_EDGES = 5000
+_MOST_EDGES_AT_FIRST = 100
 _MOST_CELLS, _MOST_TIMES, _FEWEST_TIMES = 120_000, 150, 12
 
 
@@ -22,17 +24,21 @@ def explorer_data(
     problem, edges = posterior.problem, posterior.edges()
     edges["weight"] = edges["mean" if posterior.has_uncertainty else "map"]
     certainty, (low, high, kind) = certainty_column(posterior, edges), shown_intervals(posterior)
-    edges["certainty"] = edges[certainty].clip(lower=0)
+    edges["certainty"] = edges[certainty]
     edges["hdi_low"], edges["hdi_high"] = edges[low], edges[high]
-    least = (
-        0.0 if certainty == "contraction" else edges["certainty"].to_numpy()[drawing.shown].min()
-    )
+    # Of many candidates, the graph starts with the clear ones.
+    is_crowded = certainty != "contraction" and len(edges) > _MOST_EDGES_AT_FIRST
+    least = max(edges["certainty"].to_numpy()[drawing.shown].min(), 0.0) if is_crowded else 0.0
     edges = ranking(posterior, edges)[:MOST_EDGES][::-1]
     ends = problem.graph.edges.numpy()[:, edges.index]
     nodes = np.arange(problem.graph.num_nodes)
     if len(nodes) > MOST_EDGES:
         nodes = np.unique(ends)
     columns = ("weight", "hdi_low", "hdi_high", "range_low", "range_high", "share", "certainty")
+    texts = {
+        name: [format_number(v, certainty if name == "certainty" else name) for v in edges[name]]
+        for name in (*columns, *["travel_time"] * bool(posterior.model.delays))
+    }
     rings = (
         [r for state in us_outlines().values() for r in state["rings"]] if drawing.on_us_map else []
     )
@@ -41,7 +47,11 @@ def explorer_data(
         "places": _plain(drawing.pos[nodes], 7),
         "rings": rings,
         "ends": np.searchsorted(nodes, ends).tolist(),
-        **{name: _plain(edges[name].to_numpy()) for name in columns},
+        "boundary": drawing.is_boundary[nodes].tolist(),
+        "rows": edges.index.tolist(),
+        **{name: _plain(edges[name].to_numpy(), 6) for name in ("weight", "certainty")},
+        "texts": texts,
+        "unit": weight_unit(posterior),
         "fast": edges["faster_than_step"].tolist(),
         "stable": edges["stable"].tolist() if was_checked(posterior) else None,
         "certaintyName": certainty,
@@ -68,6 +78,7 @@ def _series(
     }
     series = {name: _plain(values[np.ix_(rows, nodes)].T, 5) for name, values in arrays.items()}
     series |= {"times": _plain(problem.times[rows], 12), "ahead": []}
+    series["channel"] = posterior.info.get("channels", [""])[0]
     series["labels"] = [problem.time_label(row) for row in rows[[0, -1]]]
     if forecast is not None:
         size = problem.graph.num_nodes

@@ -9,7 +9,7 @@ from matplotlib.colors import LogNorm, Normalize
 
 from bgrasp_pyg.datasets.graphs import us_outlines
 from bgrasp_pyg.model.problem import Problem
-from bgrasp_pyg.reporting.style import BLUE, GREY, SEQUENTIAL, label, plain_log_ticks
+from bgrasp_pyg.reporting.style import BLUE, GREY, RED, SEQUENTIAL, label, plain_log_ticks
 from bgrasp_pyg.results.findings import likely_from
 from bgrasp_pyg.results.posterior import Posterior
 from bgrasp_pyg.results.tables import certainty_column, clear_links
@@ -28,6 +28,9 @@ class GraphDrawing:
         self.shown = np.arange(graph.num_edges) if shown is None else shown
         self.names, self.edges = graph.node_names, graph.edges.numpy()[:, self.shown]
         self.is_directed = graph.directed
+        self.is_boundary = (
+            problem.given.is_boundary.numpy() if problem.given else np.zeros(graph.num_nodes, bool)
+        )
         self.on_us_map = problem.text.get("outline") == "us" and graph.pos is not None
         self.pos = self._arranged() if graph.pos is None else graph.pos.numpy()
         self.is_profile = bool(np.ptp(self.pos[:, 1]) == 0)
@@ -40,6 +43,8 @@ class GraphDrawing:
         if self.is_profile:
             axes.plot(self.pos[self.edges, 0].mean(0), values, "o", color=BLUE, markersize=4)
             axes.set(xlabel="position", ylabel=unit)
+            for place in self.pos[self.is_boundary, 0]:
+                axes.axvline(place, color=RED, linewidth=2)
             if isinstance(norm, LogNorm) and norm.vmin and norm.vmax:
                 axes.set(yscale="log", ylim=(norm.vmin / 1.2, norm.vmax * 1.2))
                 plain_log_ticks(axes.yaxis, norm.vmin, norm.vmax)
@@ -58,6 +63,10 @@ class GraphDrawing:
             self._arrows(axes, order, SEQUENTIAL(norm(values[order])), thickness)
         if len(self.pos) <= 300:
             axes.scatter(self.pos[:, 0], self.pos[:, 1], s=7, color="#222222", zorder=3)
+        marks = self.pos[self.is_boundary].T
+        axes.scatter(
+            *marks, s=70, marker="s", facecolors="white", edgecolors=RED, linewidths=2, zorder=3
+        )
         self._finish(axes, lines, unit)
 
     def draw_nodes(self, axes: Axes, values: np.ndarray, title: str) -> None:

@@ -4,15 +4,40 @@ from typing import Any
 
 import numpy as np
 
+from bgrasp_pyg.datasets.channels import each_channel
 from bgrasp_pyg.datasets.convert import as_data
 from bgrasp_pyg.fitting.prepare.faults import find_faults
+from bgrasp_pyg.fitting.prepare.preparation import Prepared
+from bgrasp_pyg.likelihood.selection import choose
+from bgrasp_pyg.model.layout import Layout
+from bgrasp_pyg.model.model import Model
 from bgrasp_pyg.model.problem import Problem
 from bgrasp_pyg.reporting.sentences import printable
 from bgrasp_pyg.results.wording import first_few
 
 
-def describe_data(data: Any, directed: bool | str = False, readings: str = "gaussian") -> str:
-    problem = Problem.of(as_data(data), directed)
+def describe_data(
+    data: Any, directed: bool | str = False, readings: str = "gaussian", edge_features: bool = False
+) -> str:
+    channels = each_channel(as_data(data, edge_features=edge_features))
+    texts = [_described(Problem.of(own, directed), readings) for own in channels.values()]
+    if len(texts) == 1:
+        return texts[0]
+    return "\n\n".join(
+        printable(f"Channel:    {name}\n") + text
+        for name, text in zip(channels, texts, strict=True)
+    )
+
+
+def check_model(data: Any, model: Model, holdout: float, *solvers: Any) -> None:
+    """Raises the error, if any, with which a fit would start. ``solvers`` are as in `Solvers`."""
+    for own in each_channel(as_data(data, edge_features=bool(model.edge_model))).values():
+        problem = Problem.of(own, model.directed, bool(model.edge_model))
+        prepared = Prepared.of(problem, model, holdout, *solvers)
+        choose(prepared.training, Layout(prepared.training, model.with_parts_off()), *solvers[:2])
+
+
+def _described(problem: Problem, readings: str) -> str:
     graph, rows = problem.graph, np.flatnonzero(problem.columns >= 0)
     edges = f"{graph.num_edges:,}: {first_few(graph.edge_names(), most=3)}"
     lines = {

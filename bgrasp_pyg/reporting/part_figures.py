@@ -3,9 +3,11 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from scipy import signal
 
 from bgrasp_pyg.model.problem import When
 from bgrasp_pyg.reporting.graph_drawing import GraphDrawing
@@ -20,9 +22,11 @@ _COLOURS = {
     "covariates": PURPLE,
     "noise": "#3a3a3a",
     "slow": "#d9c33c",
+    "driven": "#56b4e9",
 }
 _MOST_BARS, _MOST_CURVES, _MOST_DRIVERS = 60, 60, 3
 _RESPONSE_STEPS, _RESPONDERS = 16, 4
+_MOST_DELAYS = 45
 
 
 def variance(posterior: Posterior, drawing: GraphDrawing) -> Figure | None:
@@ -34,7 +38,7 @@ def variance(posterior: Posterior, drawing: GraphDrawing) -> Figure | None:
     figure = Figure(figsize=(12, 3.9))
     axes, bottom, edges = figure.subplots(), np.zeros(len(shares)), np.arange(len(shares) + 1) - 0.5
     for source in ("neighbours", *(name for name in _COLOURS if name != "neighbours")):
-        if shares[source].max() > 0.002:
+        if source in shares and shares[source].max() > 0.002:
             top = bottom + shares[source].to_numpy()
             axes.stairs(
                 top, edges, baseline=bottom, fill=True, color=_COLOURS[source], label=source
@@ -103,8 +107,11 @@ def response(posterior: Posterior, drawing: GraphDrawing) -> Figure | None:
         return None
     ends = problem.graph.edges.numpy()[: 1 if problem.graph.directed else 2]
     strength = sum(np.bincount(end, edges["share"], problem.graph.num_nodes) for end in ends)
+    strength = np.where(drawing.is_boundary, -1.0, strength)
     node = problem.graph.node_names[int(np.argmax(strength))]
-    table = posterior.response(node, _RESPONSE_STEPS)
+    table = posterior.response(
+        node, _RESPONSE_STEPS + (problem.given.window if problem.given else 0)
+    )
     peaks = table.groupby("node", sort=False)["mean"].max()
     figure = Figure(figsize=(12, 4))
     curves, places = figure.subplots(1, 2)
@@ -124,4 +131,59 @@ def response(posterior: Posterior, drawing: GraphDrawing) -> Figure | None:
         peaks.mask(peaks.index == node).to_numpy(),
         "The largest response of each other node",
     )
+    return figure
+
+
+def travel_times(posterior: Posterior, drawing: GraphDrawing) -> Figure | None:
+    if not posterior.model.delays:
+        return None
+    edges = posterior.edges().assign(name=posterior.problem.graph.edge_names())
+    edges = edges.loc[edges["link"].iloc[drawing.shown].nlargest(_MOST_DELAYS).index.sort_values()]
+    unit, scale = posterior.info["time_unit"] or "unit of time", 1.0
+    if unit == "day" and edges["travel_time"].max() < 3:
+        unit, scale = "hour", 24.0
+    figure = Figure(figsize=(12, max(0.28 * len(edges) + 1.2, 2.6)))
+    times, gains = figure.subplots(1, 2, sharey=True, width_ratios=[2, 1])
+    rows, ends = (
+        np.arange(len(edges)),
+        (scale * edges[f"travel_time_{end}"] for end in ("low", "high")),
+    )
+    times.hlines(rows, *ends, color=BLUE, alpha=0.45, linewidth=3)
+    times.plot(scale * edges["travel_time"], rows, "o", color=BLUE)
+    times.set_yticks(rows, [label(name) for name in edges["name"]], size=8.5)
+    times.set(
+        title="Travel time",
+        xlabel=f"{unit}s".replace("unit of times", "units of time"),
+        xlim=(0, None),
+        ylim=(len(rows) - 0.4, -0.6),
+    )
+    gains.plot(edges["steady_gain"], rows, "o", color=BLUE)
+    gains.axvline(1, color=GREY, linewidth=0.6)
+    gains.set(title="Steady gain", xlabel="change at the target, per unit at the source")
+    gains.set_xlim(0, 1.1 * max(edges["steady_gain"].max(), 1))
+    return figure
+
+
+def frequencies(posterior: Posterior, drawing: GraphDrawing) -> Figure | None:
+    """The natural frequencies, over the readings' mean spectrum."""
+    if not posterior.model.inertia:
+        return None
+    modes, y = posterior.natural_frequencies(), pd.DataFrame(posterior.paths["fitted_mean"])
+    scaled = ((y - y.mean()) / y.std()).fillna(0).to_numpy()
+    places, power = signal.welch(scaled, 1 / posterior.step, nperseg=min(len(y), 512), axis=0)
+    figure = Figure(figsize=(12, 3.6))
+    axes = figure.subplots()
+    axes.plot(
+        places[1:],
+        np.log10(power[1:].mean(1)),
+        color=GREY,
+        linewidth=1,
+        label="the signal's spectrum",
+    )
+    axes.vlines(
+        modes["frequency"], *axes.get_ylim(), color=BLUE, linewidth=1, label="natural frequencies"
+    )
+    unit = posterior.info["time_unit"] or "unit of time"
+    axes.set(title="Natural frequencies", xlabel=f"cycles per {unit}", ylabel="log10 of the power")
+    axes.legend()
     return figure

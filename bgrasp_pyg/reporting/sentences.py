@@ -1,6 +1,10 @@
 """Sentences that the terminal and the page share."""
 
+import math
+from typing import Any
+
 from bgrasp_pyg.results.posterior import Posterior
+from bgrasp_pyg.results.wording import first_few
 
 
 def describe_method(posterior: Posterior) -> str:
@@ -32,6 +36,9 @@ def describe_method(posterior: Posterior) -> str:
 
 def describe_set_aside(posterior: Posterior) -> list[str]:
     """How many of the fitted readings were taken as gaps, and why."""
+    if "channels" in posterior.info:
+        each = posterior.by_channel().items()
+        return [f"Channel {name}: {text}" for name, own in each for text in describe_set_aside(own)]
     if not (causes := posterior.info.get("set_aside")):
         return []
     total = int((~posterior.problem.y.isnan())[posterior.fitted_rows].sum())
@@ -52,10 +59,11 @@ def describe_scores(posterior: Posterior) -> list[str]:
     """Of new readings, of forecasts and of filled gaps, where there are such scores."""
     info, sentences = posterior.info, []
     if applied := info.get("applied"):
-        earlier = applied["held_out_log_score"]
+        earlier, error = applied["held_out_log_score"], applied["se"]
         sentences.append(
             f"The stored fit gives these {applied['readings']:,} readings a mean log score of "
-            f"{applied['log_score']:.3f} ± {applied['se']:.3f}"
+            f"{applied['log_score']:.3f}"
+            + (f" ± {error:.3f}" if error else "")
             + ("." if earlier is None else f"; its own held-out readings had {earlier:.3f}.")
         )
     if errors := info.get("backtest"):
@@ -73,11 +81,16 @@ def describe_scores(posterior: Posterior) -> list[str]:
         sentences.append(
             f"anomalies.csv lists {count:,} reading{'s' * (count > 1)} that the fit cannot explain."
         )
+    if count := info.get("alarms"):
+        sentences.append(f"alarms.csv lists {count:,} episode{'s' * (count > 1)}.")
     return sentences
 
 
 def describe_parts(posterior: Posterior) -> list[str]:
     """What the model has, and for ``model=auto`` what each part gained and what was not tried."""
+    if "channels" in posterior.info:
+        each = posterior.by_channel().items()
+        return [f"Channel {name}: {text}" for name, own in each for text in describe_parts(own)]
     selection, model = posterior.info.get("selection"), posterior.model
     gains = selection["gains"] if selection else {}
     details = {
@@ -87,6 +100,9 @@ def describe_parts(posterior: Posterior) -> list[str]:
         "slow_drivers": f"{model.slow_drivers} slow driver{'s' * (model.slow_drivers != 1)}",
         "levels": "drifting levels" if model.levels == "drifting" else "levels per series",
         "bursts": "bursts" + " per node" * (model.bursts == "per_node"),
+        "boundary": f"the boundary {first_few([*map(repr, model.boundary)])}",
+        "inputs": f"the inputs {first_few([*map(repr, model.inputs)])}",
+        "reaction": "a reaction with inferred parameters",
         **{name: f"{name} per node" for name in model.per_node},
     }
     parts = [
@@ -108,6 +124,29 @@ def describe_parts(posterior: Posterior) -> list[str]:
     return sentences
 
 
+def weight_unit(posterior: Posterior) -> str:
+    """Such as "per day"; empty where a weight is no plain rate."""
+    model, unit = posterior.model, posterior.info["time_unit"] or "unit of time"
+    if model.alpha != 2 or model.normalization or posterior.problem.is_stationary:
+        return ""
+    has_capacity = "capacity" in posterior.structure.names
+    return "capacity " * has_capacity + f"per {unit}" + " squared" * model.inertia
+
+
 def printable(text: str) -> str:
     """A name from a file must not be able to steer the terminal."""
     return "".join(c if c.isprintable() or c == "\n" else "?" for c in text)
+
+
+def format_number(value: Any, column: str = "") -> str:
+    """As the page shows it, in its tables and its tooltips alike."""
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return ""
+    if not isinstance(value, float):
+        return str(value)
+    fixed = {
+        "r_hat": ".3f",
+        **dict.fromkeys(("contraction", "probability", "direction", "link"), ".2f"),
+        "ess_bulk": ",.0f",
+    }
+    return format(value, fixed.get(column, ",.0f" if 1e3 <= abs(value) < 1e7 else ".3g"))

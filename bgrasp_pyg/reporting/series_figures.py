@@ -5,18 +5,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from bgrasp_pyg.reporting.graph_drawing import GraphDrawing, weight_norm
-from bgrasp_pyg.reporting.style import BLUE, DIVERGING, GREY, ORANGE, PURPLE, SEQUENTIAL, label
+from bgrasp_pyg.reporting.style import (
+    BLUE,
+    DIVERGING,
+    GREY,
+    ORANGE,
+    PURPLE,
+    SEQUENTIAL,
+    clock_of,
+    label,
+    label_dates,
+)
 from bgrasp_pyg.results import filling
 from bgrasp_pyg.results.original_units import original_readings
 from bgrasp_pyg.results.posterior import Posterior
 
 _FIT_PANELS = 6
 _MOST_TIMES_SHOWN = 160
-_MOST_PIXELS = 2000
+_MOST_PIXELS, _MOST_NAMES = 2000, 24
 _Z_90 = 1.645
 
 
@@ -40,7 +49,12 @@ def signal(posterior: Posterior, drawing: GraphDrawing) -> Figure:
     if problem.is_stationary and values.size(1) == problem.graph.num_nodes:
         drawing.draw_nodes(panels.pop(0), values[0].numpy(), title)
     else:
-        _heat_map(panels.pop(0), values.numpy()[problem.columns >= 0], title, cmap=SEQUENTIAL)
+        # Nodes may differ in their units, so each is shown about its own mean and in its own sds.
+        shown = pd.DataFrame(values.numpy()[problem.columns >= 0])
+        shown = ((shown - shown.mean()) / shown.std().replace(0, 1)).to_numpy()
+        names = problem.channel_names if problem.true_state is None else problem.graph.node_names
+        colours = {"cmap": DIVERGING, "vmin": -3, "vmax": 3}
+        _heat_map(panels.pop(0), shown, f"{title}, standardised", names, **colours)
     if problem.true_weight is not None and has_truth:
         truth = problem.true_weight.numpy()
         drawing.draw_edges(panels.pop(0), truth, weight_norm(truth), "True weights", "weight")
@@ -51,7 +65,8 @@ def forcing(posterior: Posterior, drawing: GraphDrawing) -> Figure | None:
     problem = posterior.problem
     if "forcing_mean" not in posterior.paths:
         return None
-    rows = problem.timeline.dt[:, 0].numpy() > 0
+    rows = (problem.timeline.dt[:, 0].numpy() > 0) & (problem.columns >= 0)
+    names = problem.graph.node_names
     centred = (
         {} if problem.true_forcing is None else {"True forcing z": problem.true_forcing.numpy()}
     )
@@ -62,9 +77,11 @@ def forcing(posterior: Posterior, drawing: GraphDrawing) -> Figure | None:
     panels = list(figure.subplots(1, count, squeeze=False)[0])
     for title, values in centred.items():
         limit = float(np.quantile(np.abs(values[rows]), 0.995)) or 1.0
-        _heat_map(panels.pop(0), values[rows], title, cmap=DIVERGING, vmin=-limit, vmax=limit)
+        _heat_map(
+            panels.pop(0), values[rows], title, names, cmap=DIVERGING, vmin=-limit, vmax=limit
+        )
     if panels:
-        _heat_map(panels[0], sd, "Posterior sd of z", cmap=SEQUENTIAL)
+        _heat_map(panels[0], sd, "Posterior sd of z", names, cmap=SEQUENTIAL)
     return figure
 
 
@@ -94,7 +111,7 @@ def fit(posterior: Posterior, forecast: pd.DataFrame | None) -> Figure | None:
     rows = np.flatnonzero((problem.series == problem.series[-1]) & (problem.columns >= 0))[
         -_MOST_TIMES_SHOWN:
     ]
-    times = (problem.times if problem.dates is None else problem.dates)[rows]
+    times = clock_of(pd.DataFrame(problem.row_labels(rows)))
     names = problem.channel_names
     by_spread = np.argsort(-mean[rows].std(0))
     chosen = by_spread[np.unique(np.linspace(0, len(names) - 1, _FIT_PANELS).round().astype(int))]
@@ -114,10 +131,10 @@ def fit(posterior: Posterior, forecast: pd.DataFrame | None) -> Figure | None:
             axes.plot(times, wild, "x", color=PURPLE, label="set aside")
         if forecast is not None:
             own = forecast[forecast["node"] == names[channel]]
-            ahead = own["date" if "date" in own else "time"].to_numpy()
+            ahead = clock_of(own)
             axes.fill_between(ahead, own["low"], own["high"], color=ORANGE, alpha=0.3, linewidth=0)
             axes.plot(ahead, own["mean"], color=ORANGE, label="forecast, 90% band")
-        _label_dates(axes, times)
+        label_dates(axes, times)
     figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=5)
     return figure
 
@@ -144,7 +161,7 @@ def filled(posterior: Posterior, drawing: GraphDrawing) -> Figure | None:
         rows = np.arange(end - length - max(length // 2, 15), end + max(length // 2, 15))
         rows = rows[(rows >= 0) & (rows < len(y))]
         rows = rows[(problem.series[rows] == problem.series[end]) & (problem.columns[rows] >= 0)]
-        times = (problem.times if problem.dates is None else problem.dates)[rows]
+        times = clock_of(pd.DataFrame(problem.row_labels(rows)))
         axes = figure.add_subplot(-(-len(chosen) // 2), 2, place + 1)
         axes.set_title(label(problem.channel_names[channel]), size=9.5)
         band = low[rows, channel], high[rows, channel]
@@ -154,22 +171,18 @@ def filled(posterior: Posterior, drawing: GraphDrawing) -> Figure | None:
         if problem.true_readings is not None:
             hidden = problem.true_readings[rows, channel]
             axes.plot(times, hidden, ".", color=ORANGE, markersize=3, label="hidden from the fit")
-        _label_dates(axes, times)
+        label_dates(axes, times)
     figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=3)
     return figure
 
 
-def _label_dates(axes: Axes, times: np.ndarray) -> None:
-    if times.dtype.kind == "M":
-        axes.xaxis.set_major_locator(locator := AutoDateLocator(maxticks=8))
-        axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
-
-
-def _heat_map(axes: Axes, values: np.ndarray, title: str, **colours: Any) -> None:
+def _heat_map(axes: Axes, values: np.ndarray, title: str, names: list[str], **colours: Any) -> None:
     extent = (-0.5, len(values) - 0.5, -0.5, values.shape[1] - 0.5)
     values = values[:: 1 + len(values) // _MOST_PIXELS, :: 1 + values.shape[1] // _MOST_PIXELS]
     image = axes.imshow(
         values.T, aspect="auto", origin="lower", interpolation="nearest", extent=extent, **colours
     )
-    axes.set(title=title, xlabel="time step", ylabel="node")
+    axes.set(title=title, xlabel="time step")
+    ticks = range(0, len(names), 1 + len(names) // _MOST_NAMES)
+    axes.set_yticks(ticks, [label(names[tick], 16) for tick in ticks], size=8)
     axes.figure.colorbar(image, ax=axes, pad=0.02)

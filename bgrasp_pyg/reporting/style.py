@@ -8,8 +8,12 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.colors import ListedColormap
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
@@ -17,6 +21,7 @@ from bgrasp_pyg._internal.atomic import atomic_path
 
 # From Okabe and Ito's palette, which is safe for colour-blind readers.
 BLUE, ORANGE, GREEN, PURPLE, GREY = "#0072B2", "#E69F00", "#009E73", "#CC79A7", "#666666"
+RED = "#D55E00"
 # Viridis without its palest yellow, in which a thin line would vanish.
 SEQUENTIAL = ListedColormap(matplotlib.colormaps["viridis"](range(225, -1, -1)))
 DIVERGING = "PuOr_r"
@@ -61,3 +66,15 @@ def plain_log_ticks(axis: Axis, low: float, high: float) -> None:
     axis.set_major_locator(LogLocator(subs=steps, numticks=12))
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axis.set_minor_formatter(NullFormatter())
+
+
+def clock_of(table: pd.DataFrame) -> np.ndarray:
+    """A table's dates as its own zone's clocks show them, or else its times."""
+    column = table["date" if "date" in table else "time"]
+    return (column.dt.tz_localize(None) if column.dtype.kind == "M" else column).to_numpy()
+
+
+def label_dates(axes: Axes, times: np.ndarray) -> None:
+    if times.dtype.kind == "M":
+        axes.xaxis.set_major_locator(locator := AutoDateLocator(maxticks=8))
+        axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))

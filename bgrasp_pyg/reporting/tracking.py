@@ -3,6 +3,7 @@
 import logging
 import os
 import shutil
+import threading
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -15,6 +16,7 @@ from bgrasp_pyg._internal.checks import check_choice
 from bgrasp_pyg.reporting.comparison import HEADLINE_KEYS
 from bgrasp_pyg.results.posterior import RESULT_FILES, Posterior
 
+SECONDS_TO_CONNECT, SECONDS_TO_FINISH = 20.0, 300.0
 _MOST_HISTOGRAMS = 200
 _MOST_TABLE_ROWS = 10_000
 
@@ -24,6 +26,7 @@ class Tracker:
 
     Attributes:
         failures: A sentence for each thing that could not be logged.
+        is_stuck: The upload is still waiting for the network, and would keep the process alive.
     """
 
     def __init__(
@@ -44,6 +47,7 @@ class Tracker:
         }
         self.failures: list[str] = []
         self.run: Any = None
+        self.is_stuck = False
 
     def start(self, folder: Path, name: str, config: Mapping[str, Any]) -> WandbLogger | bool:
         """What to pass as the trainer's ``logger``: False if W&B would not start."""
@@ -52,18 +56,29 @@ class Tracker:
         for variable in ("WANDB_DATA_DIR", "WANDB_CACHE_DIR"):
             os.environ.setdefault(variable, str((folder / "wandb").resolve()))
         if self.options["mode"] == "online" and not _has_key():
-            self.options["mode"] = "offline"
-            self.failures.append(
-                "W&B has no key, so the run is kept offline; run `wandb login`, and then `wandb "
-                f"sync {folder / 'wandb'}/offline-run-*`."
-            )
-            logging.getLogger("bgrasp_pyg").warning(self.failures[-1])
+            self._go_offline("has no key", "run `wandb login`", folder)
+        if self.options["mode"] == "online":
+            try:
+                return self._init(folder, name, config)
+            except Exception as error:
+                self._go_offline(f"could not connect ({_one_line(error)})", "connect", folder)
         with self.guarded("start"):
-            settings = wandb.Settings(silent=True, console="off")
-            options: dict[str, Any] = {**self.options, "config": dict(config), "settings": settings}
-            self.run = wandb.init(name=name, dir=folder, reinit="create_new", **options)
-            return _GuardedLogger(self)
+            return self._init(folder, name, config)
         return False
+
+    def _init(self, folder: Path, name: str, config: Mapping[str, Any]) -> WandbLogger:
+        settings = wandb.Settings(silent=True, console="off", init_timeout=SECONDS_TO_CONNECT)
+        options: dict[str, Any] = {**self.options, "config": dict(config), "settings": settings}
+        self.run = wandb.init(name=name, dir=folder, reinit="create_new", **options)
+        return _GuardedLogger(self)
+
+    def _go_offline(self, cause: str, remedy: str, folder: Path) -> None:
+        self.options["mode"] = "offline"
+        self.failures.append(
+            f"W&B {cause}, so the run is kept offline; {remedy}, and then `wandb sync "
+            f"{folder / 'wandb'}/offline-run-*`."
+        )
+        logging.getLogger("bgrasp_pyg").warning(self.failures[-1])
 
     def log(self, posterior: Posterior, folder: Path) -> None:
         if self.run is None:
@@ -107,10 +122,25 @@ class Tracker:
             self.run.summary.update({f"holdout/{name}": score for name, score in scores.items()})
 
     def finish(self, succeeded: bool = True) -> None:
-        if self.run is not None:
+        """It waits a limited time for the upload, as W&B itself would wait for ever."""
+        run, self.run = self.run, None
+        if run is None:
+            return
+
+        def close() -> None:
             with self.guarded("finish"):
-                self.run.finish(exit_code=0 if succeeded else 1)
-            self.run = None
+                run.finish(exit_code=0 if succeeded else 1)
+
+        closing = threading.Thread(target=close, daemon=True)
+        closing.start()
+        closing.join(SECONDS_TO_FINISH if self.options["mode"] == "online" else None)
+        if closing.is_alive():
+            self.failures.append(
+                f"W&B did not finish its upload in {SECONDS_TO_FINISH:g} s; `wandb sync "
+                f"{Path(run.dir).parent}` completes it."
+            )
+            logging.getLogger("bgrasp_pyg").warning(self.failures[-1])
+            self.is_stuck = True
 
     @contextmanager
     def guarded(self, action: str) -> Iterator[None]:
@@ -118,11 +148,15 @@ class Tracker:
             yield
         except Exception as error:
             failure = (
-                f"W&B failed to {action} ({' '.join(str(error).split())}); the results on disk are "
+                f"W&B failed to {action} ({_one_line(error)}); the results on disk are "
                 "not affected."
             )
             if failure not in self.failures:
                 self.failures.append(failure)
+
+
+def _one_line(error: Exception) -> str:
+    return " ".join(str(error).split())
 
 
 def _has_key() -> bool:

@@ -9,6 +9,7 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from bgrasp_pyg.reporting.graph_drawing import GraphDrawing, weight_norm
+from bgrasp_pyg.reporting.sentences import weight_unit
 from bgrasp_pyg.reporting.style import BLUE, GREEN, GREY, ORANGE, PURPLE, label, plain_log_ticks
 from bgrasp_pyg.results import tables
 from bgrasp_pyg.results.posterior import Posterior
@@ -28,11 +29,12 @@ def weights(posterior: Posterior, drawing: GraphDrawing, kind: type[Figure] = Fi
     columns = {"map": f"MAP ({posterior.info['map']['kind']})"}
     if posterior.has_uncertainty:
         columns["mean"] = "Posterior mean"
+    unit = f"weight {weight_unit(posterior)}".strip()
     figure = kind(figsize=(5.2 * len(columns) + 4.4, 4.5))
     *maps, ranking = figure.subplots(1, len(columns) + 1, width_ratios=[1] * len(columns) + [0.5])
     norm = weight_norm(*(edges[column].to_numpy()[drawing.shown] for column in columns))
     for axes, (column, title) in zip(maps, columns.items(), strict=True):
-        drawing.draw_edges(axes, edges[column].to_numpy(), norm, title, "weight")
+        drawing.draw_edges(axes, edges[column].to_numpy(), norm, title, unit)
     edges["name"] = posterior.problem.graph.edge_names()
     _strongest(ranking, tables.ranking(posterior, edges)[:_STRONGEST], posterior)
     figure.legend(*ranking.get_legend_handles_labels(), loc="outside lower right", ncols=5)
@@ -55,7 +57,12 @@ def _strongest(axes: Axes, edges: pd.DataFrame, posterior: Posterior) -> None:
     axes.set_yticks(rows, names, size=8.5)
     is_marked = edges["range_low"].notna().all() and not edges["stable"].all()
     title = "Strongest edges" + " (* not stable)" * bool(is_marked)
-    axes.set(title=title, xlabel="weight", xlim=(0, None), ylim=(len(rows) - 0.4, -0.6))
+    axes.set(
+        title=title,
+        xlabel=f"weight {weight_unit(posterior)}".strip(),
+        xlim=(0, None),
+        ylim=(len(rows) - 0.4, -0.6),
+    )
 
 
 def information(posterior: Posterior, drawing: GraphDrawing) -> Figure | None:
@@ -185,8 +192,8 @@ def changes(posterior: Posterior, drawing: GraphDrawing) -> Figure | None:
     axes.set(title="The likeliest changes", xlabel="weight over the first period's", xscale="log")
     plain_log_ticks(axes.xaxis, *axes.get_xlim())
     notes = [
-        f"period {period}" + f", probability {chance:.2f}" * posterior.has_uncertainty
-        for period, chance in zip(table["period"], table["probability"], strict=True)
+        label(period) + f", probability {chance:.2f}" * posterior.has_uncertainty
+        for period, chance in zip(table["period_name"], table["probability"], strict=True)
     ]
     axes.secondary_yaxis("right").set_yticks(range(len(table)), notes, size=8.5)
     return figure

@@ -12,7 +12,6 @@ import pandas as pd
 import bgrasp_pyg
 from bgrasp_pyg.errors import SettingError
 from bgrasp_pyg.results import filling
-from bgrasp_pyg.results.estimate import Estimate
 from bgrasp_pyg.results.posterior import Posterior
 from bgrasp_pyg.results.records import RunInfo, Stability
 from bgrasp_pyg.results.wording import first_few
@@ -70,7 +69,7 @@ class ChannelPosterior(Posterior):
     ) -> pd.DataFrame:
         """As `Posterior.forecast`. ``boundary`` has an entry for each channel that it gives."""
         given, settings = (
-            self._by_channel(boundary, "boundary"),
+            self._for_channels(boundary, "boundary"),
             (level, series, seed, covariates, units),
         )
         return self._joined(lambda name, own: own.forecast(steps, *settings, given.get(name)))
@@ -78,8 +77,8 @@ class ChannelPosterior(Posterior):
     def simulate(
         self, data: Any = None, hold: Any = None, scale: Any = None, level: float = 0.9
     ) -> pd.DataFrame:
-        """As `Posterior.simulate`. ``hold`` has an entry for each channel in which it holds nodes."""
-        held = self._by_channel(hold, "hold")
+        """As `Posterior.simulate`. ``hold`` has an entry for each channel that it affects."""
+        held = self._for_channels(hold, "hold")
         each = {} if data is None else bgrasp_pyg.applying.new_channels(self, data)
         return self._joined(
             lambda name, own: own.simulate(each.get(name), held.get(name), scale, level)
@@ -99,15 +98,14 @@ class ChannelPosterior(Posterior):
             own.paths |= estimates
             vars(own).pop("_edges", None)
 
-    @property
-    def _parts(self) -> Mapping[str, Estimate]:
+    def by_channel(self) -> dict[str, Posterior]:
         return self.channels
 
     def _filled(self) -> pd.DataFrame | None:
         has_gaps = any(own.problem.shown_gaps.any() for own in self.channels.values())
         return self._joined(lambda _, own: filling.wide_table(own), 0) if has_gaps else None
 
-    def _by_channel(self, given: Any, argument: str) -> Mapping[str, Any]:
+    def _for_channels(self, given: Any, argument: str) -> Mapping[str, Any]:
         if given is None:
             return {}
         if not isinstance(given, Mapping) or not {*map(str, given)} <= self.channels.keys():
@@ -168,6 +166,7 @@ def _merged(infos: dict[str, RunInfo]) -> RunInfo:
         # Independent channels add their evidence, and their standard scores in quadrature.
         for key, divisor in (
             ("log_evidence", 1),
+            ("model_log_evidence", 1),
             ("lag_score", len(each) ** 0.5),
             ("first_lag_score", len(each) ** 0.5),
         ):

@@ -123,6 +123,7 @@ def _residual_statistics(residuals: np.ndarray) -> dict[str, float]:
 
 
 def _correlation(left: np.ndarray, right: np.ndarray) -> float:
+    left, right = left + 0 * right, right + 0 * left  # Only the cells that both have.
     return _mean(left * right) / ((_mean(left**2) * _mean(right**2)) ** 0.5 or math.nan)
 
 

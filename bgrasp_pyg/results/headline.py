@@ -53,7 +53,10 @@ def _closeness(estimate: Estimate, edges: pd.DataFrame) -> str:
     kind = "robust" if findings.shows_robust(estimate) else "hdi"
     centre = edges["mean"].fillna(edges["map"])
     ends = edges[[f"{kind}_low", f"{kind}_high", "range_low", "range_high"]]
-    factor = float(np.exp(np.log(ends.div(centre, axis=0)).abs().max(axis=1).median()))
+    reach = np.log(ends.div(centre, axis=0)).abs().max(axis=1)
+    if not estimate.has_uncertainty:
+        reach = np.maximum(reach, 1.96 * stability.log_sds(estimate, edges))
+    factor = float(np.exp(reach.median()))
     return f"{max(factor - 1, 0.01):.0%}" if factor < 1.5 else f"a factor of {factor:.1f}"
 
 

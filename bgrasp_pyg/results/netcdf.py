@@ -174,7 +174,7 @@ def to_tree(estimate: Estimate) -> xr.DataTree:
 
 def write(estimate: Estimate, path: Path, channels: Mapping[str, Estimate] | None = None) -> None:
     tree = to_tree(estimate)
-    for number, own in enumerate((channels or {}).values()):
+    for number, own in enumerate(channels.values() if channels and "" not in channels else ()):
         tree[f"channel_{number}"] = to_tree(own)
     checksums = {
         group.path: {

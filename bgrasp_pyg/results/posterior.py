@@ -7,7 +7,7 @@ import copy
 import dataclasses
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Callable
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -133,13 +133,16 @@ class Posterior(Estimate):
         """
         return filling.imputed_table(self, level)
 
-    def anomalies(self, level: float = 0.05) -> pd.DataFrame:
+    def anomalies(
+        self, level: float = 0.05, *, false_discovery_rate: float | None = None
+    ) -> pd.DataFrame:
         """A row for each reading that earlier ones and its neighbours do not explain.
 
         ``p`` is its two-sided tail probability. Under the model, a share ``level`` of the rows is
         expected to be false (Benjamini and Hochberg 1995). Transforms are undone.
         """
-        return alarms.anomalies(self, level)
+        rate = level if false_discovery_rate is None else false_discovery_rate
+        return self._remembered(f"anomalies {rate!r}", lambda: alarms.anomalies(self, rate))
 
     def alarms(self) -> pd.DataFrame:
         """The episodes in which the readings depart from the model, a row for each.
@@ -152,7 +155,7 @@ class Posterior(Estimate):
             most at fault; the ``score``, which is the largest statistic over its threshold; the
             ``kind`` of fault; and the number of ``rows``.
         """
-        return alarms.alarms(self)
+        return self._remembered("alarms", lambda: alarms.alarms(self))
 
     def simulate(
         self, data: Any = None, hold: Any = None, scale: Any = None, level: float = 0.9
@@ -165,7 +168,7 @@ class Posterior(Estimate):
         Args:
             data: Readings as for `apply`, over whose times it runs; by default the fit's own.
             hold: ``{node: value}`` fixes nodes, in the file's units. A value is a number, one for
-                each time, or a Series indexed by time.
+                each time, or a Series indexed by time. A DataFrame or a file gives several.
             scale: ``{(source, target): factor}`` multiplies weights. A factor of 0 cuts the edge.
             level: The probability of the intervals.
 
@@ -176,6 +179,8 @@ class Posterior(Estimate):
             its variance that is ``unreached`` by any intervention.
         """
         fitted, problem = self, self.problem
+        if isinstance(hold, str | PathLike):
+            hold = bgrasp_pyg.applying.read_table(self, hold)
         if data is not None:
             fitted, (problem, *_) = bgrasp_pyg.applying.prepared_for(self, data)
         return scenarios.simulate(fitted, self._edges, problem, hold, scale, level, self)
@@ -369,7 +374,7 @@ class Posterior(Estimate):
             raise StorageError(
                 f"{folder} already holds a result; choose another folder, or pass overwrite=True."
             )
-        netcdf.write(self, folder / "posterior.nc", self._parts)
+        netcdf.write(self, folder / "posterior.nc", self.by_channel())
         write_csv(self._edges, folder / "edges.csv")
         self.save_summary(folder)
         for name in RESULT_FILES[3:]:
@@ -381,16 +386,27 @@ class Posterior(Estimate):
         if (filled := self._filled()) is not None:
             write_csv(filled, folder / "filled.csv")
 
-    @property
-    def _parts(self) -> Mapping[str, Estimate]:
-        """The results of its channels, which are stored with it."""
-        return {}
+    def save_record(self, folder: str | PathLike[str]) -> None:
+        """Writes ``posterior.nc`` and ``summary.json`` again, after ``info`` has gained entries."""
+        netcdf.write(self, Path(folder) / "posterior.nc", self.by_channel())
+        self.save_summary(folder)
+
+    def by_channel(self) -> dict[str, "Posterior"]:
+        """Each channel's own result. A single channel has the name ``""``, and is this result."""
+        return {"": self}
 
     def _filled(self) -> pd.DataFrame | None:
         return filling.wide_table(self) if self.problem.shown_gaps.any() else None
 
     def save_summary(self, folder: str | PathLike[str]) -> None:
         write_text(Path(folder) / "summary.json", json.dumps(self.summary(), indent=2) + "\n")
+
+    def _remembered(self, name: str, make: Callable[[], pd.DataFrame]) -> pd.DataFrame:
+        """A table that takes a pass of the filter is made once."""
+        tables = vars(self).setdefault("_tables", {})
+        if name not in tables:
+            tables[name] = make()
+        return tables[name].copy()
 
     @cached_property
     def _edges(self) -> pd.DataFrame:

@@ -56,7 +56,7 @@ def forecast(
         raise SettingError("Stationary snapshots have no time, so there is nothing to forecast.")
     series, ends = _series_number(problem, series), problem.timeline.ends.tolist()
     end, calendar = ends[series], problem.calendar(series)
-    _check_size(estimate, steps)
+    check_forecast_size(estimate, steps)
     ahead = estimate.step * np.arange(steps + 1)
     if _is_of_weekdays(problem):
         last = local(problem.dates[[end]], problem.zone)[0].astype("datetime64[D]")  # type: ignore[index]
@@ -110,7 +110,7 @@ def _path_count(estimate: Estimate) -> int:
     return _PATHS if estimate.problem.graph.num_nodes <= DENSE_STEPS_UP_TO else _PATHS_IF_LARGE
 
 
-def _check_size(estimate: Estimate, steps: int) -> None:
+def check_forecast_size(estimate: Estimate, steps: int) -> None:
     cells = _path_count(estimate) * (steps + 1) * estimate.problem.y.size(1)
     check_memory(32.0 * cells, f"A forecast of {steps:,} steps", "ask for fewer")
 

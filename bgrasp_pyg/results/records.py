@@ -20,6 +20,8 @@ class Coupling(TypedDict):
     log_evidence: float | None
     lag_score: float | None
     rival: list[str]
+    model_log_evidence: NotRequired[float | None]
+    """The model's own, by which fits of the same readings can be compared."""
     directed_gain: NotRequired[float | None]
     is_lower_bound: NotRequired[bool]
     by_evidence_alone: NotRequired[bool]
@@ -76,6 +78,7 @@ class RunInfo(TypedDict):
     set_aside: NotRequired[dict[str, int]]
     plan: NotRequired[dict[str, Any]]
     anomalies: NotRequired[int]
+    alarms: NotRequired[int]
     applied: NotRequired[dict[str, Any]]
     channels: NotRequired[list[str]]
     update: NotRequired[dict[str, Any]]

@@ -33,10 +33,14 @@ def stability_columns(estimate: Estimate, edges: pd.DataFrame) -> pd.DataFrame:
 
 def is_precise(estimate: Estimate, edges: pd.DataFrame) -> np.ndarray:
     """The mask of the weights that the data fix to within the factor `STABLE_WITHIN`."""
-    sds = edges["log_sd"].to_numpy()
+    return log_sds(estimate, edges) <= _WIDEST_LOG_SD
+
+
+def log_sds(estimate: Estimate, edges: pd.DataFrame) -> np.ndarray:
+    """Of the weights' logarithms. For a MAP, they come from the fits of the halves."""
     if not estimate.has_uncertainty and was_checked(estimate):
-        sds = (estimate.paths["weight_halves_log_sd"] ** -2.0).sum(0) ** -0.5
-    return sds <= _WIDEST_LOG_SD
+        return (estimate.paths["weight_halves_log_sd"][:, edges.index] ** -2.0).sum(0) ** -0.5
+    return edges["log_sd"].to_numpy()
 
 
 def replication(estimate: Estimate, is_informed: np.ndarray) -> float | None:

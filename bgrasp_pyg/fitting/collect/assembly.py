@@ -19,7 +19,7 @@ from bgrasp_pyg.fitting.collect.paths import path_arrays, smooth_paths
 from bgrasp_pyg.fitting.collect.quantities import named_arrays
 from bgrasp_pyg.fitting.engine import Engine, Outcome
 from bgrasp_pyg.fitting.evaluate.coupling import is_established, weigh_coupling
-from bgrasp_pyg.fitting.evaluate.errors import Errors, links, one_step_errors
+from bgrasp_pyg.fitting.evaluate.errors import Errors, delayed_links, links, one_step_errors
 from bgrasp_pyg.fitting.evaluate.jackknife import jackknife
 from bgrasp_pyg.fitting.evaluate.stability import check_stability
 from bgrasp_pyg.fitting.prepare.preparation import Prepared
@@ -93,7 +93,11 @@ def assemble(
         search = Search(solvers, checkpoint=engine.context.checkpoint.child("coupling"))
         if prepared.earlier and is_established(prepared.earlier.get("coupling")):
             # The earlier rows are still there, and they have settled the question.
-            info["coupling"] = {**prepared.earlier["coupling"], "is_lower_bound": True}
+            info["coupling"] = {
+                **prepared.earlier["coupling"],
+                "is_lower_bound": True,
+                "model_log_evidence": None,
+            }
         elif found := weigh_coupling(outcome, prepared.choice, search, rivals):
             info["coupling"] = found
     problem, set_aside = prepared.whole, prepared.set_aside
@@ -145,7 +149,9 @@ def assemble(
         if known := source_noise(posterior):
             info["approximations"].append(known)
         errors = one_step_errors(density, outcome.mode)
-        if errors and (linked := links(density.problem, errors)):
+        if layout.model.delays:
+            paths["link"], info["link_threshold"] = delayed_links(density, outcome.mode)
+        elif errors and (linked := links(density.problem, errors)):
             paths["link"], info["link_threshold"] = linked
         _check(posterior, density, errors)
         posterior.summary()  # Works out R-hat and ESS, so that they count toward this phase.
@@ -182,6 +188,7 @@ def _with_skipped_times(
 
 def _check(posterior: Posterior, density: Likelihood, errors: Errors | None) -> None:
     affordable = int(_SECONDS_FOR_CHECKS / density.nominal_seconds)
+    affordable *= not callable(posterior.model.reaction)  # Its paths are stepped in Python.
     count = min(max(affordable, _FEWEST_REPLICATES), _REPLICATES)
     is_small = posterior.problem.graph.num_nodes <= DENSE_STEPS_UP_TO
     table, misfits = run_checks(posterior, count if is_small else _REPLICATES_IF_LARGE, 0)

@@ -66,6 +66,7 @@ def weigh_coupling(
     if math.isnan(evidence) or not (outcome.map_converged or outcome.map_stalled):
         evidence = find_mode(density, mode, redraws=False).log_evidence
     own, apart = Trial(density, mode, evidence + gap_volume(density)), uncoupled(problem)
+    found["model_log_evidence"] = own.evidence
     slow, best, least = _slow_parts(search, own, apart), None, math.inf
     # Parts that it does not need cost the rival some evidence, which could decide a close case.
     options = [

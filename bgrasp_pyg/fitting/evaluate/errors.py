@@ -1,5 +1,6 @@
 """A fit's one-step errors, and from them each edge's ``link``."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -91,5 +92,26 @@ def links(problem: Problem, errors: Errors) -> tuple[np.ndarray, float] | None:
     precision = np.linalg.inv(values.T @ values + target)
     sd, partial = np.sqrt(precision.diagonal()), np.full((size, size), np.nan)
     partial[np.ix_(is_read, is_read)] = -precision / np.outer(sd, sd)
-    threshold = ndtri(1 - _FALSE_LINKS / problem.graph.num_edges) / np.sqrt(rows)
-    return partial[tuple(problem.graph.edges.numpy())], float(threshold)
+    return partial[tuple(problem.graph.edges.numpy())], _threshold(problem, rows)
+
+
+def delayed_links(density: Likelihood, position: Tensor) -> tuple[np.ndarray, float]:
+    """The same for delayed edges, whose ends' errors at one time say nothing of them.
+
+    It is the partial correlation r of what an edge carries with its target's errors. Cutting the
+    edge loses ``-rows log(1 - r^2) / 2`` of the log likelihood, which gives r.
+    """
+    parameters, gaps = density.layout.unpack(position), position[density.num_parameters :]
+    rows, losses = len(density.problem.y), []
+    with torch.no_grad():
+        whole = float(density.log_likelihood(parameters, gaps))
+        for is_cut in torch.eye(len(parameters.weights), dtype=torch.bool):
+            cut = replace(parameters, weights=parameters.weights * ~is_cut)
+            losses.append(whole - float(density.log_likelihood(cut, gaps)))
+    return np.sqrt(-np.expm1(-2 * np.clip(losses, 0, None) / rows)), _threshold(
+        density.problem, rows
+    )
+
+
+def _threshold(problem: Problem, rows: float) -> float:
+    return float(ndtri(1 - _FALSE_LINKS / problem.graph.num_edges) / np.sqrt(rows))
