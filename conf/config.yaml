@@ -14,12 +14,13 @@ defaults:
 # Names the default output folder and the W&B run.
 name: ${hydra:runtime.choices.data}
 seed: 0
-# The share at the end of each series to score instead of fit.
+# The share at the end of each series that is left out of the fit, to test its predictions.
 holdout: 0
-# auto, collapsed or latent
+# collapsed integrates the states out, and latent samples them. auto takes the fastest valid one.
 likelihood: auto
-# auto, dense or sparse; and the number of vectors in the sparse log-determinant
+# dense, sparse, or auto to choose by the size of the graph.
 solver: auto
+# The number of random vectors with which the sparse solver estimates a log-determinant.
 probes: 64
 # Steps to forecast, for the report and forecast.csv.
 forecast: 8

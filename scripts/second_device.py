@@ -1,4 +1,4 @@
-"""A stand-in for a GPU: tensors that report the device "meta", and keep their values on the CPU.
+"""An emulated GPU: tensors that report the device "meta", and keep their values on the CPU.
 
 As with CUDA, an operation may not mix devices, apart from CPU scalars, CPU indices and copies,
 and ``numpy()`` fails. `SecondDevice` counts operations, and those that would make the host wait.
@@ -161,7 +161,7 @@ class Strategy(SingleDeviceStrategy):
 
 
 def trainer() -> dict[str, Any]:
-    """Stands in for ``make_trainer``'s choice of a GPU."""
+    """Replaces ``make_trainer``'s choice of a GPU."""
     return {"accelerator": _Accelerator(), "strategy": Strategy()}
 
 

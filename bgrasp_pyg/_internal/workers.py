@@ -48,7 +48,6 @@ _FOR_CHAINS = """import bgrasp_pyg.inference.nuts.chain, bgrasp_pyg.likelihood.s
     from bgrasp_pyg._internal.compiled import load_compiler
     from bgrasp_pyg._internal.pool import serve
     load_compiler()"""
-"""The name of a thread that holds no lock which a fork could need."""
 _SECONDS_TO_ANSWER = 5
 # A fork keeps every page that its parent goes on to change, which can double the memory.
 _MOST_BYTES_TO_FORK = 1.5e9

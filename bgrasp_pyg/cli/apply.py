@@ -46,7 +46,7 @@ settings:
 def main() -> None:
     parser = argparse.ArgumentParser(
         prog="bgrasp apply",
-        description="Uses a stored fit. The results go into a new folder, and the run is not changed.",
+        description="Uses a stored fit, which is not changed. The results go into a new folder.",
         epilog=_EXAMPLES,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )

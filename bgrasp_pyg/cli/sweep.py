@@ -50,7 +50,7 @@ class Plan:
         failed = [job for job in jobs if job["status"] != "done"]
         print(
             f"{len(jobs) - len(failed)} of {len(jobs)} jobs finished. To compare them: "
-            f"bgrasp-gather {self.folder}"
+            f"bgrasp gather {self.folder}"
         )
         if failed:
             raise SystemExit(1)

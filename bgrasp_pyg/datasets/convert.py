@@ -29,7 +29,7 @@ def as_data(
     channel: int | str | None = None,
     edge_features: bool = False,
 ) -> Data:
-    """Converts what `fit` accepts.
+    """Converts another library's graph and readings into the ``Data`` that `fit` works on.
 
     - A PyG ``Data`` with ``y [nodes, times]`` is returned as it is, unless it needs a note.
       A ``mask`` is true where ``y`` holds a reading. ``adj_t`` serves as ``edge_index``, and
@@ -42,13 +42,21 @@ def as_data(
       gives the first channel of its ``targets``, or all of them with ``channel="all"``.
     - A NetworkX graph gives each node's attribute ``y`` as its series.
 
-    ``edge_values``, ``directions``, ``axes`` and ``channel`` are as in `read`. With
-    ``edge_features``, no note says that ``edge_attr`` goes unused.
-
     >>> graph = nx.path_graph("ab")
     >>> nx.set_node_attributes(graph, {"a": [1, 2, 3], "b": [2, 2, 4]}, "y")
     >>> as_data(graph).y.shape
     torch.Size([2, 3])
+
+    Args:
+        source: Any of the above.
+        edge_values: As for `read`.
+        directions: As for `read`.
+        axes: As for `read`.
+        channel: As for `read`.
+        edge_features: Whether the model will use ``edge_attr``. If not, a note says so.
+
+    Returns:
+        A ``Data`` with ``edge_index`` and ``y [nodes, times]``, or ``[nodes, times, channels]``.
     """
     given = _converted(source, partial(_standard, axes=axes, channel=channel))
     _check_orientation(given)

@@ -36,7 +36,12 @@ class Covid(DownloadedDataset):
             its weeks span five units of time, and its noise follows the paper's rule.
             ``"new_cases"`` is the square root of new cases per 100,000 in each whole week.
             ``"counts"`` is the new cases themselves; a downward revision leaves a gap.
-        dayfirst, decimal, encoding: For a re-saved file that is ambiguous; see `read`.
+        root: The folder for the download; by default the user's cache.
+        transform: A PyG transform.
+        url: Another address of the file.
+        dayfirst: For a re-saved file that is ambiguous; see `read`.
+        decimal: The same.
+        encoding: The same.
     """
 
     url = "https://raw.githubusercontent.com/nytimes/covid-19-data/master/us-states.csv"

@@ -45,6 +45,7 @@ def us_graph() -> Data:
 
 
 def path_graph(num_nodes: int) -> Data:
+    """Returns a chain of ``num_nodes`` nodes, with each edge in both directions."""
     check_count("num_nodes", num_nodes, least=2)
     nodes = np.arange(num_nodes)
     pos = torch.from_numpy(np.stack([nodes / (num_nodes - 1), 0 * nodes], axis=1))
@@ -52,7 +53,12 @@ def path_graph(num_nodes: int) -> Data:
 
 
 def planar_graph(num_nodes: int, seed: int = 0) -> Data:
-    """The Delaunay triangulation of random points: close to three edges per node."""
+    """Returns the Delaunay triangulation of random points, which has close to three edges per node.
+
+    Args:
+        num_nodes: The number of points, whose places become ``pos``.
+        seed: Seeds them.
+    """
     check_count("num_nodes", num_nodes, least=3)
     points = np.random.default_rng(seed).random((num_nodes, 2))
     # Neighbours get nearby numbers, as they have in most real data.

@@ -17,11 +17,18 @@ class Simulated(InMemoryDataset):
     """One data set drawn by `simulate`.
 
     Args:
+        model: The true model, or its arguments.
         graph: ``"us"``, ``"path"``, ``"planar"``, or any PyG graph (of a dataset, the first).
         num_nodes: For ``"path"`` and ``"planar"``.
         initial: The known first state: ``"bump"``, a Gaussian over the node order; ``"uniform"``,
             U(0, 0.1); or ``None`` to leave it unknown.
         source: Node names and their sources, for one stationary snapshot instead of a series.
+        steps: As for `simulate`.
+        dt: As for `simulate`.
+        noise: As for `simulate`.
+        seed: As for `simulate`.
+        title: The heading of the report.
+        transform: A PyG transform.
     """
 
     def __init__(

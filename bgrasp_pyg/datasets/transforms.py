@@ -18,7 +18,7 @@ TRANSFORMS = ("difference", "cumsum", "per_capita", "per_100k", "clip", "sqrt", 
 
 
 def transform(data: Data, steps: str | Sequence[str]) -> Data:
-    """A copy of ``data`` with the ``steps`` applied to ``y`` in order, each noted in ``notes``.
+    """Transforms the readings, in a way that results can later undo.
 
     ``difference`` takes each reading less the one before, and loses each series' first time.
     ``cumsum`` sums each series' readings so far, and so undoes that.
@@ -27,6 +27,13 @@ def transform(data: Data, steps: str | Sequence[str]) -> Data:
 
     >>> transform(Data(y=torch.tensor([[1.0, 5.0, 14.0]])), ["difference", "sqrt"]).y.tolist()
     [[2.0, 3.0]]
+
+    Args:
+        data: A graph with readings ``y [nodes, times]``.
+        steps: Applied in order. Each is one of the above, ``sqrt`` or ``log1p``.
+
+    Returns:
+        A copy of ``data``, whose ``notes`` record each step.
     """
     if has_channels(data):
         return stack_channels({n: transform(own, steps) for n, own in split_channels(data).items()})

@@ -21,7 +21,7 @@ class HiddenStates(NamedTuple):
         feeds: ``[N, k]``. The nodes' drift gains ``feeds U``.
         reads: ``[N, k]``, B. The readings gain ``B U``.
         is_diffuse: A series starts with U as uncertain as the nodes are, and B is I. Otherwise it
-            starts with U in its stationary law.
+            starts with U in its stationary distribution.
     """
 
     rates: Tensor

@@ -349,7 +349,7 @@ class Process:
         if slowest <= 0:
             raise SettingError(
                 f"The slowest mode decays at rate {slowest:g}, so the process has no stationary "
-                "law; raise kappa."
+                "distribution; raise kappa."
             )
         if self.extensions:
             decay, variance = exact_steps(*self.linear_system(slope), [1 / slowest])

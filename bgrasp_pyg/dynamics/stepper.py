@@ -1,7 +1,8 @@
 """Time steps with dense matrices.
 
 Every scheme has the form ``implicit_side(F_t) = explicit_side(F_(t-1)) + kick_t``, followed by
-the clamp if there is one. The kick is ``sqrt(dt) Gamma z_t`` in the Euler schemes.
+the clamp if there is one. In the Euler schemes, the process noise (`kicks`) is
+``sqrt(dt) Gamma z_t``.
 """
 
 from functools import cached_property
@@ -90,7 +91,7 @@ class Stepper:
         return torch.addcmul(states, self.timeline.dt, drain)
 
     def kicks(self, forcing: Tensor) -> Tensor:
-        """From standard normal z to kicks; zero in the rows that start a series."""
+        """The process noise for a standard normal z. It is zero where a series starts."""
         return self._scaled_by_kick_sd(forcing, 1)
 
     def standardized(self, kicks: Tensor) -> Tensor:

@@ -65,10 +65,10 @@ class LinearSystem:
         inverse = invert(self.drift)[0]
         whole = inverse @ (decay @ self.input - self.input)
         later = inverse @ (whole / step - self.input)
-        pushes = force[:-1] @ (whole - later).T + force[1:] @ later.T
+        inputs = force[:-1] @ (whole - later).T + force[1:] @ later.T
         paths, start = [], 0
         for length in lengths:
-            own = torch.cat([pushes.new_zeros(1, len(decay)), pushes[start : start + length - 1]])
+            own = torch.cat([inputs.new_zeros(1, len(decay)), inputs[start : start + length - 1]])
             paths.append(recur(decay, own[None])[0, :, : force.size(1)])
             start += length
         return torch.cat(paths)

@@ -1,4 +1,4 @@
-"""`fit`, the library's front door."""
+"""`fit`: from data and a model to a posterior."""
 
 import dataclasses
 import logging
@@ -83,6 +83,7 @@ def fit(
         model: A `Model`, or its arguments. The default is `Model.auto`.
         inference: ``"nuts"``, ``"map"``, ``"laplace"``, ``"svi"`` or ``"langevin"``, or an
             object with settings, such as ``NUTS(draws=500)``. ``"auto"`` chooses by the sizes.
+        seed: Seeds the inference. The same inputs and seed give the same result on one machine.
         likelihood: ``"collapsed"``, ``"latent"``, or ``"auto"`` for the fastest valid one.
         solver: ``"dense"``, ``"sparse"``, or ``"auto"`` to choose by the graph's size.
         probes: The number of vectors in the sparse solver's log-determinant.
@@ -90,7 +91,13 @@ def fit(
         trainer: Arguments of ``lightning.Trainer``, such as ``accelerator`` or ``logger``.
             ``{"strategy": "ddp", "devices": 2}`` spreads the fit over ranks, each of which runs
             the calling script and gets the result. Only rank 0's other arguments count.
-        checkpoint_dir: Where to save progress. With ``resume``, the fit goes on from there.
+        progress: Whether to show progress bars.
+        checkpoint_dir: Where to save progress.
+        resume: Whether to continue from the progress saved in ``checkpoint_dir``.
+
+    Returns:
+        The posterior. Printing it gives the verdict. If it has not converged, a
+        ``ConvergenceWarning`` is issued as well.
     """
     check_count("seed", seed, least=0)
     check_count("probes", probes, least=2)

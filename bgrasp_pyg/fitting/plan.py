@@ -20,7 +20,7 @@ class Solvers:
     """Makes the log density of any model on any rows, under the user's settings.
 
     Attributes:
-        states_per_node: Stands in for each model's own count when gaps are treated. Models that
+        states_per_node: Replaces each model's own count when gaps are treated. Models that
             are compared must treat them alike, or their evidences would be of different data.
     """
 

@@ -95,7 +95,7 @@ def same_method(fitted: Posterior) -> Method:
         return METHODS["laplace"]()
     if (kind := METHODS.get(settings["method"])) is None:
         raise SettingError("This fit used a method of your own; pass it as inference.")
-    names = {field.name for field in dataclasses.fields(kind)}  # type: ignore[arg-type]
+    names = {field.name for field in dataclasses.fields(kind)}
     return kind(**{name: settings[name] for name in names & settings.keys()})
 
 

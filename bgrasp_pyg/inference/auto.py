@@ -32,10 +32,11 @@ class Chosen(NamedTuple):
 
 @dataclass(frozen=True)
 class Auto(Method):
-    """NUTS where it takes seconds, and then for a bounded number of gradients. Otherwise Laplace's
-    method where there is a matrix to factor, and Langevin steps where there is none.
+    """Chooses the most exact method that is expected to finish soon.
 
-    `fit` also turns to Laplace's method if the chains show that they will not converge in time.
+    That is NUTS for small problems. Larger ones get Laplace's method if their curvature fits in a
+    matrix, and Langevin steps if it does not. `fit` also turns to Laplace's method if the chains
+    show that they will not converge within their budget.
     """
 
     name = "auto"

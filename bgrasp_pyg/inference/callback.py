@@ -10,9 +10,13 @@ from bgrasp_pyg.inference.transforms.base import position_of
 
 
 class PosteriorCallback(lightning.Callback):
-    """After a `MapModule`'s fit, runs ``method`` (NUTS, say) from its mode and keeps the draws.
+    """Draws from the posterior once a `MapModule` has been fitted, starting from its mode.
 
-    The draws are positions of the model itself, whatever coordinates the method took.
+    The draws are in the model's own coordinates, whichever ones the method used.
+
+    Args:
+        method: The inference method, such as ``NUTS()``.
+        context: The random streams, the device and the checkpoints.
     """
 
     def __init__(self, method: Method, context: Context | None = None) -> None:

@@ -32,7 +32,7 @@ def fits_in_matrix(density: LogDensity, size: int) -> bool:
 
 
 def uses_information(density: LogDensity, is_precise: bool) -> bool:
-    """A stand-in serves a search, and anything else only where a Hessian is out of reach."""
+    """Approximate information is enough for optimisation, or where a Hessian costs too much."""
     kind = information_kind(density)
     return kind == "fisher" or (kind is not None and not (is_precise and has_hessian(density)))
 
@@ -176,7 +176,7 @@ def difference_rows(
             before = evaluate(position - step)[1] if gradient is None else gradient
             difference = (before - evaluate(position + step)[1]) / steps[place]
             row[:] = difference.numpy() / (2 if gradient is None else 1)
-        except NumericalError:  # At the edge of the valid region, the prior's curvature stands in.
+        except NumericalError:  # At the edge of the valid region, use the prior's curvature.
             row[place] = 1.0
     return rows
 

@@ -53,16 +53,18 @@ MIN_ESS = 20
 
 @dataclass(frozen=True, kw_only=True)
 class Langevin(Method):
-    """For graphs too large for NUTS. It keeps running moments and a few thinned draws.
+    """One chain of unadjusted Langevin steps, for graphs that are too large for NUTS.
+
+    It keeps running means and variances, and only a few draws.
 
     >>> Langevin(steps=1500).warmup_steps
     500
 
     Args:
-        steps: One gradient each. The first third are warm-up.
+        steps: Each takes one gradient. The first third are warm-up.
         step_size: In posterior sds. Halve it if the result warns of its bias.
         draws: How many are kept. By default 200, or 50 past 100,000 unknowns.
-        rough: Allows gradients in single precision and with a shorter series, on the sparse path.
+        rough: Whether the sparse solver may use faster gradients of lower precision.
     """
 
     name = "langevin"

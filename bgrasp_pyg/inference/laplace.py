@@ -50,8 +50,10 @@ _LEAST_RATIO = 0.7
 
 @dataclass(frozen=True, kw_only=True)
 class Laplace(Method):
-    """It factors the information matrix, or where there is none a Hessian of up to 1,500 unknowns.
-    Past that it forms no matrix: each pair of opposite draws takes a Lanczos run of its products.
+    """Laplace's method: a Gaussian approximation to the posterior, centred near its mode.
+
+    Its precision is the Fisher information, or else a Hessian of up to 1,500 unknowns. Larger
+    problems form no matrix, and draw by Lanczos iterations.
 
     Args:
         draws: By default 2,000; 1,000 past 1,500 unknowns; and 100 with no matrix.

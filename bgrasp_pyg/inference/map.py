@@ -22,7 +22,7 @@ _RECORDS = 200
 
 @dataclass(frozen=True)
 class MAP(Method):
-    """The mode alone, with no uncertainty in the weights."""
+    """The posterior mode (maximum a posteriori) alone, with no intervals for the weights."""
 
     name = "map"
     stays_at_mode = True
@@ -47,10 +47,12 @@ class MapModule(lightning.LightningModule):
     """Each epoch is ten L-BFGS iterations of a `Search`. The fit stops when an epoch gains no more.
 
     Args:
+        density: The log density to maximise.
         start: The first position; zero, the prior's centre, by default.
         tolerance: The gain in log density, per unknown, below which it stops. A gain of d leaves
             an error of about sqrt(2 d) posterior sds. By default 1e-9. Past 2,000 unknowns or where
             gradients are slow, it is 1e-4 under the information matrix and otherwise 1e-5.
+        checkpoint: Where progress is saved.
         held: Blocks of the density that stay at ``start``.
     """
 

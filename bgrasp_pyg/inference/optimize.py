@@ -32,7 +32,7 @@ from bgrasp_pyg.linalg.arrowhead import Arrowhead
 ITERATIONS_PER_EPOCH = 10
 # The least epochs under one curvature, and the most curvatures: in closed form, and by differences.
 _EPOCHS, _ROUNDS = {True: 2, False: 15}, {True: 30, False: 7}
-# Where curvatures are dear, L-BFGS does the rest under the last that this time affords.
+# The time allowed for computing curvatures. After that, L-BFGS keeps the last one.
 _SECONDS_FOR_CURVATURES, _FEWEST_ROUNDS = 30.0, 3
 _SECONDS_FOR_A_HESSIAN = 5.0
 # A search that is this many rounds' gains short of its goal gives up.
@@ -58,8 +58,11 @@ _SAVED = (
 
 
 class Search:
-    """Each round renews the curvature and the pooling coordinates, until it ``is_settled``. Further
-    epochs keep the last of them. With no information and nothing pooled, there are no rounds.
+    """The search for a mode: L-BFGS, preconditioned by the Fisher information.
+
+    It runs in rounds. Each round recomputes the curvature and the coordinates of the pooled values,
+    until the search ``is_settled``. Later epochs keep the last of those. A density with no
+    information matrix and no pooled values needs no rounds.
 
     Args:
         tolerance: See `MapModule`.
@@ -85,7 +88,7 @@ class Search:
         self.is_large = density.dim > sizes.LOOSE_MAP_ABOVE
         self.is_closed_form = uses_information(density, False)
         slow = is_slow(density)
-        # Where epochs are dear, the last few nats along a curved ridge would take most of the time.
+        # With expensive epochs, the last few nats along a curved ridge would take most of the time.
         loose = (1e-3 if self.is_large and slow else 1e-4) if self.is_closed_form else 1e-5
         self.least_gain = density.dim * (tolerance or (loose if self.is_large or slow else 1e-9))
         self.small_gain = max(_SETTLED, _SETTLED_PER_UNKNOWN * density.dim)

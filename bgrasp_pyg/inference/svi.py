@@ -26,10 +26,12 @@ _FIRST_SCALE = 0.7
 
 @dataclass(frozen=True, kw_only=True)
 class SVI(Method):
-    """The guide's covariance is diagonal plus low rank, in the coordinates of a `Metric`.
+    """Stochastic variational inference, with a Gaussian whose covariance is diagonal plus low rank.
 
     Args:
-        steps: By default 4,000, or 1,000 past 1,500 unknowns.
+        steps: Of the optimiser. By default 4,000, or 1,000 past 1,500 unknowns.
+        rank: Of the covariance's low-rank term.
+        learning_rate: The optimiser's first step size.
         draws: By default 2,000, or 400 past 1,500 unknowns.
     """
 

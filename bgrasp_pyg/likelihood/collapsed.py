@@ -39,7 +39,7 @@ _LONG_SERIES = 60
 
 
 class GivenParameters(NamedTuple):
-    """The readings' Gaussian law at one position, for a `GapSolver`."""
+    """The readings' Gaussian distribution at one position, for a `GapSolver`."""
 
     slope: Slope
     perturbation: Tensor

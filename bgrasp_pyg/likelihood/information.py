@@ -82,7 +82,7 @@ def information(
     given all others. ``has_value`` marks the cells that count, and ``errors``
     gives a filter's one-step errors, where it can.
 
-    Gaps, uneven steps and counts get a stand-in: as many complete Gaussian rows, at one step.
+    Gaps, uneven steps and counts are approximated by as many complete, evenly spaced Gaussian rows.
     """
     structure, parameters = layout.structure, layout.unpack(position)
     readings = structure.readings(parameters, problem.when)
@@ -103,7 +103,7 @@ def information(
         places = slice(end - whittle.sizes["slow_loadings"], end)
         own[places, places] += rows * tails.location * _beyond_expected(whittle, shown)
     matrix = (torch.block_diag(own, rest) if len(rest := means.rest) else own).numpy()
-    # A variance's slope is in its own part of the stand-in's noise only.
+    # A variance's slope is in its own part of the approximating noise only.
     inferred = readings.noise**2
     if "rounding" in structure.names and problem.resolution is not None:
         inferred = inferred - (problem.resolution / parameters.values.get("gain", 1.0)) ** 2 / 12
@@ -169,7 +169,7 @@ def _whittle(
 
 def _beyond_expected(whittle: Whittle, y: Tensor) -> Tensor:
     """The further information per row about the slow loadings, where the drivers vary more than
-    their law expects, as under a trend. It is that of a regression on their excess."""
+    their model expects, as under a trend. It is that of a regression on their excess."""
     slow, process = whittle.slow, whittle.process
     assert slow is not None
     stretches = y.tensor_split(min(_STRETCHES, len(y)))

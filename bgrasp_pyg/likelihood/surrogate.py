@@ -1,4 +1,4 @@
-"""The linear stand-in for a nonlinear reaction, and the importance weight that undoes it."""
+"""The linearisation of a nonlinear reaction, and the importance weight that corrects it."""
 
 import math
 from typing import TypeVar

@@ -46,7 +46,7 @@ def factor(
 
 @compiled
 def log_determinant(slots: np.ndarray, inverse_pivots: np.ndarray) -> float:
-    # Logarithms are dear, so pivots are multiplied first, in units that cannot overflow.
+    # Logarithms are slow, so pivots are multiplied first, in units that cannot overflow.
     counts, products, total = np.zeros(len(inverse_pivots)), np.ones(inverse_pivots.shape[1]), 0.0
     for slot in slots:
         counts[slot] += 1

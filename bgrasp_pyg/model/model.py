@@ -73,7 +73,19 @@ class Model(Movable):
     ('gain',)
 
     Args:
-        normalization: ``None`` for D - A, or ``"sym"``.
+        normalization: ``None`` for the Laplacian D - A, or ``"sym"`` for its symmetric form.
+        kappa: Its square is each node's rate of decay, per unit of time, where alpha is 2.
+        alpha: The smoothness of the operator.
+        w_mean: A floor that is added to every weight.
+        w_scale: The median weight, per unit of time.
+        spread: The prior sd of the log-weights.
+        beta: The strength of the reaction.
+        psi: The SIS reaction's rate of infection.
+        gamma: Its rate of recovery.
+        forcing_scale: The sd of the random forcing, in units of the readings per root of time.
+        forcing_kappa: The inverse range of Whittle-Matern forcing.
+        forcing_alpha: Its smoothness.
+        noise_std: The sd of the measurement noise, in units of the readings.
         reaction: ``"none"``, ``"sis"``, ``"linearized"``, or a function or module that acts
             on each state alone. A module's parameters that require a gradient are inferred.
         forcing: ``"white"`` for ``Gamma = forcing_scale * I``, or ``"whittle_matern"`` for
@@ -81,17 +93,18 @@ class Model(Movable):
         scheme: ``"explicit"``, ``"semi_implicit"``, ``"implicit"`` or ``"exact"``. ``"auto"``
             is exact for a linear drift, and implicit otherwise.
         clamp: Bounds applied after each step; ``True`` means ``(0, 1)``.
-        noise_per_node: Infer a factor on ``noise_std`` for each node.
+        noise_per_node: Infer a factor on ``noise_std`` for each node, with a fixed prior spread.
+            ``per_node=["unpooled_noise"]`` is another way to say so.
         baseline: Infer a constant level for each node. ``"auto"`` does so unless the state's
             zero has a meaning: with a reaction, a clamp, a known first state or a source.
         per_node: Those of ``"decay"``, ``"forcing"``, ``"noise"``, ``"gain"`` and
             ``"capacity"`` that differ by node, each with an inferred spread.
-        drivers: The number of shocks that reach many nodes at once.
-        local_forcing: Nearby nodes get alike shocks, whatever the weights.
-        memory: Part of the forcing lingers.
-        bursts: Calm and stormy times: each row's one-step errors are Student-t. With
+        drivers: The number of common shocks, which reach many nodes at once as in a factor model.
+        local_forcing: The shocks of nearby nodes are correlated, whatever the weights.
+        memory: Part of the forcing is autocorrelated in time.
+        bursts: Heavy tails: each row's one-step errors are Student-t. With
             ``"per_node"``, each cell's is so on its own.
-        outliers: Single wild readings are set aside.
+        outliers: Spikes, stuck sensors and held readings are treated as gaps.
         periods: Of cycles in the readings, in the data's unit of time.
         levels: Each node's level is ``"fixed"``, differs ``"per_series"``, or is ``"drifting"``.
         slow_drivers: The number of slow signals that many nodes read, such as a trend.
@@ -100,7 +113,7 @@ class Model(Movable):
         rounding: Each node's resolution is estimated, and its noise is at least that of rounding.
         delays: Each directed edge has a distribution of travel times, and a free steady gain.
         harmonics: The sinusoids per period. By default 2, or with ``periods="auto"`` as many as
-            earn their place.
+            the data support.
         directed: ``True`` gives each direction of a pair its own weight, and ``"listed"`` keeps
             only the directions that the input lists.
         weights: ``"lognormal"``, or ``"sparse"`` for a prior under which most edges are absent.
@@ -108,7 +121,7 @@ class Model(Movable):
         readings: ``"gaussian"``, or ``"counts"`` for Poisson readings of a log-rate.
         edge_model: ``"linear"``, or a module from the edges' features to log-weights, called as
             ``f(edge_attr)`` or ``f(x, edge_index, edge_attr)``. A ``spread`` of 1 is then inferred.
-        weights_by: ``"series"``, or the times or dates at which a new period starts. Each has its
+        weights_by: ``"series"``, or the times or dates at which a new segment starts. Each has its
             own weights and level of forcing.
         boundary: The nodes whose readings are given, such as the outdoors of a house.
         inputs: For each covariate that forces nodes, such as a heater's power, their names.
@@ -276,7 +289,8 @@ def _checked_parts(model: Model) -> dict[str, Any]:
             raise SettingError("cycle_sources needs cycles; give their lengths as periods.")
     if (per_node := _listed(model.per_node)) != ("auto",):
         for name in per_node:
-            check_choice("Each of per_node", name, _MAY_DIFFER)
+            check_choice("Each of per_node", name, (*_MAY_DIFFER, "unpooled_noise"))
+        lists["noise_per_node"] = model.noise_per_node or "unpooled_noise" in per_node
         lists["per_node"] = tuple(name for name in _MAY_DIFFER if name in per_node)
     if (periods := _listed(model.periods)) != ("auto",):
         for period in periods:

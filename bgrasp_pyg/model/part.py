@@ -84,7 +84,7 @@ class Part(Movable):
         return None
 
     def readings(self, readings: Readings, values: Values) -> Readings:
-        """The law of the readings with this part's change to it."""
+        """The readings' distribution, with this part's change to it."""
         return readings
 
     def as_signal(self, y: Tensor) -> Tensor:

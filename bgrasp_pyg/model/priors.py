@@ -38,7 +38,12 @@ class Prior(ABC):
 
 @dataclass(frozen=True)
 class LogNormal(Prior):
-    """``log(value) ~ N(log(median), sigma^2)``."""
+    """A prior for a positive scalar: ``log(value) ~ N(log(median), sigma^2)``.
+
+    Args:
+        median: In the scalar's own unit.
+        sigma: The sd of the logarithm.
+    """
 
     median: float
     sigma: float = 1.0
@@ -57,6 +62,12 @@ class LogNormal(Prior):
 
 @dataclass(frozen=True)
 class HalfNormal(Prior):
+    """A prior for a scalar that may be near zero: the absolute value of ``N(0, scale^2)``.
+
+    Args:
+        scale: In the scalar's own unit.
+    """
+
     scale: float
 
     def __post_init__(self) -> None:
@@ -68,6 +79,13 @@ class HalfNormal(Prior):
 
 @dataclass(frozen=True)
 class Uniform(Prior):
+    """A flat prior between two bounds.
+
+    Args:
+        low: The lower bound, in the scalar's own unit.
+        high: The upper bound.
+    """
+
     low: float
     high: float
 

@@ -302,12 +302,12 @@ class Problem(Movable):
             is_added, self.columns.max() + np.cumsum(is_added), problem.columns
         )
         if problem.dates is not None:
-            changes["dates"] = dates = problem.dates.astype("datetime64[us]")
+            assert self.dates is not None
+            dates = problem.dates.astype("datetime64[us]")
             for number in np.unique(problem.series[is_new]):
                 rows, own = is_new & (problem.series == number), self.series == number
-                dates[rows] = Calendar.of(self.dates[own], self.times[own], self.zone).dates_of(
-                    changes["times"][rows]
-                )  # type: ignore[index]
+                calendar = Calendar.of(self.dates[own], self.times[own], self.zone)
+                dates[rows] = calendar.dates_of(changes["times"][rows])
             changes["dates"] = compact(dates)
 
         def blank(values: Tensor) -> Tensor:

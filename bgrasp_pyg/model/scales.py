@@ -40,7 +40,7 @@ class Scales(Movable):
 
     @classmethod
     def of(cls, problem: Problem, y: Tensor | None = None, uneven: bool = False) -> "Scales":
-        """``y`` stands in for the readings. If nodes are ``uneven``, a typical one sets scales."""
+        """``y`` replaces the readings. If nodes are ``uneven``, a typical one sets the scales."""
         y = problem.y if y is None else y
         level = y.nanmean(0)
         level = torch.where(level.isnan(), level.nanmean(), level)

@@ -63,14 +63,17 @@ def simulate(
     Args:
         graph: A ``Data`` with ``edge_index`` and ``num_nodes``.
         model: Its scalars must be numbers or priors; those with priors are drawn.
-        steps, dt: Readings at ``dt, 2 dt, ...``. Or give increasing positive ``times``.
+        steps: The number of readings, which are at ``dt, 2 dt, ...``.
+        dt: The time between readings.
+        times: Increasing positive times, in place of ``steps`` and ``dt``.
         initial_state: ``[N]``, the state at time 0, which the result then states as known.
             Without it the path starts from zero, and the result does not say so.
         source: ``[N]`` or ``[N, snapshots]``, for stationary snapshots instead of a series.
         weights: The true weights, aligned with ``edge_index``; by default a draw from the prior.
         noise: ``"paper"`` or ``"rms"`` sets the noise from the signal (see `noise_by_rule`), and
             the result states it as known. By default it is the model's ``noise_std``.
-        covariates: As in docs/data.md.
+        seed: Seeds every draw.
+        covariates: ``[times, count]`` or ``[nodes, times, count]``, known series.
         values: True values of the parts' unknowns by name, such as ``"gain"`` or ``"loadings"``.
             The others are drawn from priors that the model's own scalars scale.
 

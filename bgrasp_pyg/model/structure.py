@@ -1,4 +1,4 @@
-"""A model's parts on one problem, joined: from parameters to a process and a law of readings."""
+"""Joins a model's parts, to map parameters to a process and a distribution of the readings."""
 
 from dataclasses import replace
 from functools import partial

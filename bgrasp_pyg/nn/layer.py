@@ -72,11 +72,23 @@ class WhittleMatern(MessagePassing):
         """It passes no messages, so PyG need not generate code for them."""
 
     def forward(self, x: Tensor, edge_index: Tensor, edge_weight: Tensor | None = None) -> Tensor:
-        """``K x``."""
+        """Returns ``K x``, in the shape of ``x``.
+
+        Args:
+            x: ``[N]`` or ``[..., N, C]``.
+            edge_index: ``[2, E]``, or a sparse adjacency matrix.
+            edge_weight: ``[E]``; by default ones.
+        """
         return self._apply_power(x, edge_index, edge_weight, self.alpha)
 
     def solve(self, x: Tensor, edge_index: Tensor, edge_weight: Tensor | None = None) -> Tensor:
-        """``K^-1 x``."""
+        """Returns ``K^-1 x``, in the shape of ``x``.
+
+        Args:
+            x: ``[N]`` or ``[..., N, C]``.
+            edge_index: ``[2, E]``, or a sparse adjacency matrix.
+            edge_weight: ``[E]``; by default ones.
+        """
         return self._apply_power(x, edge_index, edge_weight, -self.alpha)
 
     def _apply_power(

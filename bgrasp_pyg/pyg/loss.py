@@ -170,8 +170,8 @@ def _graphs(
     if batch is None:
         size = int(edge_index.max()) + 1 if edge_index.numel() else len(y)
         # Where another axis has the graph's size, the converter must work out the orientation.
-        size = given.num_nodes if "num_nodes" in given else None if size == y.size(1) else len(y)
-        yield Data(y=y, edge_index=edge_index, mask=mask, num_nodes=size, **by_time), weight
+        count = given.num_nodes if "num_nodes" in given else None if size == y.size(1) else len(y)
+        yield Data(y=y, edge_index=edge_index, mask=mask, num_nodes=count, **by_time), weight
         return
     check_edge_index(edge_index, len(y))
     graphs = batch.unique()

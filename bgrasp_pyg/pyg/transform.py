@@ -99,7 +99,9 @@ def _set_edges(data: Data, given: Tensor | None, posterior: Posterior) -> None:
                 )
             else:
                 data[name] = (
-                    [values[k] for k in sources] if isinstance(values, list) else values[sources]
+                    [values[k or 0] for k in sources]
+                    if isinstance(values, list)
+                    else values[sources]
                 )
     data.candidates = None if graph.is_unknown else getattr(data, "candidates", None)
     data.edge_index, data.edge_weight = edge_index.to(device), weight.to(device)

@@ -46,13 +46,13 @@
   const touches = (edge, node) => sources[edge] === node || targets[edge] === node;
 
   function draw() {
-    const [pen] = surface(canvas), logs = [rising[0], rising.at(-1)].map(Math.log);
+    const [pen] = surface(canvas), logs = [Math.min(rising[0], rising.at(-1) / 10), rising.at(-1)].map(Math.log);
     screen = data.places.map(project);
     [pen.fillStyle, pen.strokeStyle] = ["#f3f3f3", "#c8c8c8"];
     for (const ring of data.rings) { trace(pen, ring.map(project)); pen.fill(); pen.stroke(); }
     const thin = Math.min(1, (300 * view.zoom / shown.length) ** 0.4);
     for (const edge of shown) {
-      const level = (Math.log(data.weight[edge]) - logs[0]) / (logs[1] - logs[0] || 1), [a, b, u] = segment(edge);
+      const level = (Math.log(data.weight[edge]) - logs[0]) / (logs[1] - logs[0]), [a, b, u] = segment(edge);
       const isChosen = edge === chosenEdge || touches(edge, chosen);
       pen.strokeStyle = pen.fillStyle = isChosen ? "#d55e00" : `hsl(202 80% ${78 - 52 * level}%)`;
       pen.lineWidth = thin * (1 + 3.5 * level);

@@ -76,7 +76,9 @@ def _series(
         "mean": posterior.paths["fitted_mean"],
         "sd": posterior.paths["fitted_sd"],
     }
-    series = {name: _plain(values[np.ix_(rows, nodes)].T, 5) for name, values in arrays.items()}
+    series: dict[str, Any] = {
+        name: _plain(values[np.ix_(rows, nodes)].T, 5) for name, values in arrays.items()
+    }
     series |= {"times": _plain(problem.times[rows], 12), "ahead": []}
     series["channel"] = posterior.info.get("channels", [""])[0]
     series["labels"] = [problem.time_label(row) for row in rows[[0, -1]]]

@@ -63,9 +63,9 @@ class GraphDrawing:
             self._arrows(axes, order, SEQUENTIAL(norm(values[order])), thickness)
         if len(self.pos) <= 300:
             axes.scatter(self.pos[:, 0], self.pos[:, 1], s=7, color="#222222", zorder=3)
-        marks = self.pos[self.is_boundary].T
+        x, y = self.pos[self.is_boundary].T
         axes.scatter(
-            *marks, s=70, marker="s", facecolors="white", edgecolors=RED, linewidths=2, zorder=3
+            x, y, s=70, marker="s", facecolors="white", edgecolors=RED, linewidths=2, zorder=3
         )
         self._finish(axes, lines, unit)
 

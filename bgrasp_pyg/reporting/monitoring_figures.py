@@ -52,7 +52,7 @@ def alarms(posterior: Posterior, drawing: GraphDrawing) -> Figure | None:
     label_dates(panels[-1], times)
     several = f" in series {label(str(series))}" * (len(problem.timeline.starts) > 1)
     figure.suptitle(
-        f"Alarms{several}: red at the node most at fault, and grey at the others. Crosses are anomalies.",
+        f"Alarms{several}: red at the node most at fault. Crosses are anomalies.",
         size=10.5,
     )
     return figure

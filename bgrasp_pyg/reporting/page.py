@@ -17,7 +17,6 @@ from bgrasp_pyg._internal.spreadsheet import write_csv
 from bgrasp_pyg.reporting import monitoring_figures, part_figures, series_figures, weight_figures
 from bgrasp_pyg.reporting.explorer import explorer_data
 from bgrasp_pyg.reporting.graph_drawing import GraphDrawing, drawing_of
-from bgrasp_pyg.reporting.panels import panel_edges
 from bgrasp_pyg.reporting.rendering import Renderer
 from bgrasp_pyg.reporting.sentences import (
     describe_method,
@@ -154,7 +153,7 @@ def _write(
         else:
             data, edges = (
                 base64.b64encode(path.read_bytes()),
-                panel_edges(renderer.figures[path], path),
+                renderer.panel_edges[path],
             )
             images.setdefault(name, []).append(Image(data.decode(), channel, edges))
     page = _render(posterior, images, failures, forecast is not None, explorer)

@@ -27,6 +27,7 @@ class Renderer:
         self.figures: dict[Path, Figure] = {}
         self.waiting: queue.Queue[tuple[Path, bytes] | None] = queue.Queue()
         self.done: set[Path] = set()
+        self.panel_edges: dict[Path, list[float]] = {}
         self.is_idle = threading.Event()
         self.is_idle.set()
         self.is_spent = threading.Event()
@@ -57,7 +58,7 @@ class Renderer:
             self.done.add(path)
             try:
                 with figure_style():
-                    save(self.figures[path], path)
+                    self.panel_edges[path] = save(self.figures[path], path)
             except Exception as error:
                 failures[path] = error
 
@@ -73,8 +74,9 @@ class Renderer:
     def _feed(self, message: Message) -> None:
         """Each time that the helper is free, it gets the next figure."""
         assert self.helper is not None
-        kind, _, path = message
+        kind, _, result = message
         if kind == "result":
+            path, self.panel_edges[result[0]] = result
             self.done.add(path)
         self.is_idle.clear()
         if kind in ("ready", "result") and (job := self.waiting.get()):
@@ -84,7 +86,6 @@ class Renderer:
             self.is_spent.set()
 
 
-def _render(job: tuple[Path, bytes], _: object) -> Path:
+def _render(job: tuple[Path, bytes], _: object) -> tuple[Path, list[float]]:
     with figure_style():
-        save(pickle.loads(job[1]), job[0])
-    return job[0]
+        return job[0], save(pickle.loads(job[1]), job[0])

@@ -50,9 +50,25 @@ def figure_style() -> Iterator[None]:
         yield
 
 
-def save(figure: Figure, path: Path) -> None:
+def save(figure: Figure, path: Path) -> list[float]:
+    """It returns the figure's `panel_edges`."""
     with atomic_path(path) as scratch:
         figure.savefig(scratch, format="png", dpi=120, pil_kwargs={"compress_level": 3})
+    return panel_edges(figure)
+
+
+def panel_edges(figure: Figure) -> list[float]:
+    """The shares of a drawn figure's width at which each column of panels starts, and 1 for its
+    end. A narrow page cuts the image there, and stacks the pieces."""
+    starts: dict[int, float] = {}
+    for axes in figure.axes:
+        spec = axes.get_subplotspec()
+        if spec and spec.colspan.start and len(axes.get_shared_y_axes().get_siblings(axes)) == 1:
+            box, column = axes.get_tightbbox(), spec.colspan.start
+            starts[column] = min(
+                starts.get(column, 1.0), box.x0 / figure.bbox.width if box else 1.0
+            )
+    return [0.0, *(round(float(start) - 0.002, 4) for _, start in sorted(starts.items())), 1.0]
 
 
 def label(text: str, longest: int = _LONGEST_LABEL) -> str:

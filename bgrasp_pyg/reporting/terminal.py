@@ -78,17 +78,16 @@ def scenario_summary(table: pd.DataFrame, folder: Path) -> str:
     """The nodes that change most, with the interval at the last time."""
     by_node = table.groupby([key for key in ("node", "channel") if key in table], sort=False)
     last, means = by_node.last(), by_node["change"].mean()
-    lines = [
-        "Change against no intervention (mean over time; at the last time, with its interval):"
-    ]
+    lines = ["The change: on average, and at the last time with its interval"]
     names = {
         key: key if isinstance(key, str) else ", ".join(key)
         for key in means.abs().nlargest(_STRONGEST).index
     }
+    width = max(map(len, names.values()))
     for key, name in names.items():
         end = last.loc[key]
         lines.append(
-            f"  {name:<{max(map(len, names.values()))}}  {means[key]:>+9.3g}  {end['change']:>+9.3g}  "
+            f"  {name:<{width}}  {means[key]:>+9.3g}  {end['change']:>+9.3g}  "
             f"[{end['change_low']:+.3g}, {end['change_high']:+.3g}]"
         )
     lines += _wrapped([f"Warning: {warning}" for warning in table.attrs["warnings"]])

@@ -95,7 +95,11 @@ def find_episodes(
             kind = KINDS[(*DETECTORS, "stuck")[detector]]
             shown = rows[first : last + 1][problem.columns[rows[first : last + 1]] >= 0]
             if len(shown):
-                episode = {"first": int(shown[0]), "last": int(shown[-1]), "node": int(node)}
+                episode: dict[str, Any] = {
+                    "first": int(shown[0]),
+                    "last": int(shown[-1]),
+                    "node": int(node),
+                }
                 episode["kind"] = "shift" if kind == "spike" and last - first > WINDOW / 2 else kind
                 episodes.append(episode | {"score": float(own[:, first : last + 1].max())})
     return episodes
@@ -118,12 +122,17 @@ def _raised(ratios: np.ndarray, rest: np.ndarray) -> np.ndarray:
     is_onset = (step & is_peak[:, None]) | (spike & ~np.roll(spike, 1, 0))
     is_raised = (spike | offset | scatter | stuck | is_onset).any(1)
     levels = pd.DataFrame(rest).rolling(_ROWS_FOR_A_LEVEL, min_periods=1).median().to_numpy()
-    until = np.zeros(rest.shape[1], dtype=int)
-    for row in np.flatnonzero(is_onset.any(1)):
+    until, last_jumps = np.zeros(rest.shape[1], dtype=int), np.zeros(rest.shape[1])
+    for row in np.flatnonzero(is_onset[1:].any(1)) + 1:
         node = int((ratios[:2, row].max(0) * is_onset[row]).argmax())
-        if 0 < row >= until[node] + _ROWS_FOR_A_LEVEL * bool(until[node]):
-            until[node] = row + _time_away(
-                rest[row:, node], levels[row:, node], levels[row - 1, node]
+        before = levels[row - 1, node]
+        jump, is_open = rest[row, node] - before, is_raised[max(row - WINDOW, 0) : row].any()
+        if is_open and jump * last_jumps[node] < 0:  # The readings return, which ends the fault.
+            last_jumps[node] = 0.0
+        elif row >= until[node]:
+            until[node], last_jumps[node] = (
+                row + _time_away(rest[row:, node], levels[row:, node], before),
+                jump,
             )
             is_raised[row : until[node]] = True
     return is_raised

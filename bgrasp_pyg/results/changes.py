@@ -121,7 +121,8 @@ def change_table(estimate: Estimate) -> pd.DataFrame:
         table["probability"] = change_probabilities(flat)
     part = estimate.structure.changes
     assert part is not None
-    return table.assign(period_name=[part.period_name(number) for number in table["period"]])
+    names = [part.period_name(number) for number in table["period"]]
+    return table.assign(period_name=names, segment=table["period"])
 
 
 def describe_changes(estimate: Estimate) -> str:

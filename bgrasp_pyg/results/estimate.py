@@ -164,7 +164,7 @@ def _root_of_mean_square(loadings: np.ndarray) -> Tensor:
 
 
 def absent_reaction(state: torch.Tensor) -> torch.Tensor:
-    """Stands in for a user's reaction in a loaded result, as code is never stored."""
+    """Replaces a user's reaction in a loaded result, as code is never stored."""
     raise SettingError(
         "This result used your own reaction, which is not stored; pass it as "
         "bgrasp_pyg.load(path, reaction=...)."

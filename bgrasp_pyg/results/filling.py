@@ -25,8 +25,8 @@ def filled(estimate: Estimate, tails: list[float]) -> tuple[Tensor, list[Tensor]
         excess = ((variance + mean**2) * torch.exp(readings.noise**2) - mean**2).clamp_min(
             1e-9 * mean
         )
-        law = stats.nbinom(mean**2 / excess, mean / (mean + excess))
-        quantiles = [torch.from_numpy(law.ppf(tail)) for tail in tails]
+        counts = stats.nbinom(mean**2 / excess, mean / (mean + excess))
+        quantiles = [torch.from_numpy(counts.ppf(tail)) for tail in tails]
     else:
         noise = readings.noise * (1 if readings.gain is None else readings.gain)
         sd = ((variance + noise**2) * readings.inflation).sqrt()

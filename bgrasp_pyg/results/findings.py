@@ -10,7 +10,7 @@ CLEAR_EVIDENCE = 5.0
 """In nats: odds of 150 to 1."""
 CLEAR_LAG_SCORE = 3.0
 _MOST_MISFITS = 2
-# These failures could be the very thing that the weights stand in for.
+# The weights could be imitating the very thing that these checks find missing.
 _MIMICS_COUPLING = {"cycles", "spikes", "sizes", "lags", "smoothness", "shared", "together"}
 
 

@@ -86,7 +86,7 @@ def _filled_forward(values: Tensor) -> Tensor:
 def _levels(
     problem: Problem, known: Tensor, mean: Tensor, variance: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The gaps of ``known`` from the law of its changes, taken as independent: a random walk that
+    """The gaps of ``known`` from the distribution of its changes: a random walk that
     is tied to the levels on either side. A series that was summed has no gaps."""
     means, variances = [], []
     for rows in torch.arange(len(known)).tensor_split(problem.timeline.starts[1:].tolist()):

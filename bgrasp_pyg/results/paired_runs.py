@@ -143,13 +143,13 @@ def _states(runs: list[_Run], step: float, rng: np.random.Generator) -> tuple[Te
     identity = torch.eye(len(root), dtype=root.dtype)
     system = LinearSystem(torch.block_diag(*(run.drift for run in runs)), identity, root @ root.T)
     (decay,), (variance,) = system.transition([step])
-    pushes = force.new_zeros(2, *force.shape)
-    pushes[0, 0] = torch.cat([run.first for run in runs])
-    pushes[1, 1:] = torch.from_numpy(rng.standard_normal(force[1:].shape)) @ square_root(variance)
+    inputs = force.new_zeros(2, *force.shape)
+    inputs[0, 0] = torch.cat([run.first for run in runs])
+    inputs[1, 1:] = torch.from_numpy(rng.standard_normal(force[1:].shape)) @ square_root(variance)
     if isinstance(readings := runs[0].readings, Student):
         degrees = float(readings.degrees)
-        pushes[1] *= torch.from_numpy(np.sqrt(degrees / rng.chisquare(degrees, (len(force), 1))))
-    start, noise = recur(decay, pushes)
+        inputs[1] *= torch.from_numpy(np.sqrt(degrees / rng.chisquare(degrees, (len(force), 1))))
+    start, noise = recur(decay, inputs)
     mean = start + system.response(force, step, [len(force)])
     return torch.stack(mean.chunk(len(runs), 1)), torch.stack(noise.chunk(len(runs), 1))
 

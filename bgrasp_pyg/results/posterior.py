@@ -1,6 +1,6 @@
 """The result of a fit.
 
-Drawing and applying lie above this folder, so the package's root lends them, on first use.
+Drawing and applying live in higher layers. They are imported lazily, to avoid a cycle.
 """
 
 import copy
@@ -59,15 +59,19 @@ class Posterior(Estimate):
     """What `fit` returns and `load` reopens. Printing it gives the verdict."""
 
     def edges(self) -> pd.DataFrame:
-        """A row per edge, in the input's order: the table of ``edges.csv``."""
+        """Returns the table of ``edges.csv``: a row per edge, in the input's order.
+
+        Weights are rates per unit of the data's time, which is a day for dates. The manual's page
+        on results defines every column.
+        """
         return self._edges.copy()
 
     def scalars(self) -> pd.DataFrame:
-        """A row per inferred scalar, then per baseline, per-node factor and other entry."""
+        """Returns a row per inferred scalar, baseline and per-node factor, with its interval."""
         return self._parameters.copy()
 
     def summary(self) -> dict[str, Any]:
-        """The content of ``summary.json``."""
+        """Returns the content of ``summary.json``: the verdict, diagnostics and scores."""
         summary = {
             "format_version": netcdf.FORMAT_VERSION,
             **judge(self, self._edges, self._parameters),
@@ -81,21 +85,26 @@ class Posterior(Estimate):
 
     @property
     def converged(self) -> bool:
+        """Whether the inference method passed its own checks of convergence."""
         return self.summary()["converged"]
 
     def states(self) -> pd.DataFrame:
-        """The smoothed states: a mean and sd for each time and node, less any baseline.
+        """Returns the smoothed states F: a ``mean`` and an ``sd`` for each time and node.
 
-        They include any drifting level and what the node reads of slow drivers.
+        They are in the model's units, without the baseline. They include any drifting level and
+        the slow drivers.
         """
         return tables.path_table(self, "state")
 
     def fitted(self) -> pd.DataFrame:
-        """The smoothed readings, gaps included: `states` with the baseline, but no noise."""
+        """Returns the smoothed readings: a ``mean`` and an ``sd`` for each time and node.
+
+        These are the `states` with their baselines and cycles, but without measurement noise.
+        """
         return tables.path_table(self, "fitted")
 
     def forcing(self) -> pd.DataFrame:
-        """The mean and sd of z, the standard normal increment that leads to each time."""
+        """Returns the ``mean`` and ``sd`` of the standardised process noise, by time and node."""
         if self.problem.is_stationary:
             raise SettingError("Stationary snapshots have no forcing; use states() instead.")
         return tables.path_table(self, "forcing")
@@ -110,36 +119,55 @@ class Posterior(Estimate):
         units: str = "model",
         boundary: Any = None,
     ) -> pd.DataFrame:
-        """The next readings of one series, a row per time and node, at its median step.
+        """Predicts the next readings of one series, at its median time step.
 
-        ``low`` and ``high`` bound a central interval of probability ``level``. It carries the
-        uncertainty in the parameters, the last state, the forcing and the noise. ``covariates``
-        gives their next values, unless the data already hold them. ``units="original"`` undoes any
-        transforms of the readings.
+        The intervals carry the uncertainty in the parameters, the last state, the forcing and the
+        measurement noise.
 
-        ``boundary`` gives the next readings of any boundary nodes, in the file's units: as a file
-        or a DataFrame with a column for the time, or as values by name. A node that it lacks stays
-        at its last reading, and the table's ``attrs["assumed"]`` says so.
+        Args:
+            steps: How many time steps to predict.
+            level: The probability of the central intervals.
+            series: The number or label of the series to continue; by default the last.
+            seed: Seeds the simulated paths.
+            covariates: Their future values, unless the data already hold them. A table is matched
+                by time and by name.
+            units: ``"model"``, or ``"original"`` to undo any transforms of the readings.
+            boundary: The future readings of any boundary nodes, in the file's units: a file or a
+                DataFrame with a time column, or values by node name. A node that it lacks stays at
+                its last reading, and the result's ``attrs["assumed"]`` says so.
+
+        Returns:
+            A row per time and node, with ``mean``, ``sd``, ``low`` and ``high``.
         """
         if isinstance(boundary, str | PathLike):
             boundary = bgrasp_pyg.applying.read_table(self, boundary)
         return predictive.forecast(self, steps, level, series, seed, covariates, units, boundary)
 
     def impute(self, level: float = 0.9) -> pd.DataFrame:
-        """The readings with their gaps filled, in the rows of `fitted`, with transforms undone.
+        """Fills the gaps in the readings.
 
-        ``low`` and ``high`` bound a central interval of probability ``level`` for the reading that
-        was missed. Where one is ``observed``, all three columns hold it.
+        Args:
+            level: The probability of the central interval for each reading that was missed.
+
+        Returns:
+            A row per time and node, in the file's units, with ``mean``, ``low`` and ``high``.
+            Where a reading was ``observed``, all three columns hold it.
         """
         return filling.imputed_table(self, level)
 
     def anomalies(
         self, level: float = 0.05, *, false_discovery_rate: float | None = None
     ) -> pd.DataFrame:
-        """A row for each reading that earlier ones and its neighbours do not explain.
+        """Lists the readings that earlier readings and their neighbours do not explain.
 
-        ``p`` is its two-sided tail probability. Under the model, a share ``level`` of the rows is
-        expected to be false (Benjamini and Hochberg 1995). Transforms are undone.
+        Args:
+            level: The false discovery rate: the share of the listed readings that are expected to
+                be sound if the model is right (Benjamini and Hochberg 1995).
+            false_discovery_rate: Another name for ``level``, which elsewhere means a coverage.
+
+        Returns:
+            A row per anomaly, with its ``reading`` and what was ``expected``, in the file's units,
+            and its two-sided tail probability ``p``.
         """
         rate = level if false_discovery_rate is None else false_discovery_rate
         return self._remembered(f"anomalies {rate!r}", lambda: alarms.anomalies(self, rate))
@@ -195,46 +223,77 @@ class Posterior(Estimate):
             data: Readings as for `apply`.
             inference: As for `fit`. By default it is this fit's method, or Laplace's where
                 ``inference="auto"`` had chosen to sample.
-            seed: Of the new draws.
+            seed: Seeds the new draws.
+
+        Returns:
+            A result for all the rows.
         """
         return bgrasp_pyg.applying.update(self, data, inference, seed)
 
     def backtest(self, steps: int = 3) -> pd.DataFrame:
-        """The errors of forecasts 1 to ``steps`` ahead, with transforms undone.
+        """Measures the errors of forecasts made from each held-out row, or else from every row.
 
-        They are made from each held-out row, or without a holdout from every row.
+        Args:
+            steps: The longest horizon, in time steps.
+
+        Returns:
+            A row per horizon, with the ``rmse`` and the ``mae`` in the file's units.
         """
         return backtest.backtest(self, steps)
 
     def apply(self, data: Any, seed: int = 0) -> "Posterior":
-        """The same parameters on other readings of these nodes, without a fit.
+        """Uses the fitted parameters on new readings of the same nodes, without fitting again.
 
-        ``data`` is what `fit` takes, or a file or DataFrame of readings. Nodes are matched by name,
-        and one that is absent is a gap. This result's transforms are applied, and its cycles keep
-        their phase. ``summary()["applied"]`` has the readings' score.
+        The readings are read with the fit's own settings and transforms. If they follow the fit's
+        last row, the filter continues from there. A single row is enough.
+
+        Args:
+            data: A file, a DataFrame, or anything that `fit` takes. Nodes are matched by name, and
+                one that is absent is a gap.
+            seed: Seeds the draws of the states.
+
+        Returns:
+            A result whose `alarms`, `anomalies`, `impute` and `forecast` are about the new
+            readings. Its ``summary()["applied"]`` has their log score.
         """
         return bgrasp_pyg.applying.apply(self, data, seed)
 
     def response(self, node: str | int, steps: int, level: float = 0.9) -> pd.DataFrame:
-        """How a shock of one unit at ``node`` spreads: a row per step and node, from step 0.
+        """Traces how a shock at one node spreads (the impulse response).
 
-        Each is in its own node's units. A nonlinear reaction counts by its mean slope.
+        A nonlinear reaction counts by its mean slope.
+
+        Args:
+            node: The name or number of the node that gets a shock of one unit.
+            steps: How many time steps to follow it for.
+            level: The probability of the central intervals.
+
+        Returns:
+            A row per step and node, from step 0, each in its own node's units.
         """
         return responses.response(self, node, steps, level)
 
     def variance_shares(self) -> pd.DataFrame:
-        """The share of each node's variance that is its own, its neighbours', the drivers' and so
-        on. Local forcing counts with the drivers. A large graph has its best-connected nodes only.
+        """Splits each node's variance by its cause.
+
+        Returns:
+            A row per node, which adds up to 1: its own shocks, its neighbours', the drivers, the
+            cycles and so on. Local forcing counts with the drivers. A large graph lists only its
+            best-connected nodes.
         """
         return responses.variance_shares(self)
 
     def natural_frequencies(self) -> pd.DataFrame:
-        """Under ``inertia``: a row per mode, with its ``frequency`` in cycles per unit of time, a
-        95% interval, and its ``damping_ratio``."""
+        """Lists the modes of a network that was fitted with ``inertia``.
+
+        Returns:
+            A row per mode, with its ``frequency`` in cycles per unit of time, a 95% interval from
+            ``low`` to ``high``, and its ``damping_ratio``.
+        """
         return physical.natural_frequencies(self)
 
     def driver_covariance(self) -> pd.DataFrame:
-        """The posterior mean of B B', the covariance per unit of time that the drivers add."""
+        """Returns ``[nodes, nodes]``: the covariance per unit of time that the drivers add."""
         if "loadings" not in self.draws:
             raise SettingError("This fit has no drivers; set model.drivers=1 or auto.")
         names, loadings = self.problem.graph.node_names, self.samples("loadings")
@@ -243,34 +302,50 @@ class Posterior(Estimate):
         return pd.DataFrame(flat @ flat.T / len(loadings), names, names)
 
     def set_aside(self) -> pd.DataFrame:
-        """A row for each reading that the fit took as a gap, with the value fitted there."""
+        """Returns a row per reading that the fit treated as a gap, with its fitted value."""
         return tables.set_aside_table(self)
 
     def plot(self) -> Any:
-        """A Matplotlib figure of the weights on the graph, and the strongest edges."""
+        """Returns a Matplotlib figure of the weights on the graph, and of the strongest edges."""
         return bgrasp_pyg.notebook.plot(self)
 
     def _repr_html_(self) -> str:
         return bgrasp_pyg.notebook.as_html(self)
 
     def check(self, replicates: int = 200, seed: int = 0) -> pd.DataFrame:
-        """Posterior predictive checks. A ``p_value`` near 0 or 1 marks what the model misses."""
+        """Compares the data with data sets simulated from the fit (posterior predictive checks).
+
+        Args:
+            replicates: How many data sets to simulate.
+            seed: Seeds them.
+
+        Returns:
+            A row per statistic. A ``p_value`` near 0 or 1 marks something that the model misses.
+        """
         return predictive.predictive_checks(self, replicates, seed)
 
     def effects(self) -> pd.DataFrame:
-        """Under ``edge_model="linear"``: what a unit of each feature adds to a log-weight."""
+        """Returns what a unit of each feature adds to a log-weight, under a linear edge model."""
         return changes.effect_table(self)
 
     def predict_weights(self, data: Data) -> Tensor:
-        """The median weights that the ``edge_model`` gives any graph with the same features.
+        """Predicts weights from edge features, for a graph that needs no readings.
 
-        They are aligned with its ``edge_index``. Self-loops get 1.
+        Args:
+            data: A graph with the features that the ``edge_model`` was fitted to.
+
+        Returns:
+            ``[columns]``, the median weights, aligned with its ``edge_index``. Self-loops get 1.
         """
         return changes.predicted_weights(self, data).to(self._dtype(None))
 
     def changes(self) -> pd.DataFrame:
-        """Under ``weights_by``: a row per edge and later period, with its weight's ``ratio`` to the
-        first period's, and the ``probability`` that it changed at all."""
+        """Compares the segments of a fit with ``weights_by``.
+
+        Returns:
+            A row per edge and later ``segment`` (also called ``period``), with the ``ratio`` of its
+            weight to the first segment's, and the ``probability`` that it changed at all.
+        """
         return self._changes.copy()
 
     def edge_weight(
@@ -279,11 +354,16 @@ class Posterior(Estimate):
         dtype: torch.dtype | None = None,
         self_loops: float = 1.0,
     ) -> Tensor:
-        """A column of `edges`, aligned with the input's ``edge_index``.
+        """Gives the weights as a tensor for a PyG layer.
 
-        By default it is the mean, or the MAP where there is nothing else, in the dtype of the
-        input's ``y``. The model ignores self-loops. They get ``self_loops``, and an sd of 0, as a
-        weight of 0 would take a node's own features out of a ``GCNConv``.
+        Args:
+            statistic: A column of `edges`; by default the mean, or the MAP if there are no draws.
+            dtype: By default that of the input's ``y``.
+            self_loops: The value for self-loops, which the model ignores. A weight of 0 would take
+                a node's own features out of a ``GCNConv``. Their sd is always 0.
+
+        Returns:
+            ``[columns]``, aligned with the input's ``edge_index``.
         """
         values, is_sd = self._column(statistic), statistic == "sd"
         return self.problem.graph.per_column(values, self_loops * (not is_sd)).to(
@@ -293,7 +373,17 @@ class Posterior(Estimate):
     def sample_edge_weight(
         self, count: int, seed: int = 0, dtype: torch.dtype | None = None, self_loops: float = 1.0
     ) -> Tensor:
-        """``[count, columns]`` joint draws of the weights, laid out as `edge_weight` is."""
+        """Draws whole sets of weights from the posterior.
+
+        Args:
+            count: How many sets.
+            seed: Seeds the choice of draws.
+            dtype: As for `edge_weight`.
+            self_loops: As for `edge_weight`.
+
+        Returns:
+            ``[count, columns]``, aligned with the input's ``edge_index``.
+        """
         check_count("count", count)
         chosen = np.random.default_rng(seed).choice(
             self.num_samples, count, count > self.num_samples
@@ -302,7 +392,15 @@ class Posterior(Estimate):
         return self.problem.graph.per_column(draws, self_loops).to(self._dtype(dtype))
 
     def adjacency(self, statistic: str | None = None, dtype: torch.dtype | None = None) -> Tensor:
-        """A column of `edges` as a matrix ``[source, target]``, with a diagonal of zeros."""
+        """Gives the weights as a dense matrix.
+
+        Args:
+            statistic: As for `edge_weight`.
+            dtype: As for `edge_weight`.
+
+        Returns:
+            ``[source, target]``, with zeros on the diagonal.
+        """
         graph = self.problem.graph
         check_memory(16.0 * graph.num_nodes**2, "The matrix", "use edge_weight() instead")
         matrix = torch.zeros(graph.num_nodes, graph.num_nodes, dtype=torch.float64)
@@ -310,10 +408,14 @@ class Posterior(Estimate):
         return (matrix if graph.directed else matrix + matrix.T).to(self._dtype(dtype))
 
     def to_pyg(self, dtype: torch.dtype | None = None) -> Data:
-        """The input's ``edge_index``, with `edge_weight` and, if known, ``edge_weight_sd``.
+        """Converts the result to a PyG graph.
 
-        That is also set as ``edge_weight_std``.
-        A directed fit gives a column for each row of `edges`, from its source to its target.
+        Args:
+            dtype: As for `edge_weight`.
+
+        Returns:
+            The input's ``edge_index`` with ``edge_weight``, and its sd as both ``edge_weight_sd`` and
+            ``edge_weight_std``. A directed fit has a column for each row of `edges`.
         """
         graph = self.problem.graph
 
@@ -342,7 +444,7 @@ class Posterior(Estimate):
         return wanted or getattr(torch, self.problem.text.get("dtype", "float64"))
 
     def to_networkx(self) -> nx.Graph:
-        """Nodes by name. Each edge has its row of `edges`, and the mean (or MAP) as ``weight``."""
+        """Returns a graph whose edges hold their rows of `edges`, and the mean as ``weight``."""
         source = self.problem.graph
         graph = nx.DiGraph() if source.directed else nx.Graph()
         graph.add_nodes_from(source.node_names)
@@ -354,7 +456,7 @@ class Posterior(Estimate):
         return graph
 
     def to_arviz(self) -> Any:
-        """An ``InferenceData`` under ArviZ 0.23, and a ``DataTree`` under 1.x."""
+        """Returns an ``InferenceData`` under ArviZ 0.23, and a ``DataTree`` under 1.x."""
         tree = netcdf.to_tree(self)
         if not is_legacy_arviz():
             return tree
@@ -366,8 +468,12 @@ class Posterior(Estimate):
     def save(self, folder: str | PathLike[str], overwrite: bool = False) -> None:
         """Writes ``posterior.nc``, ``edges.csv`` and ``summary.json``, each atomically.
 
-        Where the readings have gaps, it adds ``filled.csv``; and ``effects.csv`` and
-        ``changes.csv`` where the model has those.
+        It adds ``filled.csv`` if the readings have gaps, and ``effects.csv`` and ``changes.csv`` if
+        the model has those.
+
+        Args:
+            folder: Where to write. It is created if need be.
+            overwrite: Whether to replace a result that is already there.
         """
         folder = Path(folder)
         if not overwrite and any((folder / name).exists() for name in RESULT_FILES):
@@ -392,7 +498,7 @@ class Posterior(Estimate):
         self.save_summary(folder)
 
     def by_channel(self) -> dict[str, "Posterior"]:
-        """Each channel's own result. A single channel has the name ``""``, and is this result."""
+        """Returns each channel's own result by name. A single channel has the name ``""``."""
         return {"": self}
 
     def _filled(self) -> pd.DataFrame | None:
@@ -435,9 +541,13 @@ def load(
     """Reopens a result from its folder or its ``posterior.nc``. No pickle is involved.
 
     Args:
+        path: The folder, or the file.
         reaction: The fit's own reaction, if it had one. Only forecasts and checks need it.
         edge_model: A module of the fit's own architecture, which gets the stored parameters. Only
             `Posterior.predict_weights` needs it.
+
+    Returns:
+        The result as it was saved, from this release or any earlier one.
     """
     path = Path(path)
     file = path if path.suffix == ".nc" or path.is_file() else path / "posterior.nc"

@@ -15,7 +15,7 @@ class Selection(TypedDict):
 
 
 class Coupling(TypedDict):
-    """The log evidence against a rival with no edges and the parts ``rival``, and `lag_score`."""
+    """The log Bayes factor against a null model with the parts ``rival``, and `lag_score`."""
 
     log_evidence: float | None
     lag_score: float | None

@@ -147,6 +147,11 @@ def _caveats(
             f"This answer rests on weights that are not stable: {named_edges(shaky)}. Its "
             "intervals may be too narrow."
         )
+    if (factors != 1).any() and "baseline" in estimate.structure.names:
+        warnings.append(
+            "Each node's mean level is fitted, and does not follow from the weights. So scaling an "
+            "edge changes how departures from those means travel, and not the means themselves."
+        )
     unreached = variance_shares(estimate)[["cycles", "covariates", "slow"]].sum(axis=1)
     if has_action and unreached.max() > _MATERIAL:
         warnings.append(

@@ -159,7 +159,7 @@ def _convergence_failures(estimate: Estimate, numbers: dict[str, Any]) -> list[s
 
 
 def _what_mixed(edges: pd.DataFrame, parameters: pd.DataFrame) -> str:
-    """Parts that can stand in for each other mix slowly, often while the weights mix well."""
+    """Parts that can imitate each other mix slowly, often while the weights mix well."""
     r_hat, ess = edges["r_hat"].fillna(np.inf).max(), edges["ess_bulk"].fillna(0).min()
     if r_hat > MAX_R_HAT or ess < MIN_ESS or not (parameters["r_hat"] > 0).any():
         return ""
@@ -175,7 +175,7 @@ def _what_differs(estimate: Estimate, edges: pd.DataFrame) -> str:
         return ""
     return (
         f" The chains disagree on {len(apart):,} of {len(edges):,} candidate edges: "
-        f"{named_edges(apart)}. Candidates that can stand in for each other seldom change places, "
+        f"{named_edges(apart)}. Candidates that can imitate each other seldom change places, "
         "so an edge list without some of them may help more than further draws."
     )
 

@@ -59,7 +59,7 @@ def check_whiteness(
             misfits.append(_misfit(name, names, lags[place], sizes[place, pair], advice))
             if oscillates and (remedy := advice.first_of("inertia")) != LAST_RESORT:
                 sentence = f"the errors oscillate, which this model cannot express; try {remedy}"
-                misfits[-1] |= {"remedy": remedy, "sentence": sentence}  # type: ignore[typeddict-item]
+                misfits[-1] |= {"remedy": remedy, "sentence": sentence}
             misfits[-1]["size"] = float(abs(sizes[place, pair]) / effects[pair])
     return found, misfits
 

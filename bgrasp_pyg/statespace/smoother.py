@@ -1,6 +1,6 @@
 """The states given all readings, from a filter's gradient (Durbin and Koopman 2002).
 
-The gradient r[t] of the log likelihood in a row's push gives that row's smoothed kick, ``Q r[t]``.
+The gradient r[t] of the log likelihood in a row's input gives its smoothed noise, ``Q r[t]``.
 """
 
 from collections.abc import Callable

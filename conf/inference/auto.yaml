@@ -1,4 +1,4 @@
-# The most exact method that ends in minutes. Any of these settings of NUTS asks for NUTS.
+# Chooses the most exact method that is expected to finish soon. Setting any key below asks for NUTS.
 _target_: bgrasp_pyg.inference.auto.configured
 chains: null
 warmup: ${oc.select:nuts.warmup,null}

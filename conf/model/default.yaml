@@ -23,16 +23,22 @@ baseline: auto
 # These parts also take auto, as under model=auto. per_node is any of decay, forcing, noise, gain
 # and capacity.
 per_node: []
+# The number of shocks that reach many nodes at once.
 drivers: 0
+# Correlated shocks at nearby nodes.
 local_forcing: false
+# Forcing that is autocorrelated in time.
 memory: false
-# true for whole rows, or per_node
+# Heavy-tailed errors: true for whole rows, or per_node for single readings.
 bursts: false
+# Treats spikes, stuck sensors and held readings as gaps.
 outliers: false
+# The lengths of any cycles, in the data's unit of time, and the sinusoids in each.
 periods: []
 harmonics: null
-# fixed, per_series or drifting
+# Each node's mean level is fixed, per_series or drifting.
 levels: fixed
+# The number of slow signals that many nodes share, such as a trend.
 slow_drivers: 0
 # The nodes through which the cycles enter. With none, they are in every node's mean.
 cycle_sources: []
@@ -46,7 +52,7 @@ boundary: []
 inputs: null
 # Second-order dynamics, for networks that oscillate.
 inertia: false
-# true, or listed for only the directions in the edge list
+# true gives each direction its own weight. listed keeps only the directions in the edge list.
 directed: false
 # lognormal or sparse; auto is sparse when there is no edge list
 weights: auto
@@ -54,6 +60,7 @@ weights: auto
 readings: gaussian
 # linear, for weights that follow from data.edge_features
 edge_model: null
-# series, or a list of the times at which a new period starts
+# series, or a list of the times at which a new segment starts
 weights_by: null
+# The names of your own registered parts.
 parts: []

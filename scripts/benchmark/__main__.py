@@ -15,12 +15,14 @@ from scripts.benchmark import (
     gradients,
     jax_peer,
     layer,
+    networks,
     parts,
     ranks,
     reading,
     samplers,
     scale,
     scoreboard,
+    small_fits,
     studies,
 )
 from scripts.measure import show
@@ -32,6 +34,7 @@ def main() -> None:
     parser.add_argument("--warmup", type=int, default=200)
     parser.add_argument("--draws", type=int, default=1000)
     parser.add_argument("--baseline", type=Path, help="a checkout to compare the commands with")
+    parser.add_argument("--limit", type=float, default=150, help="seconds for each small fit")
     parser.add_argument("--inference", default="auto", help="for the scoreboard")
     parser.add_argument("--rows", nargs="+", help="the rows to run, of samplers or the scoreboard")
     parser.add_argument(
@@ -41,8 +44,8 @@ def main() -> None:
     parser.add_argument(
         "--runs", nargs="+", type=Path, default=[], help="of air_quality or traffic"
     )
-    simulated: dict[str, Any] = scoreboard.WORLDS | studies.WORLDS
-    every = simulated | scoreboard.SERIES | studies.SERIES
+    simulated: dict[str, Any] = scoreboard.WORLDS | studies.WORLDS | networks.WORLDS
+    every = simulated | scoreboard.SERIES | studies.SERIES | networks.SERIES
 
     def board(part: str) -> None:
         given = options.seeds or 5, options.inference, options.rows
@@ -55,6 +58,7 @@ def main() -> None:
         "gradients": gradients.main,
         "parts": parts.main,
         "commands": lambda: commands.main(seeds, options.baseline),
+        "small": lambda: small_fits.main(options.baseline, options.rows, options.limit),
         "layer": layer.main,
         "reading": reading.main,
         "scale": scale.main,

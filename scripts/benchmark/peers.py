@@ -8,31 +8,34 @@ from typing import Any
 import numpy as np
 from scipy import optimize, stats
 
-LAGS, RIDGES, SHRINKAGES = (1, 2, 3), tuple(10.0 ** np.arange(6)), (0.0, 0.03, 0.1, 0.3, 0.6)
+LAGS = (1, 2, 3, 8, 16, 32)
+RIDGES, SHRINKAGES = tuple(10.0 ** np.arange(6)), (0.0, 0.03, 0.1, 0.3, 0.6)
 # A shared shock links every pair, and PCMCI+ then tries every subset of the nodes. Past this many
 # tests, it starts again with subsets of two.
 _MOST_TESTS = 20_000
 
 
 def autoregression_score(
-    y: np.ndarray, periods: Sequence[float], coupled: bool, share: float = 0.25
+    y: np.ndarray, seasons: Sequence[Sequence[float]], coupled: bool, share: float = 0.25
 ) -> float:
     """The held-out log score per reading, in units of the training part's sd.
 
     Each node gets seasons and its own lags, and each row has Student-t errors. If ``coupled``, a
     ridge VAR is fitted to what those leave, and the errors are correlated. The settings are tuned
-    on the last quarter of the training part.
+    on the last quarter of the training part. So is the choice among ``seasons``, each of which
+    lists the periods of its sinusoids.
     """
     split = len(y) - round(share * len(y))
-    grid = itertools.product(LAGS, *((RIDGES, SHRINKAGES) if coupled else ([np.inf], [1.0])))
-    best = max(grid, key=lambda tried: _score(y[:split], periods, int(0.75 * split), *tried))
-    return _score(y, periods, split, *best) + float(np.log((y[:split] - y[:split].mean(0)).std()))
+    penalties = (RIDGES, SHRINKAGES) if coupled else ([np.inf], [1.0])
+    grid = itertools.product(seasons, LAGS, *penalties)
+    best = max(grid, key=lambda tried: _score(y[:split], int(0.75 * split), *tried))
+    return _score(y, split, *best) + float(np.log((y[:split] - y[:split].mean(0)).std()))
 
 
 def _score(
-    y: np.ndarray, periods: Sequence[float], split: int, lags: int, ridge: float, shrinkage: float
+    y: np.ndarray, split: int, periods: Sequence[float], lags: int, ridge: float, shrinkage: float
 ) -> float:
-    angles = np.outer(np.arange(len(y)), [2 * np.pi * k / p for p in periods for k in (1, 2)])
+    angles = np.outer(np.arange(len(y)), 2 * np.pi / np.array(periods))
     seasons = np.column_stack([np.ones(len(y)), np.sin(angles), np.cos(angles)])
     anomalies = y - seasons @ np.linalg.lstsq(seasons[:split], y[:split])[0]
     units = np.diff(anomalies[:split], axis=0).std(0)
@@ -43,8 +46,10 @@ def _score(
     white, size = np.linalg.solve(root, errors.T).T, y.shape[1]
 
     def log_density(logs: np.ndarray, rows: np.ndarray) -> float:
-        law = stats.multivariate_t(np.zeros(size), np.exp(logs[1]), df=2 + np.exp(min(logs[0], 20)))
-        return float(law.logpdf(rows).mean())
+        student = stats.multivariate_t(
+            np.zeros(size), np.exp(logs[1]), df=2 + np.exp(min(logs[0], 20))
+        )
+        return float(student.logpdf(rows).mean())
 
     tails = optimize.minimize(
         lambda v: -known * log_density(v, white[:known]), [1.0, 0.0], method="Nelder-Mead"

@@ -20,9 +20,17 @@ from scripts.measure import peak_gigabytes, pool, show
 
 Row = dict[str, Any]
 # In steps. Only the peers are told them.
-PERIODS = {"house": 24, "wind": 365.25, "chickenpox": 52.18, "molene": 24, "danube": 365.25}
+PERIODS = {
+    **dict.fromkeys(("house", "molene", "canyon"), 24.0),
+    **dict.fromkeys(("wind", "danube"), 365.25),
+    "chickenpox": 52.18,
+}
 COUNT_HOLDOUTS = {"measles": 0.1667, "influenza": 0.25}
-_SETTINGS: dict[str, Row] = {"directed": {"directed": True}, "counts": {"readings": "counts"}}
+_SETTINGS: dict[str, Row] = {
+    "directed": {"directed": True},
+    "canyon": {"directed": "listed"},
+    "counts": {"readings": "counts"},
+}
 
 
 def timed_fit(
@@ -97,12 +105,12 @@ def precisions(posterior: bg.Posterior, y: np.ndarray, truth: np.ndarray, ordere
     """Average precision over pairs, or ordered pairs. Each peer counts at its best variant."""
     from sklearn.metrics import average_precision_score
 
-    ours, size = np.zeros(truth.shape), len(truth)
-    edges = posterior.edges()
-    ours[tuple(posterior.problem.graph.edges.numpy())] = edges["share" if ordered else "link"]
+    ours, size = {name: np.zeros(truth.shape) for name in ("link", "share")}, len(truth)
+    for name, scores in ours.items():
+        scores[tuple(posterior.problem.graph.edges.numpy())] = posterior.edges()[name].fillna(0)
     cells = ~np.eye(size, dtype=bool) if ordered else np.tri(size, k=-1, dtype=bool)
     truth, found = truth if ordered else truth | truth.T, {}
-    for name, scores in {"ours": ours, **peers.edge_scores(y)}.items():
+    for name, scores in {**ours, **peers.edge_scores(y)}.items():
         found[name] = average_precision_score(
             truth[cells], (scores if ordered else scores + scores.T)[cells]
         )
@@ -123,15 +131,23 @@ def predict(label: str, inference: str) -> Row:
     name, _, variant = label.partition("+")
     data, settings = (
         read_real(name),
-        _SETTINGS.get("counts" if name in COUNT_HOLDOUTS else variant, {}),
+        _SETTINGS.get("counts" if name in COUNT_HOLDOUTS else variant or name, {}),
     )
     posterior, row = timed_fit(data, inference, COUNT_HOLDOUTS.get(name, 0.25), **settings)
     summary = posterior.summary()
     row |= {key: summary[key] for key in ("max_r_hat", "min_ess_bulk", "divergences", "model_fits")}
     row |= {key: summary["holdout"][key] for key in ("learned", "no_graph", "marginal")}
     for peer in ("AR", "VAR") if name in PERIODS else ():
-        row[peer] = peers.autoregression_score(data.y.numpy().T, [PERIODS[name]], peer == "VAR")
+        seasons = [[PERIODS[name], PERIODS[name] / 2], _sinusoids(posterior)]
+        row[peer] = peers.autoregression_score(data.y.numpy().T, seasons, peer == "VAR")
     return {"series": label, **row, "GB": peak_gigabytes()}
+
+
+def _sinusoids(posterior: bg.Posterior) -> list[float]:
+    """The period of each harmonic that the fit took, in steps."""
+    periods = np.array(posterior.model.periods, dtype=float) / posterior.step
+    counts = np.broadcast_to(posterior.model.harmonics or 2, periods.shape)
+    return [p / k for p, count in zip(periods, counts, strict=True) for k in range(1, count + 1)]
 
 
 def find_network(label: str, inference: str) -> Row:

@@ -1,6 +1,7 @@
 """Whole fits that each answer one question of the scoreboard."""
 
 import itertools
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,12 +10,12 @@ import pandas as pd
 import torch
 
 import bgrasp_pyg as bg
+from bgrasp_pyg.model.model import OPTIONAL
 from scripts import nuisances, structured, worlds
 from scripts.benchmark.scoreboard import Row, read_real, real_folder, timed_fit
 from scripts.measure import peak_gigabytes
 
 _RUN_OF_GAPS, _SHARE_OF_GAPS = 50, 0.3
-_UPPER_LINKS = 7
 
 
 def nuisance(label: str, seed: int, inference: str) -> Row:
@@ -90,6 +91,32 @@ def halves(label: str, inference: str) -> Row:
     return row
 
 
+def stability(label: str, inference: str) -> Row:
+    """Do the stable weights stay put when a part that was not in doubt is switched off?"""
+    data = read_real(label)
+    posterior, row = timed_fit(data, inference)
+    edges, chosen = posterior.edges(), posterior.model
+    row |= {"stable": int(edges["stable"].sum()), "edges": len(edges)}
+    in_doubt = " ".join(posterior.info["stability"]["competing"])
+    for name, off in OPTIONAL.items():
+        if getattr(chosen, name) != off and name not in in_doubt:
+            cycles = {"harmonics": None, "cycle_sources": ()} if name == "periods" else {}
+            model = replace(chosen, **{name: off}, **cycles)
+            ratios = bg.fit(data, model, "map", progress=False).edges()["map"] / edges["map"]
+            row[f"without {name}"] = ratios[edges["stable"]].between(0.5, 2).mean()
+    return {"series": label, **row}
+
+
+def coverage(label: str, seed: int, inference: str) -> Row:
+    """Small worlds, so that many seeds are affordable."""
+    if label in nuisances.KINDS:
+        data = nuisances.make_data(label, seed, coupled=True)
+    else:
+        data = worlds.make_world(label, seed, nodes=12, steps=600).data()
+    posterior, row = timed_fit(data, inference)
+    return {"world": label, "seed": seed, **row, **posterior.summary()["recovery"]}
+
+
 def soil(label: str, inference: str) -> Row:
     """A weight per day, times its link's length and its target's thickness, is a diffusivity."""
     posterior, row = timed_fit(read_real(label), inference, directed=True)
@@ -101,7 +128,7 @@ def soil(label: str, inference: str) -> Row:
     for name, ends in {"down": ["source", "target"], "up": ["target", "source"]}.items():
         own = weights[pd.MultiIndex.from_frame(links[ends])].to_numpy()
         per_day = own * links["distance"] * thickness[links[ends[1]]].to_numpy()
-        row[f"{name}, mm2/s"] = " ".join(f"{v:.2f}" for v in per_day[:_UPPER_LINKS] * 1e6 / 86_400)
+        row[f"{name}, mm2/s"] = " ".join(f"{v:.2f}" for v in per_day * 1e6 / 86_400)
     return {"series": label, **row}
 
 
@@ -142,9 +169,14 @@ def without_edges(run: Path) -> Row:
 
 WORLDS = {
     "nuisances": (nuisance, tuple(map("".join, itertools.product(nuisances.KINDS, ("", "+null"))))),
+    "coverage": (coverage, ("plain", "common", "all", "slow_driver")),
     "gaps": (gaps, ("plain",)),
     "large": (large, ("200x2000", "20x2000", "20x20000")),
     "features": (features, ("linear", "none")),
     "changes": (changes, ("weights", "forcing")),
 }
-SERIES = {"halves": (halves, ("molene", "wind", "danube")), "soil": (soil, ("soil",))}
+SERIES = {
+    "halves": (halves, ("molene", "wind", "danube")),
+    "stability": (stability, ("house", "molene", "danube")),
+    "soil": (soil, ("soil",)),
+}

@@ -74,7 +74,9 @@ def _advice(table: Table, roles: Roles, keys: np.ndarray, times: Times) -> str:
     rows, keys = table.cells[is_repeated], keys[is_repeated]
     keying = [] if roles.time is None else completing_columns(table, roles.time)
     for column in range(min(len(table.header), _MOST_COLUMNS)):
-        is_free = column not in (roles.node, roles.series, *roles.values) and table.header[column]
+        is_free = column not in (roles.node, roles.series, *roles.values) and bool(
+            table.header[column]
+        )
         is_free = is_free or (column in keying and roles.node is None)
         if not is_free or rows[column].groupby(keys).nunique().min() < 2:
             continue

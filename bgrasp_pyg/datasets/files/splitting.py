@@ -79,7 +79,8 @@ def on_shared_times(grids: Sequence[Grid], match_case: bool) -> list[Grid]:
     found = []
     for grid, own in zip(grids, keys, strict=True):
         values = np.full((len(nodes), len(every)), np.nan)
-        values[np.ix_([*map(nodes.index, grid.nodes)], every.get_indexer(own))] = grid.values  # type: ignore[arg-type]
+        rows = [nodes.add(name, 0) for name in grid.nodes]
+        values[np.ix_(rows, every.get_indexer(own))] = grid.values
         found.append(dataclasses.replace(grid, values=values, **shared))
     return found
 

@@ -49,7 +49,7 @@ class Choice:
         gains: For each part that was kept, the nats of evidence that it gained.
         left_out: For each part that could not be tried, why.
         start: The search's mode in ``model``'s layout.
-        rival_parts: Settings that give a rival without coupling its best chance.
+        rival_parts: Settings that give the null model, without coupling, its best chance.
         has_sparse_start: Whether ``start`` already is what `sparse_start` would find.
         competing: How each model that came close differs from ``model``, and its weights.
     """
@@ -100,15 +100,15 @@ class Elimination:
         choice, parts = self.choice, self.parts
         self.cycles = {p.length: max(screening.clear_harmonics(p), 1) for p in self.periods}
         full = first_parts(choice.model, parts, clean, signal, self.periods)
-        if self.pilot and self.pilot.model.memory:  # Without it, slow rates would stand in for it.
+        if self.pilot and self.pilot.model.memory:  # Without it, slow rates would imitate it.
             full["memory"] = True
-        stand_in = WIDE_PRIOR if SparseWeights.is_in(clean, choice.model) else {}
+        wide_prior = WIDE_PRIOR if SparseWeights.is_in(clean, choice.model) else {}
         extra = 0.0
         if choice.with_spikes and faults.spikes.cells.any():
             cells = faults.spikes.log_densities(faults.spikes.cells.mean())
             extra = float(cells[~problem.y.isnan().numpy() & ~faults.cells(False).numpy()].sum())
         try:
-            model = replace(choice.model, **full, **stand_in)
+            model = replace(choice.model, **full, **wide_prior)
             self.best = self.search.first(clean, model, extra, self.pilot)
         except NumericalError:
             choice.left_out |= dict.fromkeys(parts, "the model with every part could not be fitted")
@@ -136,9 +136,9 @@ class Elimination:
         kept = {name: getattr(self.best.model, name) for name in (*OPTIONAL, "harmonics")}
         choice.model, choice.chosen_by = replace(choice.model, **kept), "Laplace evidence"
         layout = Layout(self.best.problem, choice.model)
-        convert = from_wide_prior if stand_in else carried_over
+        convert = from_wide_prior if wide_prior else carried_over
         choice.start = convert(self.best.layout, self.best.position, layout)
-        choice.has_sparse_start, choice.competing = bool(stand_in), self._competing()
+        choice.has_sparse_start, choice.competing = bool(wide_prior), self._competing()
         if "gain" in choice.left_out and "per_node" in full:
             full["per_node"] = [name for name in full["per_node"] if name != "gain"]
         choice.rival_parts = {
@@ -214,7 +214,7 @@ class Elimination:
             return {}
         if "gain" not in self._present() or not _gains_mimic_direction(self.best):
             return {}
-        self.choice.left_out["gain"] = "gains would stand in for a direction of flow, not for units"
+        self.choice.left_out["gain"] = "gains would imitate a direction of flow, not units"
         return self._without("gain")
 
     def _tail_changes(self) -> dict[str, Any]:
@@ -222,9 +222,9 @@ class Elimination:
             return {}
         gains = hypotheses.tail_gains(errors)
         # An inferred number of degrees of freedom costs about one margin more.
-        law = max(gains, key=lambda law: gains[law] - 2 * MARGIN * bool(law))
-        self.choice.gains["bursts"] = gains[law]
-        return {"bursts": law}
+        tails = max(gains, key=lambda tails: gains[tails] - 2 * MARGIN * bool(tails))
+        self.choice.gains["bursts"] = gains[tails]
+        return {"bursts": tails}
 
     def _harmonic_changes(self) -> dict[str, Any]:
         """Of the harmonics that it has, each period keeps those that add most to the evidence."""
@@ -338,7 +338,7 @@ class Elimination:
             self._add("cycle_sources", start=start, cycle_sources=[names[i] for i in sources])
 
     def _drop_weak(self) -> None:
-        """The weakest goes first, or a part could stay only to stand in for a better one."""
+        """The weakest goes first, or a part could stay only because it imitates a better one."""
         gains: dict[Any, float] = self.choice.gains
         kept, is_first = set[Any](), True
         while True:

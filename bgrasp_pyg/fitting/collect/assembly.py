@@ -87,7 +87,7 @@ def assemble(
                 warnings.warn(f"Unexpected {error!r} in {name}", RuntimeWarning, stacklevel=2)
         info["seconds"][name] = time.perf_counter() - started
 
-    rivals: dict[str, Trial] = {}
+    null_models: dict[str, Trial] = {}
     solvers = prepared.make_density.comparing(layout.model)
     with phase("coupling", "The test for coupling failed"):
         search = Search(solvers, checkpoint=engine.context.checkpoint.child("coupling"))
@@ -98,7 +98,7 @@ def assemble(
                 "is_lower_bound": True,
                 "model_log_evidence": None,
             }
-        elif found := weigh_coupling(outcome, prepared.choice, search, rivals):
+        elif found := weigh_coupling(outcome, prepared.choice, search, null_models):
             info["coupling"] = found
     problem, set_aside = prepared.whole, prepared.set_aside
     if split := prepared.split:
@@ -108,7 +108,9 @@ def assemble(
             recorder, draws = split.smooth_whole(layout, positions, engine.context.stream(2, 0))
             problem, set_aside = prepared.whole, prepared.set_aside
             paths = path_arrays(recorder, np.arange(len(draws)), draws, has_spread=True)
-            info["holdout"] = split.scores(outcome, engine, prepared.choice.rival_parts, rivals)
+            info["holdout"] = split.scores(
+                outcome, engine, prepared.choice.rival_parts, null_models
+            )
     if set_aside is not None:
         paths["set_aside"], info["spikes_set_aside"] = (
             set_aside.numpy(),

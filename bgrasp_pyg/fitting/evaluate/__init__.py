@@ -1,1 +1,1 @@
-"""The fit against its rivals: the test for coupling and the held-out scores."""
+"""The fit against null models and other fits: coupling, stability and the held-out scores."""

@@ -1,8 +1,8 @@
 """Whether the data show any coupling at all.
 
 Two things are asked. Is the model more probable than the same one without edges? And do a node's
-neighbours foretell it? Shocks that nodes share can mimic the first, whatever their covariance, but
-not the second. Anything slow that they share can mimic both, so the rival gets the slow parts.
+neighbours predict it? Shocks that nodes share can mimic the first, whatever their covariance, but
+not the second. Anything slow that they share can mimic both, so the null model gets slow parts.
 """
 
 import copy
@@ -41,7 +41,7 @@ _MOST_EDGES_TO_DIRECT = 120
 def weigh_coupling(
     outcome: Outcome, choice: Choice, search: Search, rivals: dict[str, Trial]
 ) -> Coupling | None:
-    """``None`` for the models that have no such rival: snapshots, clamps and nonlinear drifts.
+    """The tests of coupling, or ``None`` for snapshots, clamps and nonlinear drifts.
 
     The fit without edges is left in ``rivals``, so that the holdout need not repeat it.
     """
@@ -68,7 +68,7 @@ def weigh_coupling(
     own, apart = Trial(density, mode, evidence + gap_volume(density)), uncoupled(problem)
     found["model_log_evidence"] = own.evidence
     slow, best, least = _slow_parts(search, own, apart), None, math.inf
-    # Parts that it does not need cost the rival some evidence, which could decide a close case.
+    # Needless parts cost the null model some evidence, which could decide a close case.
     options = [
         shocks | choice.rival_parts | slow,
         {},
@@ -79,11 +79,11 @@ def weigh_coupling(
         if model in models[:number]:
             continue
         settings: dict[str, Any] = {"redraws": True, "competes": True, "cycle_sources": ()}
-        if rival := search.beside(own, "no coupling", apart, **settings, **parts):
+        if null := search.beside(own, "no coupling", apart, **settings, **parts):
             if model == dataclasses.replace(layout.model, **choice.rival_parts):
-                rivals["no_graph"] = rival
-            if (gain := _gain_over(rival, own, search)) < least:
-                best, least = rival, gain
+                rivals["no_graph"] = null
+            if (gain := _gain_over(null, own, search)) < least:
+                best, least = null, gain
             if least > 2 * CLEAR_GAIN:
                 break
     if best is None:
@@ -130,7 +130,7 @@ def _rest(density: Likelihood, point: Tensor) -> np.ndarray:
 
 
 def _slow_parts(search: Search, own: Trial, apart: Problem) -> dict[str, Any]:
-    """Those that the model lacks, and that a rival can have without taking very long."""
+    """The parts that the model lacks, and that the null model can afford."""
     found, by_series = {}, len(apart.timeline.starts) > 1 and own.model.levels == "fixed"
     for name, value in {
         "slow_drivers": 1,
@@ -146,16 +146,16 @@ def _slow_parts(search: Search, own: Trial, apart: Problem) -> dict[str, Any]:
     return found
 
 
-def _gain_over(rival: Trial, own: Trial, search: Search) -> float:
-    """Imputed gaps favour the model that drew them, so both get the rival's draw."""
-    if isinstance(own.density, Completed) and isinstance(rival.density, Completed):
+def _gain_over(null: Trial, own: Trial, search: Search) -> float:
+    """Imputed gaps favour the model that drew them, so both get the null model's draw."""
+    if isinstance(own.density, Completed) and isinstance(null.density, Completed):
         density, before = copy.copy(own.density), own.density.value_and_grad(own.point)[0]
-        density.take_gaps(rival.density)
-        gain = own.evidence + density.value_and_grad(own.point)[0] - before - rival.evidence
+        density.take_gaps(null.density)
+        gain = own.evidence + density.value_and_grad(own.point)[0] - before - null.evidence
         if gain > 2 * CLEAR_GAIN:  # A fit to that draw could only raise it.
             return gain
-        own = search.beside(dataclasses.replace(own, density=density), "coupling") or rival
-    return own.evidence - rival.evidence
+        own = search.beside(dataclasses.replace(own, density=density), "coupling") or null
+    return own.evidence - null.evidence
 
 
 def _directed_gain(search: Search, own: Trial) -> float | None:

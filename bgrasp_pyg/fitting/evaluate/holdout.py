@@ -103,13 +103,13 @@ class Holdout:
     ) -> dict[str, Any]:
         """Mean log scores per held-out reading, in units of the training part's sd.
 
-        ``fitted`` holds any rivals whose mode is known.
+        ``fitted`` holds any null models whose mode is known.
         """
         layout, positions = outcome.density.layout, outcome.corrected.positions.flatten(0, 1)
         mode, whole = outcome.mode[: layout.dim], self.problem.without_cells(self.set_aside)
         rows = self._scored_rows(whole, layout)
         scorer = Scorer(self.held[rows], self._filtering(whole.with_rows(rows), layout))
-        # A few draws would lose to a rival's mode by their scatter alone, so all get the same.
+        # A few draws would lose to a mode by their scatter alone, so all models are scored alike.
         by_draws = len(positions) > 1 and outcome.density.solver != "sparse" and scorer.draws > 1
         method = Laplace(draws=_RIVAL_DRAWS) if by_draws else MAP()
         totals, cells = {}, None
@@ -118,18 +118,16 @@ class Holdout:
         )
         for name, (problem, model) in _rivals(whole, layout.model, rival_parts).items():
             training = problem.with_rows(~self.held)
-            rival, known = Layout(training, model), (fitted or {}).get(name)
+            null, known = Layout(training, model), (fitted or {}).get(name)
             start = None
             if known or layout.part_blocks.keys() - {"baseline"}:
                 given = (known.layout, known.position) if known else (layout, mode)
-                start = carried_over(*given, rival)
-            if not rival.dim or (known and not by_draws):
+                start = carried_over(*given, null)
+            if not null.dim or (known and not by_draws):
                 rival_positions = positions.new_zeros(1, 0) if start is None else start[None]
             else:
-                rival_positions = self._fit_rival(
-                    training, rival, start, engine.aside(name, method)
-                )
-            scored = self._filtering(problem.with_rows(rows), rival)
+                rival_positions = self._fit_rival(training, null, start, engine.aside(name, method))
+            scored = self._filtering(problem.with_rows(rows), null)
             totals[name] = scorer.scores(scored, rival_positions)[0]
 
         is_scored = ~self.problem.y.isnan().numpy()[self.held]
@@ -218,14 +216,14 @@ def _rivals(
 ) -> dict[str, tuple[Problem, Model]]:
     equal = dataclasses.replace(problem.graph, prior_weight=None, prior_probability=None)
     # Equal weights get their own best size, which a fixed w_scale would deny them.
-    rival = dataclasses.replace(model, spread=0.0, w_scale="auto", weights="lognormal")
-    rival = dataclasses.replace(rival, edge_model=None)
+    null = dataclasses.replace(model, spread=0.0, w_scale="auto", weights="lognormal")
+    null = dataclasses.replace(null, edge_model=None)
     return {
         "equal": (
             dataclasses.replace(problem, graph=equal),
-            dataclasses.replace(rival, weights_by=None),
+            dataclasses.replace(null, weights_by=None),
         ),
-        "no_graph": (uncoupled(problem), dataclasses.replace(rival, cycle_sources=(), **parts)),
+        "no_graph": (uncoupled(problem), dataclasses.replace(null, cycle_sources=(), **parts)),
     }
 
 

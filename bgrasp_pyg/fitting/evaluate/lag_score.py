@@ -1,4 +1,4 @@
-"""Whether a node's neighbours foretell it, by tests that shared shocks pass.
+"""Whether a node's neighbours predict it, by tests that shared shocks do not fool.
 
 Without coupling, ``r = y[t] - a y[t - 1]`` is unrelated to all readings up to ``t - 2``, whatever
 the noise and the covariance of the forcing. So those serve as instruments (Anderson and Hsiao
@@ -31,7 +31,8 @@ def lag_score(problem: Problem, rest: np.ndarray, has_slow_parts: bool = False) 
 
 
 def first_lag_score(problem: Problem, rest: np.ndarray) -> float | None:
-    """With the neighbours at ``t - 1``, which has far more power, and needs a right.
+    """The score with the neighbours at ``t - 1``. It has far more power, but needs an unbiased
+    autoregressive coefficient a.
 
     Noise makes least squares understate a, and smooth forcing makes the instrument do so. Either
     would pass for coupling, so this is the smaller of their two scores.
@@ -79,7 +80,7 @@ def _score(problem: Problem, y: np.ndarray, lag: int, own_lag: int, is_slow: boo
             for values in (y - carry**ratios * last, ratios * carry ** (ratios - 1) * last + 0 * y)
         )
         carried = (own * slopes).sum(0)
-        # Where a node does not foretell itself, the instrument would only add noise.
+        # Where a node does not predict itself, the instrument would only add noise.
         is_strong = carried > 3 * np.sqrt((own**2 * slopes**2).sum(0))
         carried = np.where(is_strong, carried, np.inf)
         carry = carry + (own * errors).sum(0) / carried

@@ -24,7 +24,7 @@ _BLOCKS = 8
 
 
 class Scorer:
-    """Scores ``density`` and its rivals in the same blocks of rows, by as many draws."""
+    """Scores ``density`` and the null models in the same blocks of rows, by as many draws."""
 
     def __init__(self, held: np.ndarray, density: Collapsed) -> None:
         self.held, self.density = held, density

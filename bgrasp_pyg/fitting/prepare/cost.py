@@ -26,8 +26,8 @@ _GRADIENTS, _INFORMATIONS, _HESSIANS, _TO_TRANSFORM = 150, 6, 3, 2
 _REDRAWS = 4
 # Searches that the choice of parts takes with its first model, and with its last.
 _FIRST_SEARCHES, _LAST_SEARCHES = 4.0, 1.0
-# A rival has fewer unknowns and a good start, so it takes this share of a search.
-_RIVAL = 0.6
+# A null model has fewer unknowns and a good start, so it takes this share of a search.
+_NULL_MODEL = 0.6
 _SAMPLER_OVERHEAD, _REPORT_SECONDS, _PROCESS_BYTES = 2e-4, 15.0, 8e8
 # Of an information matrix: the copies that are held at once.
 _COPIES = 9
@@ -60,8 +60,8 @@ class Estimator:
         if isinstance(method, Auto):
             method = method.choose(density, density.sampling_stand_in()).method
         costs, now = _Costs(density), time.perf_counter()
-        rivals = (density.information_kind is not None) + self.has_holdout
-        searches = (1 - _RIVAL if has_start else 1) + _RIVAL * rivals
+        null_models = (density.information_kind is not None) + self.has_holdout
+        searches = (1 - _NULL_MODEL if has_start else 1) + _NULL_MODEL * null_models
         rest = choice + searches * costs.search + _REPORT_SECONDS + 100 * costs.gradient
 
         def seconds(candidate: Method) -> float:

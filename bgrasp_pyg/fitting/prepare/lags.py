@@ -89,8 +89,8 @@ def with_lags(whole: Problem, training: Problem) -> Problem:
     window, warm_up = min(2 * longest + 12, length // 2), min(int(1.3 * longest) + 2, length // 4)
     given = dataclasses.replace(whole.given, lags=matrix, window=window, warm_up=warm_up)
     truth = None if whole.true_weight is None else whole.true_weight[is_kept]
-    changes = {"graph": graph.with_edges(is_kept), "true_weight": truth}
-    return dataclasses.replace(whole, given=given, notes=notes, **changes)
+    graph = graph.with_edges(is_kept)
+    return dataclasses.replace(whole, graph=graph, true_weight=truth, given=given, notes=notes)
 
 
 def _likeliest_sources(problem: Problem, score: np.ndarray) -> np.ndarray:

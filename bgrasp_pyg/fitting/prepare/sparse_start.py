@@ -28,7 +28,7 @@ _LOWEST_SCALE = -2.0
 def sparse_start(
     density: Likelihood, guess: Tensor | None, make_density: MakeDensity, context: Context
 ) -> Tensor | None:
-    """``guess``, with better weights where they are sparse and the density is cheap to climb."""
+    """``guess``, with better weights where they are sparse and the density is cheap to maximise."""
     problem, layout = density.problem, density.layout
     if "edge_odds" not in layout.blocks or density.form != "collapsed" or density.needs_weights:
         return guess
@@ -36,14 +36,14 @@ def sparse_start(
     if saved := checkpoint.load():
         return saved["start"]
     wide = Layout(problem, replace(layout.model, **WIDE_PRIOR))
-    stand_in = make_density(problem, wide)
-    point = stand_in.start()
+    under_wide_prior = make_density(problem, wide)
+    point = under_wide_prior.start()
     if guess is not None:
         point[: wide.dim] = carried_over(layout, guess, wide)
         point[wide.blocks["x"]] = 0.0
     bar = progress_bar("Finding a start", "", show=context.progress)
     with bar, using(context.device) as device:
-        found = mode_of(stand_in, point, device).position[: wide.dim]
+        found = mode_of(under_wide_prior, point, device).position[: wide.dim]
     start = from_wide_prior(wide, found, layout)
     checkpoint.save({"start": start})
     return start

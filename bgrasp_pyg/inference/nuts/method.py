@@ -45,17 +45,21 @@ _COST_OF_MODES = (2.0, 3.0)
 
 @dataclass(frozen=True, kw_only=True)
 class NUTS(Method):
-    """Exact up to Monte Carlo error.
+    """The No-U-Turn sampler, whose draws are exact up to Monte Carlo error.
 
     >>> NUTS(draws=500).settings()["draws"]
     500
 
     Args:
-        warmup, draws: Per chain. ``"auto"`` draws until R-hat is at most 1.01 and bulk ESS at
-            least 1,000, or up to 8,000 per chain. If the draws mix slowly or diverge, it sets them
-            aside, retunes the sampler on them with a higher ``target_accept``, and starts again.
-        processes: How many chains run at once; by default as many as there are cores. One of
-            them runs in the calling process. The draws are the same however many there are.
+        chains: The number of chains.
+        warmup: The steps per chain that tune the sampler, and are then discarded.
+        draws: The draws per chain. ``"auto"`` continues until R-hat is at most 1.01 and the bulk
+            effective sample size is at least 1,000, or up to 8,000 draws. If the draws mix slowly
+            or diverge, it retunes the sampler with a higher ``target_accept`` and starts again.
+        target_accept: The acceptance rate that sets the step size. Raise it after divergences.
+        max_tree_depth: A trajectory has at most 2 to this power of steps.
+        processes: How many chains run at once; by default as many as there are cores. The draws
+            do not depend on it.
     """
 
     name = "nuts"

@@ -83,7 +83,7 @@ def _climb_by_evidence(mode: Mode, device: str) -> None:
     to none of the mass. So the mode is drawn the other way, for as long as the evidence grows.
     """
     if mode.density.nominal_seconds > VERY_SLOW_GRADIENT:
-        # The evidence is dear, and with the scalars held there is no ridge to go down.
+        # The marginal likelihood is expensive, and with the scalars fixed no ridge needs checking.
         maximize(mode, device, 2, held=scalar_places(mode.density))
         return
     mode.value = Evaluator(mode.density, device)(mode.point)[0]

@@ -1,7 +1,7 @@
 """Coordinates for weights whose prior has two modes.
 
-Each log-weight l gets the law ``prior(l) N(exp(l) | estimate, sd^2)``, a guess at its marginal
-posterior, and v is its normal score under that law. So a trough between "absent" and "present",
+Each log-weight l gets the density ``prior(l) N(exp(l) | estimate, sd^2)``, a guess at its marginal
+posterior, and v is its normal score under it. So a trough between "absent" and "present",
 which a sampler would seldom cross, is gone in v. A poor guess costs speed, never correctness.
 """
 

@@ -69,10 +69,10 @@ class Pointwise(General):
         else:
             damping = torch.linalg.inv(one + drained)
             decay = damping @ (one + reacted)
-        pushes = (dt * damping @ offsets[self.moving, :, None])[..., 0]
+        inputs = (dt * damping @ offsets[self.moving, :, None])[..., 0]
         transition = Transition(decay, dt * damping @ process.intensity @ damping.mT)
         return (
             self.each_row,
             transition,
-            torch.zeros_like(offsets).index_copy(0, self.moving, pushes),
+            torch.zeros_like(offsets).index_copy(0, self.moving, inputs),
         )

@@ -1,4 +1,4 @@
-"""A feedback law that steers a simulated path toward the readings.
+"""A feedback control that steers a simulated path toward the readings.
 
 Sampled directly, z is stiff: the readings constrain sums of many increments at once, and moving
 a weight moves the whole path off them. The latent likelihood therefore samples u, with
@@ -41,8 +41,8 @@ class GuidedProposal(Movable):
         process, timeline = layout.process(parameters), problem.timeline
         if problem.observation_operator is not None or not process.has_white_forcing:
             return cls.none(problem)
-        law = layout.structure.readings(parameters, problem.when)
-        y, noise = law.as_gaussian(problem.y)
+        readings = layout.structure.readings(parameters, problem.when)
+        y, noise = readings.as_gaussian(problem.y)
         precision = (~y.isnan() / noise).nan_to_num().cpu().numpy()
         readings, dt = y.nan_to_num().cpu().numpy(), timeline.dt.cpu().numpy()
         decay = np.where(dt > 0, 1 / (1 + dt * process.operator.diagonal().cpu().numpy()), 0.0)

@@ -36,7 +36,7 @@ class Latent(Likelihood):
     """Valid for every model, clamped and strongly nonlinear ones included.
 
     Args:
-        guide: The coordinates of the forcing; by default `Steering.of` at the prior's centre.
+        guide: The coordinates of the forcing; by default those for the prior's centre.
         compiled: As in `Stepper`. Left open, the paper's models also skip autograd.
     """
 
@@ -75,7 +75,7 @@ class Latent(Likelihood):
 
     @property
     def geometry(self) -> Geometry:
-        """The joint mode's curvature says little about the parameters, so no chart is tuned."""
+        """The joint mode's curvature says little about the parameters, so no coordinate is changed."""
         return Geometry()
 
     def prepared(self, find_mode: FindMode) -> tuple[Likelihood, Tensor, list[str]]:

@@ -24,7 +24,7 @@ class DriverShocks:
         return self.whitened.square().sum() / 2 - self.root.diagonal(dim1=1, dim2=2).log().sum()
 
     def kicks(self, rng: np.random.Generator | None) -> Tensor:
-        """``[frequencies, N]``: a draw of the drivers' kicks given the readings, or their mean."""
+        """``[frequencies, N]``: a draw of the drivers' shocks given the readings, or their mean."""
         whitened = self.whitened
         if rng is not None:
             whitened = whitened + whitened.new_tensor(rng.standard_normal(tuple(whitened.shape)))

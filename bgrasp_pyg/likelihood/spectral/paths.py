@@ -98,7 +98,7 @@ def _smooth(
     slots, inverse_pivots = tridiagonal.factor(decay, table[VARIANCE], index, noise)
     tridiagonal.solve_in_place(residual, slots, inverse_pivots, decay, index, noise)
 
-    # z is the kick over its sd. The gain's sign makes it zero in a row that starts a series.
+    # z is the process noise over its sd. The gain's sign makes it zero where a series starts.
     dual, sign = residual, np.sign(table[GAIN])
     for t in range(rows):
         later = (t + 1) % rows

@@ -34,5 +34,5 @@ class Bursts(Part):
         return [Block("burst_degrees", prior=LogNormal(6.0, 1.0))]
 
     def readings(self, readings: Readings, values: Values) -> Readings:
-        law = CellwiseStudent if self.model.bursts == "per_node" else Student
-        return law.like(readings, degrees=2 + values["burst_degrees"])
+        kind = CellwiseStudent if self.model.bursts == "per_node" else Student
+        return kind.like(readings, degrees=2 + values["burst_degrees"])

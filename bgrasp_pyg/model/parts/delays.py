@@ -28,7 +28,7 @@ class Delays(Driving):
     plus ``delay``. The steady gain is ``w / r``, which is free, so a river can add its tributaries.
     The travel time is p's mean plus ``1 / r``. The data fix it far better than either part.
 
-    The sources' readings stand in for their states, which adds no state but takes their noise for
+    The sources' readings are used as their states, which adds no state but takes their noise for
     signal. The result names that approximation, with the share of noise in what the edges carry.
     """
 

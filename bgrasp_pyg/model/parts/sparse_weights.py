@@ -15,7 +15,7 @@ from bgrasp_pyg.model.problem import Problem
 from bgrasp_pyg.model.scales import Scales
 
 # An absent edge's log-weight lies this far below a present one's, and varies this much. A narrower
-# law would leave a trough between the two, which NUTS seldom crosses.
+# prior would leave a trough between the two, which NUTS seldom crosses.
 GAP, ABSENT_SD = 5.0, 1.6
 EXPECTED_DEGREE = 3.0
 _ODDS_SIGMA, _CERTAIN = 0.7, 200.0

@@ -1,4 +1,4 @@
-"""From states to readings: one file for each law."""
+"""From states to readings: one file for each distribution."""
 
 from bgrasp_pyg.model.readings.gaussian import Path, Readings
 from bgrasp_pyg.statespace.update import LOG_TWO_PI

@@ -1,4 +1,4 @@
-"""Gaussian readings, and what the other laws share with them."""
+"""Gaussian readings, and what the other distributions share with them."""
 
 from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, NamedTuple, Self

@@ -37,7 +37,7 @@ class Student(Readings):
     def simulate(
         self, process: Process, timeline: Timeline, first: Tensor, rng: np.random.Generator
     ) -> Path:
-        """The states are the filter's means, as this law has no others."""
+        """The states are the filter's means, as this model defines no others."""
         transition, noise = process.transition(timeline.steps, 0.0), self.noise_covariance
         operator = process.observation_matrix
         settled = filtered_covariance(transition, timeline, operator, noise)

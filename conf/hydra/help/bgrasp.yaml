@@ -8,9 +8,10 @@ template: |
     bgrasp experiment=covid     the paper's COVID-19 experiment
     bgrasp edges.csv series.csv holdout=0.25
     bgrasp series.csv           with no edge list, it finds the graph
-    bgrasp-check series.csv     what is understood of the data, without a fit
+    bgrasp check series.csv     shows how the data are read, without a fit
+    bgrasp apply RUN new.csv    uses a fit for alarms, updates and what-if scenarios
     bgrasp -m experiment=covid,covid_linear seed=0,1,2 hydra/launcher=joblib
-    bgrasp-gather FOLDER        a sweep's results as one table and figure
+    bgrasp gather FOLDER        compares a sweep's results in one table and figure
 
   Choose from these groups with group=option:
 
