@@ -96,6 +96,8 @@ def _emulate(operation: Any, args: Any, kwargs: Any) -> Any:
     plain_args, plain_kwargs = _mapped(Remote, lambda t: t.held, (args, kwargs))
     if kwargs.get("device") is not None:
         plain_kwargs["device"] = "cpu"
+    if name == "_conj":  # Inside a dispatch mode, torch would ignore a lazy conjugate.
+        operation = torch.ops.aten._conj_physical.default
     result = operation(*plain_args, **plain_kwargs)
     if not stays:
         return result

@@ -25,6 +25,14 @@ _WITH_FEW_PATHS = (
     "structured",
     "pipeline",
     "curvature",
+    "networks",
+    "stability",
+    "channels",
+    "reaction",
+    "rounding",
+    "routes",
+    "scenarios",
+    "alarms",
 )
 
 

@@ -5,6 +5,7 @@ from contextlib import ExitStack
 from unittest import mock
 
 import numpy as np
+import torch
 
 import bgrasp_pyg as bg
 from bgrasp_pyg.datasets import planar_graph
@@ -14,6 +15,15 @@ from bgrasp_pyg.results.diagnostics import ess_bulk
 TRUTH = {"kappa": 0.4, "w_scale": 0.15, "forcing_scale": 1.0, "noise_std": 0.2}
 PLAIN = bg.Model()
 AWKWARD_NAMES = ["<script>alert(1)</script>", "=1+1", "$x_1$", "$\\oops{$", "01001", "NA"]
+
+
+class Logistic(torch.nn.Module):
+    def __init__(self, rate=0.5):
+        super().__init__()
+        self.rate = torch.nn.Parameter(torch.tensor(rate))
+
+    def forward(self, state):
+        return self.rate * state * (1 - state)
 
 
 def diffusion(nodes=6, steps=200, seed=0, **changes):

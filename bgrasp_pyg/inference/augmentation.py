@@ -41,8 +41,12 @@ def augmented_draws(
     count: int,
     details: dict[str, Any],
     context: Context,
+    skew: Tensor | float = 0.0,
 ) -> Draws:
-    """``count`` draws, as many from each completion but the first fifth, which are warm-up."""
+    """``count`` draws, as many from each completion but the first fifth, which are warm-up.
+
+    ``skew`` leads from a completion's mode to its mean. The next gaps must be drawn from there too.
+    """
     kept = min(completions_for(gaps, context.records and not context.replaces_paths), count)
     each, warmup = math.ceil(count / kept), kept // 4
     every, checkpoint = math.ceil(kept / _MOST_RECORDS), context.checkpoint.child("completions")
@@ -67,7 +71,12 @@ def augmented_draws(
         centre = state["centre"]
         evaluate = Evaluator(density, context.device)
         shift, offsets = spread(centre, evaluate, normal)
-        shift, offset = _shortened(evaluate, centre, shift, offsets[-1], normal[-1])
+        shift = _best_step(evaluate, centre, shift)
+        # One step falls short where the density is skewed, and the chain would compound that.
+        further = spread(centre + shift, evaluate, normal[:1])[0]
+        shift = shift + _best_step(evaluate, centre + shift, further)
+        offset = _safe_offset(evaluate, centre + shift, offsets[-1], normal[-1])
+        shift = shift + skew
         state |= {"point": centre + shift + offset, "gaps": gaps.gaps, "done": step + 1}
         if warmup // 2 <= step < warmup:
             state["pull"] = state["pull"] + shift / (warmup - warmup // 2)
@@ -90,25 +99,27 @@ def augmented_draws(
     return Draws(positions[None], recorder, log_ratios=ratios, details=details, check=check)
 
 
-def _shortened(
-    evaluate: Evaluator, centre: Tensor, shift: Tensor, offset: Tensor, normal: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Newton's step, halved while that gains, and an offset from there, halved while it loses twice
-    what a Gaussian would. Gaps drawn far out in a tail would send the next step further still."""
-
-    def value(step: Tensor) -> float:
-        return evaluate.or_impossible(centre + step)[0]
-
-    best = value(shift)
+def _best_step(evaluate: Evaluator, start: Tensor, step: Tensor) -> Tensor:
+    """Newton's step, halved for as long as that raises the density."""
+    best = evaluate.or_impossible(start + step)[0]
     for _ in range(_HALVINGS):
-        if (nearer := value(shift / 2)) <= best > -math.inf:
+        if (nearer := evaluate.or_impossible(start + step / 2)[0]) <= best > -math.inf:
             break
-        shift, best = shift / 2, nearer
+        step, best = step / 2, nearer
+    return step
+
+
+def _safe_offset(evaluate: Evaluator, peak: Tensor, offset: Tensor, normal: Tensor) -> Tensor:
+    """The offset, halved while it loses over twice the log density that a Gaussian's would.
+
+    Gaps that are drawn far out in a tail would send the next step further still.
+    """
+    top = evaluate.or_impossible(peak)[0]
     for _ in range(_HALVINGS):
-        if best - value(shift + offset) <= float(normal.square().sum()):
+        if top - evaluate.or_impossible(peak + offset)[0] <= float(normal.square().sum()):
             break
         offset = offset / 2
-    return shift, offset
+    return offset
 
 
 def _check(shifts: Tensor, variances: Tensor) -> dict[str, Any]:

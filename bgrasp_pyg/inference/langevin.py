@@ -39,7 +39,8 @@ from bgrasp_pyg.linalg.arrowhead import Arrowhead
 
 _FRICTION = 0.4
 _STEPS_BETWEEN_TUNINGS = 40
-_LARGEST_EARLY_PUSH = 8.0
+# No step is ever rejected, so a gradient is cut to this many sds (a tamed Langevin algorithm).
+_TAMED = 8.0
 _BATCHES = 10
 # In sds. A shorter difference would magnify a low-precision gradient's error.
 _NUDGE = 0.3
@@ -172,9 +173,10 @@ class Langevin(Method):
         root = Preconditioner.from_state_dict(state["root"])
 
         def push(gradient: Tensor) -> Tensor:
-            limit = _LARGEST_EARLY_PUSH if step < self.warmup_steps else math.inf
             return (
-                size / 2 * torch.from_numpy(root.transposed(gradient.numpy())).clamp(-limit, limit)
+                size
+                / 2
+                * torch.from_numpy(root.transposed(gradient.numpy())).clamp(-_TAMED, _TAMED)
             )
 
         # The first steps leave the mode, which may be many sds from any draw.

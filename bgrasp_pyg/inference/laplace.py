@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -94,8 +94,7 @@ class Laplace(Method):
                 peak = mode + spread(mode, evaluate, normal[:1])[0]
                 offsets = torch.from_numpy(root.apply(normal[:_MOST_PAIRS].numpy()))
                 skew = _toward_the_mean(evaluate, peak, root, offsets) - peak
-            draws = augmented_draws(density, gaps, mode, spread, count, details, context)
-            return replace(draws, positions=draws.positions + skew)
+            return augmented_draws(density, gaps, mode, spread, count, details, context, skew)
         if kind:
             offsets = torch.from_numpy(root.apply(normal.numpy()))
             mode = _toward_the_mean(evaluate, mode, root, offsets)

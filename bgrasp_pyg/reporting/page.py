@@ -81,7 +81,8 @@ def write_report(
         boundary: Its future values, as for `Posterior.forecast`.
 
     Returns:
-        A sentence for each part that failed. The page is written without it, and says so.
+        A sentence for each figure that failed, and for anything that the forecast had to assume.
+        The page says the same.
     """
     with Renderer() as renderer, limited_threads(threads_for(posterior.problem.graph.num_nodes)):
         return _write(posterior, Path(folder), forecast_steps, boundary, renderer)

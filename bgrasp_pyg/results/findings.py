@@ -41,7 +41,9 @@ def model_fits(estimate: Estimate) -> tuple[bool | None, str]:
 def largest_misfits(estimate: Estimate) -> list[Misfit]:
     """Any long real series fails some check, so the verdict spells out only these."""
     misfits = estimate.info.get("misfits", [])
-    return sorted(misfits, key=lambda misfit: -misfit.get("size", math.inf))[:_MOST_MISFITS]
+    # A missing cycle makes most of the other checks fail too, so it comes first.
+    ranked = sorted(misfits, key=lambda m: (m["name"] != "cycles", -m.get("size", math.inf)))
+    return ranked[:_MOST_MISFITS]
 
 
 def lesser_misfits(estimate: Estimate) -> list[str]:

@@ -71,9 +71,10 @@ def source_noise(estimate: Estimate) -> dict[str, Any] | None:
     Measurement noise makes successive changes correlate negatively, which gives its variance. The
     share is that of the changes in a target's response, and it is the worst edge's.
     """
-    problem, structure = estimate.fitted_problem, estimate.structure
-    if not (estimate.model.boundary or estimate.model.delays) or problem.when.given is None:
+    if not (estimate.model.boundary or estimate.model.delays):
         return None
+    problem, structure = estimate.fitted_problem, estimate.structure
+    assert problem.when.given is not None
     parameters, part = estimate.parameters(None, np.median), delays_of(estimate)
     rates = structure.rates(parameters)
     (source, target), shares = rates.inflow_edges.numpy(), [0.0]

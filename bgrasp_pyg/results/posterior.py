@@ -414,8 +414,8 @@ class Posterior(Estimate):
             dtype: As for `edge_weight`.
 
         Returns:
-            The input's ``edge_index`` with ``edge_weight``, and its sd as both ``edge_weight_sd`` and
-            ``edge_weight_std``. A directed fit has a column for each row of `edges`.
+            The input's ``edge_index`` with ``edge_weight``, and its sd as both ``edge_weight_sd``
+            and ``edge_weight_std``. A directed fit has a column for each row of `edges`.
         """
         graph = self.problem.graph
 

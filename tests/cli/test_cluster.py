@@ -5,6 +5,8 @@ import os
 import signal
 import subprocess
 import sys
+import threading
+from types import SimpleNamespace
 
 import psutil
 import pytest
@@ -13,6 +15,8 @@ from bgrasp_pyg._internal import limits, machine
 from bgrasp_pyg._internal.processes import child_environment
 from bgrasp_pyg.cli import claims
 from bgrasp_pyg.errors import LimitError, StorageError
+from bgrasp_pyg.fitting import ddp
+from bgrasp_pyg.reporting import tracking
 from bgrasp_pyg.reporting.tracking import Tracker
 from tests.cli.commands import BARE, TINY, run_here, started, wait_until
 
@@ -76,3 +80,43 @@ def test_online_without_a_key_keeps_an_offline_run(tmp_path, monkeypatch):
     monkeypatch.setattr("wandb.init", lambda **options: modes.append(options["mode"]))
     (tracker := Tracker("online")).start(tmp_path, "run", {})
     assert modes == ["offline"] and "wandb sync" in tracker.failures[0]
+
+
+def test_without_a_network_wandb_goes_offline_and_does_not_wait_for_ever(tmp_path, monkeypatch):
+    released = threading.Event()
+
+    def init(mode, **_):
+        if mode == "online":
+            raise TimeoutError("no route")
+        return SimpleNamespace(dir=tmp_path, finish=lambda **_: released.wait(60))
+
+    monkeypatch.setattr(os, "environ", dict(os.environ))
+    monkeypatch.setattr(tracking, "_has_key", lambda: True)
+    monkeypatch.setattr(tracking, "_GuardedLogger", lambda _: True)
+    monkeypatch.setattr(tracking, "SECONDS_TO_FINISH", 0.01)
+    monkeypatch.setattr("wandb.init", init)
+    (tracker := Tracker("online")).start(tmp_path, "run", {})
+    assert "kept offline" in tracker.failures[0]
+    tracker.options["mode"] = "online"
+    tracker.finish()
+    released.set()
+    assert "did not finish its upload" in tracker.failures[1]
+
+
+@pytest.mark.parametrize(
+    ("variables", "kind", "sizes"),
+    [
+        (
+            {"JOB_NAME": "interactive", "NTASKS": 8, "STEP_NUM_TASKS": 8, "NNODES": 2},
+            "SLURM",
+            (4, 2),
+        ),
+        ({"JOB_NAME": "batch", "NTASKS": 1, "NNODES": 1}, "Lightning", (2, 1)),
+    ],
+)
+def test_ranks_come_from_slurm_only_in_a_step_of_several_tasks(monkeypatch, variables, kind, sizes):
+    for name, value in variables.items():
+        monkeypatch.setenv(f"SLURM_{name}", str(value))
+    monkeypatch.setenv("SLURM_NTASKS_PER_NODE", str(variables["NTASKS"] // variables["NNODES"]))
+    assert type(ddp._environment()).__name__ == f"{kind}Environment"
+    assert ddp._sizes({}, "cpu") == sizes

@@ -29,7 +29,9 @@ def draws_saved(folder):
 
 def assert_whole(folder):
     names = {path.name for path in folder.iterdir()} - {".lock"}
-    assert names == {"anomalies.csv", "edges.csv", "posterior.nc", "run.yaml", "summary.json"}
+    assert names == {"posterior.nc", "run.yaml", "summary.json"} | {
+        f"{name}.csv" for name in ("alarms", "anomalies", "edges", "forecast")
+    }
     return bg.load(folder)
 
 

@@ -86,7 +86,7 @@ def test_a_users_reaction_gives_the_built_in_ones_map(tmp_path):
     class Logistic(torch.nn.Module):
         def __init__(self):
             super().__init__()
-            self.rate = torch.nn.Parameter(torch.tensor(2.5))
+            self.rate = torch.nn.Parameter(torch.tensor(2.5), requires_grad=False)
 
         def forward(self, state):
             return (self.rate - 1) * state - self.rate * state**2

@@ -136,8 +136,8 @@ def test_new_readings_keep_the_phase_and_may_lack_a_node(stored):
     assert not filled["observed"].any() and np.corrcoef(filled["mean"], later["C"])[0, 1] > 0.8
     with pytest.raises(DataError, match="no node 'G'"):
         posterior.apply(later.assign(G=1.0))
-    with pytest.raises(DataError, match="time step of 2 days"):
-        posterior.apply(later[::2])
+    with pytest.raises(DataError, match="time step of 0.5 days"):
+        posterior.apply(later.assign(date=pd.date_range("2030", periods=len(later), freq="12h")))
 
 
 def test_faults_are_found_and_spare_their_neighbours(stored):

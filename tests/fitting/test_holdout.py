@@ -44,9 +44,12 @@ def test_a_coupled_graph_helps():
 
 
 def test_without_coupling_the_report_says_that_the_graph_does_not_help(tmp_path):
-    posterior = quiet_fit(
-        diffusion(nodes=10, steps=400, w_scale=1e-9), inference="laplace", holdout=0.25
-    )
+    """One score in twenty is clear by chance, so the claim also needs the test for coupling."""
+    data = diffusion(nodes=10, steps=400, w_scale=1e-9)
+    posterior = quiet_fit(data, inference="laplace", holdout=0.25, checks=True)
+    assert not posterior.summary()["graph_helps"]
+    for difference in posterior.info["holdout"]["differences"].values():
+        difference["mean"] = difference["se"]
     bg.write_report(posterior, tmp_path)
     assert posterior.summary()["graph_helps"] is False
     assert "The graph does not help prediction" in (tmp_path / "report.html").read_text()

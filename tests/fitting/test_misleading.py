@@ -65,7 +65,7 @@ def test_a_delay_is_named():
 
 def test_a_negative_coupling_is_not_called_none():
     summary, _, text = fitted("negative-coupling-called-none")
-    assert summary["coupled"] is None and "a sign that the model cannot express" in text
+    assert summary["coupled"] is None and "the test does not apply" in text
 
 
 def test_held_readings_become_gaps():
@@ -154,7 +154,7 @@ def test_robust_intervals_widen_where_the_weights_wander(tmp_path):
     posterior.info["misfits"] = [{"name": "bursts", "what": "a", "where": "b", "remedy": "c"}]
     posterior.info["coupling"] |= {"log_evidence": 50.0, "lag_score": 9.0}
     assert "robust 95% interval" in terminal_summary(posterior, tmp_path)
-    assert "robust intervals" in posterior.summary()["verdict"]["headline"]
+    assert posterior.summary()["verdict"]["headline"].startswith("None of the 4 weights")
     assert bg.write_report(posterior, tmp_path) == []
     assert "robust 95% from" in (tmp_path / "report.html").read_text()
 

@@ -8,6 +8,7 @@ import bgrasp_pyg as bg
 from bgrasp_pyg.datasets import planar_graph
 from bgrasp_pyg.inference.running.checkpoints import Checkpoint
 from bgrasp_pyg.model.parts import PARTS
+from tests.likelihood.test_parts import example_of
 from tests.problems import TRUTH, quiet_fit, short_nuts
 from tests.results.test_storage import assert_equal
 
@@ -18,18 +19,30 @@ def simulated(settings, covariates=False):
     settings = {"weights_by": [15]} if "weights_by" in settings else settings
     graph = planar_graph(4, 0)
     graph.edge_attr = torch.randn(graph.num_edges, 2) if "edge_model" in settings else None
-    data = bg.simulate(graph, bg.Model(**TRUTH, **settings), steps=40, covariates=given)
+    truth = {k: v for k, v in settings.items() if k not in ("boundary", "inputs", "delays")}
+    if "reaction" in settings:
+        truth |= {"forcing_scale": 0.03, "noise_std": 0.02, "kappa": 0.1}
+    first = np.full(4, 0.5) if "reaction" in settings else None
+    model = bg.Model(**TRUTH | truth)
+    data = bg.simulate(graph, model, steps=40, covariates=given, initial_state=first)
+    if "rounding" in settings:
+        data.y = (data.y / 1.5).round()
     data.y[1, 5] = torch.nan
     return data, bg.Model(**settings)
 
 
 @pytest.mark.parametrize("part", PARTS, ids=lambda part: part.name)
 def test_from_simulation_to_a_stored_forecast(part, tmp_path):
-    data, model = simulated(part.example, part.name == "covariates")
+    settings, covariates = example_of(part)
+    data, model = simulated(settings, covariates)
     posterior = quiet_fit(data, model, bg.Laplace(draws=20), holdout=0.25)
-    assert part.name in posterior.structure.names and posterior.info["holdout"]["readings"] == 40
+    assert part.name in posterior.structure.names
+    assert posterior.info["holdout"]["readings"] == 10 * (4 - len(model.boundary))
     posterior.save(tmp_path)
-    loaded, future = bg.load(tmp_path), np.zeros((2, 1)) if part.name == "covariates" else None
+    loaded = bg.load(
+        tmp_path, reaction=posterior.model.reaction if part.name == "reaction" else None
+    )
+    future = np.zeros((2, 1)) if covariates else None
     assert_equal(loaded, posterior)
     forecast = loaded.forecast(2, covariates=future)
     assert forecast.equals(posterior.forecast(2, covariates=future))

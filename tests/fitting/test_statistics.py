@@ -93,7 +93,7 @@ def test_slow_parts_do_not_fool_the_score_of_a_large_graph(kind):
         (20, 5, {}, "cycles", None, "model=auto"),
         (3, 5, {}, None, None, "cannot tell"),
         (-2, 0, {}, None, False, "no evidence"),
-        (-2, -4, {}, None, None, "sign"),
+        (-2, -4, {}, None, None, "does not apply"),
         (-2, 0, {}, "cross_correlation", None, "cannot express"),
         (None, 1, {}, None, False, "no evidence"),
         (None, 5, {}, None, True, "are coupled"),

@@ -34,8 +34,19 @@ def with_hidden(process, matrix, own):
     return whole, basis
 
 
+def with_velocities(process, drift, intensity):
+    """F'' + (a + b K) F' + K F = forcing, with the damping of the part that edits the process."""
+    values, one = process.edits[0].keywords["values"], np.eye(len(drift))
+    friction = float(values["damping"]) * one - float(values["viscous_damping"]) * drift
+    return np.block([[0 * one, one], [drift, -friction]]), linalg.block_diag(0 * one, intensity)
+
+
 def first_law(process, variance, slope=0.0):
     matrix = np.eye(process.num_nodes) * variance
+    if process.edits:
+        matrix = linalg.block_diag(
+            matrix, matrix / process.edits[0].func.__self__.problem.first_step ** 2
+        )
     if process.memory is not None:
         time, lingering, _ = map(float, process.memory)
         settled = lingering**2 / (2 * time) * drift_and_intensity(process, slope)[1]
@@ -52,11 +63,14 @@ def first_law(process, variance, slope=0.0):
 
 def step_matrices(process, dt, slope):
     drift, intensity, operator = drift_and_intensity(process, slope)
+    one, forcing = np.eye(len(drift)), intensity
+    if process.edits:
+        drift, intensity = with_velocities(process, drift, intensity)
     if process.memory is not None:
         time, lingering, direct = map(float, process.memory)
-        one = np.eye(len(drift))
-        drift = np.block([[drift, one], [0 * one, -one / time]])
-        intensity = linalg.block_diag(direct**2 * intensity, (lingering / time) ** 2 * intensity)
+        drift = linalg.block_diag(drift, -one / time)
+        drift[-2 * len(one) : -len(one), -len(one) :] = one
+        intensity = linalg.block_diag(direct**2 * intensity, (lingering / time) ** 2 * forcing)
     drift, basis = with_hidden(process, drift, lambda states: -np.diag(states.rates))
     intensity = with_hidden(process, intensity, lambda states: states.intensity)[0]
     drift, intensity = basis @ drift @ np.linalg.inv(basis), basis @ intensity @ basis.T

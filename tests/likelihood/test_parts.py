@@ -9,6 +9,8 @@ from scipy import stats
 
 import bgrasp_pyg as bg
 from bgrasp_pyg.errors import SettingError
+from bgrasp_pyg.fitting.prepare.driving import with_given
+from bgrasp_pyg.inference.density import Evaluator
 from bgrasp_pyg.likelihood.general import General
 from bgrasp_pyg.likelihood.latent import Latent
 from bgrasp_pyg.likelihood.latent.guided import GuidedProposal
@@ -21,11 +23,14 @@ from bgrasp_pyg.model.layout import Layout
 from bgrasp_pyg.model.part import Part
 from bgrasp_pyg.model.parts import PARTS, register
 from bgrasp_pyg.model.problem import Problem
+from scripts.second_device import NAME, SecondDevice
 from tests.likelihood import other_laws
 from tests.likelihood.joint_gaussian import drift_and_intensity, joint_gaussian, step_matrices
-from tests.problems import TRUTH, diffusion, quiet_fit
+from tests.problems import TRUTH, Logistic, diffusion, quiet_fit
 from tests.reference import reference_graph
 
+LINEAR_PARTS = [part for part in PARTS if part.name != "reaction"]
+_NEEDS = {"delays": "directed", "inputs": "covariates"}
 EVERYTHING = {
     "per_node": ["decay", "forcing", "noise", "gain"],
     "drivers": 2,
@@ -36,6 +41,12 @@ EVERYTHING = {
     "weights": "sparse",
     "baseline": True,
 }
+
+
+def example_of(part):
+    """The settings of a model that has the part, and whether it needs covariates."""
+    own = {"reaction": Logistic(), "scheme": "semi_implicit"} if part.name == "reaction" else {}
+    return part.example | own, part.name in ("covariates", "inputs")
 
 
 def build(settings, snapshots=False, covariates=False, gaps=False, uneven=False):
@@ -57,6 +68,10 @@ def build(settings, snapshots=False, covariates=False, gaps=False, uneven=False)
     problem = Problem.of(data, model.directed, bool(model.edge_model))
     if model.rounding:
         problem = replace(problem, resolution=0.3 * torch.rand(6).double())
+    if model.is_driven:
+        problem = with_given(problem, model, np.ones(7, dtype=bool))
+    if model.delays and not snapshots:
+        problem = replace(problem, given=replace(problem.given, window=4))
     return problem, Layout(problem, model)
 
 
@@ -105,19 +120,21 @@ def assert_agrees(solver):
 
 def assert_refused_or_right(part, kind):
     try:
-        problem, layout = build(part.example, kind is Stationary, part.name == "covariates")
+        settings, covariates = example_of(part)
+        problem, layout = build(settings, kind is Stationary, covariates)
         assert part.name in layout.structure.names
         extra = [GuidedProposal.none(problem)] if kind is Latent else []
         solver = kind(problem, layout, *extra)
     except SettingError as error:
         assert kind is not General or part.name == "weights_by"  # It has a solver of its own.
-        assert part.name in str(error) and part.without in str(error)
+        needed = [own for own in PARTS if own.name in (part.name, _NEEDS.get(part.name))]
+        assert any(own.name in str(error) and own.without in str(error) for own in needed)
         return
     assert_agrees(solver)
 
 
 @pytest.mark.parametrize("kind", KINDS, ids=lambda kind: kind.__name__)
-@pytest.mark.parametrize("part", PARTS, ids=lambda part: part.name)
+@pytest.mark.parametrize("part", LINEAR_PARTS, ids=lambda part: part.name)
 def test_each_part_is_refused_or_right(part, kind):
     assert_refused_or_right(part, kind)
 
@@ -132,6 +149,9 @@ def test_each_part_is_refused_or_right(part, kind):
         ({"bursts": "per_node", "slow_drivers": 1, "levels": "drifting"}, {}),
         ({"slow_drivers": 2, "levels": "drifting", "cycle_sources": ["1"]}, {}),
         ({"slow_drivers": 1, "levels": "per_series"}, {"gaps": True, "uneven": True}),
+        ({"boundary": ["0"], "inputs": {"covariate 1": ["2"]}, "slow_drivers": 1}, {"gaps": True}),
+        ({"delays": True, "per_node": ["gain", "noise"], "boundary": ["0"]}, {}),
+        ({"inertia": True, "directed": False, "per_node": ["capacity"], "boundary": ["0"]}, {}),
         ({"readings": "counts", "per_node": ["decay", "noise"]}, {"gaps": True}),
     ],
 )
@@ -145,10 +165,43 @@ def test_all_parts_at_once(monkeypatch, compiled, changes, features):
 @pytest.mark.parametrize("part", PARTS, ids=lambda part: part.name)
 def test_no_block_is_ignored(part):
     kind = Segmented if part.name == "weights_by" else General
-    solver = kind(*build(part.example, covariates=part.name == "covariates"))
+    settings, covariates = example_of(part)
+    solver = kind(*build(settings, covariates=covariates))
     position = 0.4 * torch.randn(solver.dim).double()
     from_data = solver.value_and_grad(position)[1] + position
     assert all(from_data[place].abs().max() > 1e-9 for place in solver.blocks.values())
+
+
+@pytest.mark.parametrize("kind", [General, Latent], ids=lambda kind: kind.__name__)
+def test_a_reactions_parameter_acts_as_the_built_in_scalar_does(kind):
+    """With gamma = 0, the SIS reaction is logistic, at the rate psi."""
+    found = []
+    for settings in (
+        {"reaction": Logistic()},
+        {"reaction": "sis", "gamma": 0, "psi": bg.Uniform(0, 2)},
+    ):
+        problem, layout = build(settings)
+        solver = kind(problem, layout, *[GuidedProposal.none(problem)] * (kind is Latent))
+        place = layout.blocks["psi" if "psi" in settings else "reaction.rate"].start
+        position = torch.zeros(solver.dim).double()
+        position[place] = 0.0 if "psi" in settings else 0.5  # Both give the rate 1.
+        value, gradient = solver.value_and_grad(position)
+        slope = 2 * stats.norm.pdf(0) if "psi" in settings else 1.0
+        found.append([value + position @ position / 2, (gradient + position)[place] / slope])
+    assert np.array(found[0]) == pytest.approx(np.array(found[1]), rel=1e-5)
+
+
+@pytest.mark.parametrize("part", PARTS, ids=lambda part: part.name)
+def test_every_part_runs_on_the_second_device(part):
+    settings, covariates = example_of(part)
+    kind = Segmented if part.name == "weights_by" else General
+    solver = kind(*build(settings, covariates=covariates))
+    position = 0.4 * torch.randn(solver.dim).double()
+    expected = solver.value_and_grad(position)
+    with SecondDevice() as device:
+        value, gradient = Evaluator(solver, NAME)(position)
+    assert device.operations > 20 and value == pytest.approx(expected[0], rel=1e-7)
+    torch.testing.assert_close(gradient, expected[1], rtol=1e-5, atol=1e-7)
 
 
 class Trend(Part):

@@ -86,12 +86,14 @@ def test_windows_with_a_stretch_left_out_count_each_reading_once():
     assert torch.equal(problem.y, torch.cat([Y.T[:21], Y.T[30:]])) and problem.series.max() == 1
 
 
-@pytest.mark.parametrize(
-    "source",
-    [windows(BOTH), windows(BOTH, order=lambda y: y.mT), item(Y[:, :6, None]), item(BOTH)],
-)
+@pytest.mark.parametrize("source", [windows(BOTH), item(BOTH)])
+def test_nodes_by_times_by_channels_is_kept_whole(source):
+    assert torch.equal(bg.as_data(source).y, BOTH)
+
+
+@pytest.mark.parametrize("source", [windows(BOTH, order=lambda y: y.mT), item(Y[:, :6, None])])
 def test_unclear_axes_are_refused_with_the_setting(source):
-    with pytest.raises(DataError, match=r"shape \[.*axes=.*channel="):
+    with pytest.raises(DataError, match=r"shape \[.*axes="):
         bg.as_data(source)
 
 

@@ -28,6 +28,8 @@ def test_the_edge_table_agrees_with_arviz(posterior):
         "link",
         "robust_low",
         "robust_high",
+        *("stable", "range_low", "range_high"),
+        *("travel_time", "travel_time_low", "travel_time_high", "steady_gain"),
     ]
     assert edges["r_hat"].to_numpy() == pytest.approx(az.rhat(exported)["weight"].to_numpy())
     assert edges["ess_bulk"].to_numpy() == pytest.approx(az.ess(exported)["weight"].to_numpy())

@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from torch_geometric.data import Data
 
 import bgrasp_pyg as bg
 from bgrasp_pyg.errors import StorageError
 from bgrasp_pyg.results.diagnostics import arviz
 from bgrasp_pyg.results.netcdf import FORMAT_VERSION
+from bgrasp_pyg.results.original_units import original_readings
 from tests.problems import diffusion, quiet_fit
 
 # Written by a released version. Never regenerate it: add a folder for each new format instead.
@@ -27,6 +29,8 @@ def assert_equal(first, second):
         assert first.keys() == second.keys()
         for key in first:
             assert_equal(first[key], second[key])
+    elif isinstance(first, torch.nn.Module):
+        assert_equal(first.state_dict(), second.state_dict())
     else:
         np.testing.assert_array_equal(first, second)
 
@@ -64,7 +68,25 @@ def test_every_format_still_opens(tmp_path, version):
         assert summary[key] == expected[key]
     assert expected["model"].items() <= summary["model"].items()
     assert np.isfinite(loaded.forecast(2)["mean"]).all()
-    assert bg.write_report(loaded, tmp_path) == []
+    assert all("assumes that the boundary" in own for own in bg.write_report(loaded, tmp_path))
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_every_format_serves_scenarios_alarms_and_new_rows(version):
+    loaded = bg.load(FORMAT_1.with_name(f"format_{version}"))
+    problem, last = loaded.problem, loaded.problem.series == loaded.problem.series.max()
+    later = Data(y=original_readings(problem)[last][-12:].T.nan_to_num(1.0))
+    if problem.covariates:
+        later.covariates = problem.covariates.values[last][-12:].transpose(0, 1)
+        later.covariate_names = problem.covariates.names
+    first = loaded.edges().iloc[0]
+    cut = loaded.simulate(scale={(first["source"], first["target"]): 0})
+    assert cut["change"].abs().max() > 0 and cut["mean"].notna().all()
+    assert np.isfinite(loaded.apply(later).summary()["applied"]["log_score"])
+    assert {"start", "end", "node", "score"} <= set(loaded.alarms())
+    assert loaded.update(later, "map").summary()["update"]["rows_added"] == 12
+    if version < 4:
+        assert "Stability was not checked" in str(loaded) and not loaded.edges()["stable"].any()
 
 
 def test_periods_that_were_stored_with_one_spread_open_with_one_each(tmp_path):

@@ -192,7 +192,7 @@ def find_spikes(problem: Problem, left_out: np.ndarray) -> Spikes:
     wide = np.nan_to_num((y - y.clip(*middle)) / sd)
 
     calm = np.ones(len(y))
-    if y.shape[1] > 2:
+    if y.shape[1] > 2 and not np.isnan(y).all():
         typical = 1.48 * np.median(np.abs(scores[:, ~np.isnan(y).all(0)]), axis=1)
         nearby = pd.Series(typical).rolling(9, center=True, min_periods=1).median().to_numpy()
         calm = np.maximum(np.maximum(typical, nearby), 1.0)

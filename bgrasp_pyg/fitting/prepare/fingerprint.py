@@ -42,7 +42,8 @@ def model_digest(model: Model, num_nodes: int = 1) -> str:
         states = torch.cat([points, -points])[:, None].repeat(1, num_nodes)
         described["reaction"] = model.reaction(states).tolist()
     if isinstance(model.edge_model, torch.nn.Module):
-        described["edge_model"] = [v.tolist() for v in model.edge_model.state_dict().values()]
+        values = model.edge_model.state_dict(keep_vars=True).values()
+        described["edge_model"] = [v.tolist() for v in values if not torch.nn.parameter.is_lazy(v)]
     return hashlib.sha256(json.dumps(described).encode()).hexdigest()
 
 

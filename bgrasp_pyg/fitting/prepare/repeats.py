@@ -36,6 +36,9 @@ def held_cells(y: np.ndarray, changes: np.ndarray) -> np.ndarray:
         is_held = is_read.copy()
         adjusted = stats.false_discovery_control((chance**repeats)[is_read])
         is_held[is_read] = adjusted <= _FALSE_DISCOVERY_RATE
+        # A channel that is held in most of its runs is held in the doubtful ones too.
+        if is_held.sum() > max((repeats > 0).sum() / 2, _FEWEST_HELD):
+            is_held = is_read & (values != 0)
         if repeats[is_held].sum() >= _FEWEST_HELD:
             held[:, channel] = is_held[run] & is_repeat
     return held

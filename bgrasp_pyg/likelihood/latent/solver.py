@@ -75,7 +75,7 @@ class Latent(Likelihood):
 
     @property
     def geometry(self) -> Geometry:
-        """The joint mode's curvature says little about the parameters, so no coordinate is changed."""
+        """No change of coordinates, as the joint mode's curvature says little about them."""
         return Geometry()
 
     def prepared(self, find_mode: FindMode) -> tuple[Likelihood, Tensor, list[str]]:

@@ -72,7 +72,7 @@ class Spectral(Isotropic):
             spectrum.tracked_values(), y.new_tensor(timeline.steps)[:, None], slope
         )
         decay = torch.cat([step.decay, torch.zeros_like(y[:1])])[timeline.index]
-        variance = torch.cat([step.variance, torch.full_like(y[:1], first_variance)])[
+        variance = torch.cat([step.variance, first_variance * torch.ones_like(y[:1])])[
             timeline.index
         ]
         dual, log_determinant = cyclic_reduction(
