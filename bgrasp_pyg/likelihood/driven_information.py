@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 import torch
+from scipy import signal
 from torch import Tensor
 
 from bgrasp_pyg.linalg.arrowhead import DIFFERENCE_STEP
@@ -78,12 +79,9 @@ def by_frequency(
     spectrum, ``I[k, l] = sum over frequencies of conj(S[k]) P[n[k], n[l]] S[l] / rows``.
     """
     slopes, nodes = _slopes_of_delays(problem, layout, position)
-    # Changes, unlike levels, do not jump where the transform joins the last row to the first.
-    is_counted = problem.is_past_warm_up & (problem.timeline.dt[:, 0] > 0)
-    spectra, rows = torch.fft.rfft((slopes - slopes.roll(1, 1)) * is_counted), slopes.size(1)
+    spectra, rows = torch.fft.rfft(slopes * _taper(problem)), slopes.size(1)
     frequencies = 2 * np.pi * np.arange(spectra.size(1)) / rows
-    spectra[:, 1:] *= 2**0.5 / torch.from_numpy(1 - np.exp(-1j * frequencies[1:]))
-    spectra[:, 0] = slopes.sum(1)
+    spectra[:, 1:] *= 2**0.5  # Each stands for a positive and a negative frequency.
     bands = (np.log(np.arange(len(frequencies)) + 0.5) / np.log(_BAND_RATIO)).round()
     read = torch.eye(problem.graph.num_nodes, dtype=spectra.dtype)[channels]
     natural = slopes.new_zeros(len(nodes), len(nodes))
@@ -98,6 +96,19 @@ def by_frequency(
     ]
     jacobian = (logs[0] - logs[1]) / DIFFERENCE_STEP
     return (jacobian @ natural @ jacobian.T).numpy()
+
+
+def _taper(problem: Problem) -> Tensor:
+    """``[rows]``: a Tukey window on each series' counted rows, with a mean square of 1 there.
+
+    The transform joins the last row to the first, and a jump there would count as information.
+    """
+    taper = np.zeros(len(problem.y))
+    for number in np.unique(problem.series):
+        rows = (problem.series == number) & problem.is_past_warm_up.numpy()
+        window = signal.windows.tukey(rows.sum() + 2, 2 / np.sqrt(rows.sum() + 2))[1:-1]
+        taper[rows] = window * np.sqrt(len(window) / max(window @ window, 1e-300))
+    return torch.from_numpy(taper)
 
 
 def _of_delays(parameters: Parameters) -> dict[str, Tensor]:

@@ -70,27 +70,6 @@ def changes(label: str, seed: int, inference: str) -> Row:
     return {"world": label, "seed": seed, **row}
 
 
-def halves(label: str, inference: str) -> Row:
-    """Each half is fitted by itself, and chooses its own parts."""
-    table = pd.read_csv(real_folder(label) / "series.csv")
-    parts = table[: len(table) // 2], table[len(table) // 2 :]
-    first, second = (timed_fit(read_real(label, series=own), inference)[0].edges() for own in parts)
-    informed = (first["contraction"] >= 0.5) & (second["contraction"] >= 0.5)
-    row: Row = {"series": label, "informed": int(informed.sum())}
-    for kind in ("hdi", "robust"):
-        # Each estimate's error toward the other, from that side of its interval.
-        lower, upper = (
-            first.where(first["log_mean"] * s < second["log_mean"] * s, second, axis=0)
-            for s in (1, -1)
-        )
-        reach = np.hypot(
-            np.log(lower[f"{kind}_high"]) - lower["log_mean"],
-            upper["log_mean"] - np.log(upper[f"{kind}_low"]),
-        )
-        row[f"agree, {kind}"] = (upper["log_mean"] - lower["log_mean"] <= reach)[informed].mean()
-    return row
-
-
 def stability(label: str, inference: str) -> Row:
     """Do the stable weights stay put when a part that was not in doubt is switched off?"""
     data = read_real(label)
@@ -176,7 +155,6 @@ WORLDS = {
     "changes": (changes, ("weights", "forcing")),
 }
 SERIES = {
-    "halves": (halves, ("molene", "wind", "danube")),
     "stability": (stability, ("house", "molene", "danube")),
     "soil": (soil, ("soil",)),
 }

@@ -15,6 +15,7 @@ from bgrasp_pyg.linalg.convolution import convolve
 from bgrasp_pyg.model.layout import Layout
 from bgrasp_pyg.model.problem import Problem
 from scripts import physical
+from tests.likelihood.test_information import assert_close_matrices
 
 
 def test_the_response_solves_the_differential_equation():
@@ -57,3 +58,4 @@ def test_the_delays_information_by_frequency_is_that_by_time(monkeypatch):
     slopes = torch.autograd.functional.jacobian(reported, density.start()).numpy()
     sds = [np.sqrt(np.diag(slopes @ np.linalg.solve(own, slopes.T))) for own in (quick, slow)]
     assert not np.array_equal(*sds) and sds[0] == pytest.approx(sds[1], rel=0.05)
+    assert_close_matrices(quick, slow, 0.05, 0.2)
