@@ -17,6 +17,7 @@ from bgrasp_pyg._internal.limits import check_device_memory
 from bgrasp_pyg._internal.sizes import GPU_FROM, LOOSE_MAP_ABOVE
 from bgrasp_pyg.fitting.collect.correction import Corrected, correct
 from bgrasp_pyg.fitting.collect.quantities import named_arrays, watched
+from bgrasp_pyg.fitting.prepare.delay_start import delay_start
 from bgrasp_pyg.fitting.prepare.sparse_start import sparse_start
 from bgrasp_pyg.inference.callback import PosteriorCallback
 from bgrasp_pyg.inference.map import MapModule
@@ -61,6 +62,8 @@ class Engine:
         started, device = time.perf_counter(), self.device_for(density)
         watch = partial(_watch, density.layout)
         context = dataclasses.replace(self.context, device=device, watch=watch)
+        if start is None and "delay" in density.blocks:
+            start = delay_start(density)[: density.layout.dim]
         if make is not None:
             start = sparse_start(density, start, make, context)
         density, point, held = density.prepared(self._pilot)

@@ -315,13 +315,14 @@ def find_mode(
     tolerance: float = 0.0,
     most_rounds: float = math.inf,
     goal: float = -math.inf,
+    held: Sequence[int] | np.ndarray = (),
 ) -> Search:
     """Takes rounds until they settle, or until one could gain less than ``tolerance`` nats.
 
     The mode then has a curvature, and the search an evidence. A model that only matters if its
     evidence reaches a ``goal`` is given up once it is clear that it will not.
     """
-    search = Search(Mode.at(density, start), needs_curvature=True, redraws=redraws)
+    search = Search(Mode.at(density, start), held=held, needs_curvature=True, redraws=redraws)
     search.small_gain = max(search.small_gain, tolerance)
     search.begin(device)
     while not search.is_settled and search.rounds < most_rounds:

@@ -6,6 +6,7 @@ from bgrasp_pyg.inference import langevin
 from bgrasp_pyg.likelihood.gaps import FEW_GAPS
 from bgrasp_pyg.results.checks import STATISTICS
 from bgrasp_pyg.results.estimate import Estimate
+from bgrasp_pyg.results.physical import strays_from_its_lag
 from bgrasp_pyg.results.wording import first_few
 
 MAX_COUNT_FILTER_ERROR = 0.01
@@ -138,6 +139,16 @@ def fast_edges(estimate: Estimate, edges: pd.DataFrame) -> list[str]:
         + ("take readings more often." if was_chosen else "use model=auto.")
     )
     return [sentence] if len(fast) else []
+
+
+def stray_delays(estimate: Estimate, edges: pd.DataFrame) -> list[str]:
+    stray = edges[strays_from_its_lag(estimate)]
+    sentence = (
+        f"The delay of {named_edges(stray)} is far longer than the lag at which the two nodes' "
+        "changes correlate most. A cycle can cause that, so do not trust the travel time; try "
+        "giving the cycle's length in model.periods."
+    )
+    return [sentence] if len(stray) else []
 
 
 def _is_extreme(check: dict[str, float]) -> bool:

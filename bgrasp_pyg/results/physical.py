@@ -39,6 +39,19 @@ def delay_columns(estimate: Estimate) -> pd.DataFrame:
     return table
 
 
+def strays_from_its_lag(estimate: Estimate) -> np.ndarray:
+    """The mask of the edges whose delay is far from the lag at which their changes correlate most.
+
+    A cycle gives the density a mode at each repeat, and every refit would stay in the same one.
+    """
+    graph, given = estimate.problem.graph, estimate.problem.given
+    if "delay" not in estimate.mode or given is None or given.lags is None:
+        return np.zeros(graph.num_edges, dtype=bool)
+    lags = given.lags[tuple(graph.edges)].numpy()
+    # A lag of 2 also stands for a correlation with no clear peak.
+    return (lags > 2) & (estimate.mode["delay"] / estimate.step > 1.5 * lags + 2)
+
+
 def natural_frequencies(estimate: Estimate) -> pd.DataFrame:
     """A row for each mode, slowest first, in cycles per unit of time.
 

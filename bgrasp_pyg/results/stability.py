@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from bgrasp_pyg.results.estimate import Estimate
+from bgrasp_pyg.results.physical import strays_from_its_lag
 
 STABLE_WITHIN = 2.0
 """The greatest estimate of a stable weight is less than this many times the least."""
@@ -28,6 +29,7 @@ def stability_columns(estimate: Estimate, edges: pd.DataFrame) -> pd.DataFrame:
     estimates = np.vstack([estimate.mode["weight"], *others])
     low, high = estimates.min(0), estimates.max(0)
     stable = (high < STABLE_WITHIN * low) & is_precise(estimate, edges) & ~edges["faster_than_step"]
+    stable &= ~strays_from_its_lag(estimate)
     return pd.DataFrame({"stable": stable, "range_low": low, "range_high": high})
 
 

@@ -17,6 +17,7 @@ from bgrasp_pyg.results.caveats import (
     caveats_of,
     fast_edges,
     named_edges,
+    stray_delays,
 )
 from bgrasp_pyg.results.changes import describe_changes, describe_update
 from bgrasp_pyg.results.estimate import Estimate
@@ -76,7 +77,7 @@ def judge(estimate: Estimate, edges: pd.DataFrame, parameters: pd.DataFrame) -> 
         warnings.append(fit)
     if loses:
         warnings.append(prediction)
-    warnings += fast_edges(estimate, edges) + caveats_of(estimate)
+    warnings += fast_edges(estimate, edges) + stray_delays(estimate, edges) + caveats_of(estimate)
     lead, extra = headline(estimate, edges, not failures), dict[str, str]()
     if applied := estimate.info.get("applied"):
         extra["applied"] = lead = describe_agreement(applied)

@@ -1,9 +1,12 @@
 """Boundaries, inputs, capacities, delays, inertia and prior knowledge, on separate simulators."""
 
+import dataclasses
+
 import numpy as np
 import pandas as pd
 import pytest
 import torch
+from scipy import signal
 
 import bgrasp_pyg as bg
 from bgrasp_pyg.errors import DataError, SettingError
@@ -49,6 +52,25 @@ def test_a_release_arrives_after_its_travel_time_with_the_steady_gain(river):
     step = (high - low).to_numpy()[500:] / 5
     assert step[-1] == pytest.approx(reach["steady_gain"], rel=0.03)
     assert (1 - step[:100] / step[-1]).sum() == pytest.approx(reach["travel_time"], abs=0.5)
+
+
+def test_a_strong_cycle_does_not_add_its_length_to_a_delay():
+    rng, hours = np.random.default_rng(0), np.arange(1300)
+    release = 20 * np.sin(2 * np.pi * hours / 24) + signal.lfilter(
+        [1], [1, -0.9], rng.normal(size=1300)
+    )
+    below = signal.lfilter([0] * 17 + [1 / 3], [1, -2 / 3], release)
+    data = bg.datasets.path_graph(2)
+    data.edge_index = torch.tensor([[0], [1]])
+    data.y = torch.from_numpy(np.stack([release, below + 0.1 * rng.normal(size=1300)])[:, 100:])
+    model = bg.Model(directed="listed", delays=True, boundary=["0"])
+    posterior = quiet_fit(data, model, LAPLACE, checks=True)
+    assert posterior.edges()["travel_time"].item() == pytest.approx(19, abs=0.5)
+    assert "far longer" not in str(posterior)
+    late = dataclasses.replace(
+        posterior, mode=posterior.mode | {"delay": posterior.mode["delay"] + 24}
+    )
+    assert "far longer than the lag" in str(late) and not late.edges()["stable"].any()
 
 
 def test_auto_adds_delays_only_where_there_are_some():

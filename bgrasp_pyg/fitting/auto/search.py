@@ -14,6 +14,7 @@ from bgrasp_pyg.errors import NumericalError
 from bgrasp_pyg.fitting.auto.hypotheses import wald_gains
 from bgrasp_pyg.fitting.collect.quantities import carried_over
 from bgrasp_pyg.fitting.evaluate.jackknife import log_weight_sds
+from bgrasp_pyg.fitting.prepare.delay_start import delay_start
 from bgrasp_pyg.inference.optimize import find_mode
 from bgrasp_pyg.inference.running.checkpoints import Checkpoint
 from bgrasp_pyg.likelihood.base import Likelihood, MakeDensity
@@ -128,7 +129,7 @@ class Search:
         """A rough fit, good for tests and as a start."""
         self.on_trial("every part")
         density = self.make_density(problem, Layout(problem, model))
-        start = pilot.start_in(density) if pilot else density.start()
+        start = pilot.start_in(density) if pilot else delay_start(density)
         return self.fitted(density, start, extra, redraws=True, is_rough=True)
 
     def beside(
