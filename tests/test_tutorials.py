@@ -13,7 +13,7 @@ SHORT = ["inference.warmup=100", "inference.draws=200", "inference.processes=1"]
 DOCS = Path(__file__).parents[1] / "docs"
 
 
-def run_blocks(page):
+def run_blocks(page, sampled=True):
     namespace = {}
     for language, code in re.findall(
         r"```(python|bash)\n(.*?)```", (DOCS / page).read_text(), re.DOTALL
@@ -21,7 +21,9 @@ def run_blocks(page):
         if language == "python":
             exec(code, namespace)
         else:
-            assert run_here(*shlex.split(code)[1:], *SHORT, "logger=none") == 0
+            arguments = shlex.split(code.replace("\\\n", ""))[1:]
+            extra = [] if arguments[0] == "apply" else ["logger=none", *SHORT * sampled]
+            assert run_here(*arguments, *extra) == 0
     return namespace
 
 
@@ -58,3 +60,20 @@ def test_a_directed_network_from_one_file(tmp_path, monkeypatch):
     names = run_blocks("tutorial-network.md")
     reaches = {tuple(names["gauges"][end] for end in reach) for reach in names["reaches"].T}
     assert set(zip(names["found"]["source"], names["found"]["target"], strict=True)) == reaches
+
+
+@pytest.mark.slow
+def test_a_driven_building(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = run_blocks("tutorial-building.md", sampled=False)
+    edges = names["posterior"].edges()
+    assert edges["mean"].to_numpy() == pytest.approx(names["conductance"], rel=0.25)
+    assert edges["stable"].all() and (tmp_path / "cold" / "scenario.csv").exists()
+
+
+@pytest.mark.slow
+def test_a_river(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    reaches = run_blocks("tutorial-river.md", sampled=False)["reaches"]
+    assert reaches["hours"].tolist() == pytest.approx([8, 5, 20], abs=1)
+    assert reaches["steady_gain"].to_numpy() == pytest.approx(1, abs=0.15)

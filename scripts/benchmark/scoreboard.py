@@ -139,7 +139,8 @@ def predict(label: str, inference: str) -> Row:
     row |= {key: summary["holdout"][key] for key in ("learned", "no_graph", "marginal")}
     for peer in ("AR", "VAR") if name in PERIODS else ():
         seasons = [[PERIODS[name], PERIODS[name] / 2], _sinusoids(posterior)]
-        row[peer] = peers.autoregression_score(data.y.numpy().T, seasons, peer == "VAR")
+        complete = pd.DataFrame(data.y.numpy().T).interpolate().to_numpy()  # They take no gaps.
+        row[peer] = peers.autoregression_score(complete, seasons, peer == "VAR")
     return {"series": label, **row, "GB": peak_gigabytes()}
 
 
