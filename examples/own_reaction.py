@@ -16,9 +16,7 @@ class Logistic(torch.nn.Module):
         return self.rate * state * (1 - state)
 
 
-truth = bg.Model(
-    reaction=Logistic(0.8), kappa=0.2, w_scale=0.1, forcing_scale=0.03, noise_std=0.01
-)
+truth = bg.Model(reaction=Logistic(0.8), kappa=0.2, w_scale=0.1, forcing_scale=0.03, noise_std=0.01)
 first = [0.02, 0.3, 0.05, 0.1, 0.02]
 data = bg.simulate(bg.datasets.path_graph(5), truth, steps=100, dt=0.2, initial_state=first)
 

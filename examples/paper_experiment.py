@@ -5,9 +5,7 @@ The paper's model fixes every scalar, so only the weights are unknown.
 
 import bgrasp_pyg as bg
 
-model = bg.Model(
-    kappa=0, w_scale=1, forcing="whittle_matern", forcing_scale=1, scheme="explicit"
-)
+model = bg.Model(kappa=0, w_scale=1, forcing="whittle_matern", forcing_scale=1, scheme="explicit")
 data = bg.datasets.Simulated(model, "path", 32, steps=100, dt=0.01, initial="bump", noise="paper")
 
 posterior = bg.fit(data, model, bg.NUTS(target_accept=0.92))

@@ -38,6 +38,8 @@ def timed(label: str, checkout: Path, limit: float) -> Row:
         row = json.loads(printed.splitlines()[-1])
     except subprocess.TimeoutExpired:
         row = {"stopped after": limit}
+    except subprocess.CalledProcessError:
+        row = {"failed": True}
     print(row := {"series": label, "checkout": checkout.name, **row}, flush=True)
     return row
 
