@@ -1,4 +1,4 @@
-"""The weak priors that ``"auto"`` stands for. docs/method.md tables them."""
+"""The weak priors that ``"auto"`` stands for. docs/rules.md tables them."""
 
 from dataclasses import dataclass
 

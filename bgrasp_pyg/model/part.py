@@ -1,4 +1,4 @@
-"""What a part of the model may own. docs/architecture.md shows how to add one."""
+"""What a part of the model may own. docs/extending.md shows how to add one."""
 
 from functools import cache
 from typing import Any, ClassVar

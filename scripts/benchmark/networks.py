@@ -12,7 +12,7 @@ from scripts import physical, worlds
 from scripts.benchmark.scoreboard import Row, read_real, real_folder, timed_fit
 from scripts.measure import peak_gigabytes
 
-_DRIVEN = {
+_DRIVEN: dict[str, Row] = {
     "brass": {"boundary": ["t0"]},
     "canyon": {"directed": "listed"},
     "rhine": {"directed": "listed"},

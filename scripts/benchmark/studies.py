@@ -79,7 +79,7 @@ def stability(label: str, inference: str) -> Row:
     in_doubt = " ".join(posterior.info["stability"]["competing"])
     for name, off in OPTIONAL.items():
         if getattr(chosen, name) != off and name not in in_doubt:
-            cycles = {"harmonics": None, "cycle_sources": ()} if name == "periods" else {}
+            cycles: Row = {"harmonics": None, "cycle_sources": ()} if name == "periods" else {}
             model = replace(chosen, **{name: off}, **cycles)
             ratios = bg.fit(data, model, "map", progress=False).edges()["map"] / edges["map"]
             row[f"without {name}"] = ratios[edges["stable"]].between(0.5, 2).mean()

@@ -205,7 +205,7 @@ def test_every_part_runs_on_the_second_device(part):
 
 
 class Trend(Part):
-    """The example of docs/architecture.md."""
+    """The example of docs/extending.md."""
 
     name = "trend"
     example = {"parts": ["trend"]}  # noqa: RUF012

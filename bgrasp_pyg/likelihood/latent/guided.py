@@ -41,8 +41,7 @@ class GuidedProposal(Movable):
         process, timeline = layout.process(parameters), problem.timeline
         if problem.observation_operator is not None or not process.has_white_forcing:
             return cls.none(problem)
-        readings = layout.structure.readings(parameters, problem.when)
-        y, noise = readings.as_gaussian(problem.y)
+        y, noise = layout.structure.readings(parameters, problem.when).as_gaussian(problem.y)
         precision = (~y.isnan() / noise).nan_to_num().cpu().numpy()
         readings, dt = y.nan_to_num().cpu().numpy(), timeline.dt.cpu().numpy()
         decay = np.where(dt > 0, 1 / (1 + dt * process.operator.diagonal().cpu().numpy()), 0.0)
