@@ -44,6 +44,7 @@ class GivenParameters(NamedTuple):
     slope: Slope
     perturbation: Tensor
     weights: Tensor | None = None
+    precisions: Tensor | None = None
 
 
 class Collapsed(Likelihood):

@@ -68,7 +68,7 @@ class Completed(Collapsed):
         with torch.no_grad():
             given = host.given_parameters(self.whole(position).cpu(), rng, bool(self.gaps.any()))
             cells = (host.problem.gaps & host.has_value).cpu()
-            solver = GapSolver(given.slope, y, cells, given.weights)
+            solver = GapSolver(given.slope, y, cells, given.weights, given.precisions)
             drawn, mean = solver.solve(given.perturbation), solver.solve() if with_mean else y
         self.error, shift = max(self.error, solver.error), drawn.to(joint.grid) - joint.grid
         self.gaps = shift.flatten()[joint.gap_cells] / joint.gap_sd

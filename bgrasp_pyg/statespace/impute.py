@@ -27,12 +27,21 @@ class GapSolver:
 
     Args:
         weights: ``[rows, channels or 1]``, a factor on the precision of each cell's own error.
+        precisions: ``[rows, channels]``, that precision itself. By default it is estimated from
+            the changes of ``y``, which fails if a few of them are far larger than the rest.
 
     Attributes:
         error: The largest residual that a solve has left, as for the tolerance.
     """
 
-    def __init__(self, slope: Slope, y: Tensor, cells: Tensor, weights: Tensor | None) -> None:
+    def __init__(
+        self,
+        slope: Slope,
+        y: Tensor,
+        cells: Tensor,
+        weights: Tensor | None,
+        precisions: Tensor | None = None,
+    ) -> None:
         self.slope, self.y, self.pull, self.error = slope, y, slope(y), 0.0
         self.channels, self.rows = cells.T.nonzero().T
         # The preconditioner takes each channel alone for a random walk that is tied to its level.
@@ -42,7 +51,7 @@ class GapSolver:
             for values in (seen.diff(dim=0), seen - seen.nanmean(0))
         )
         weights = torch.ones_like(y) if weights is None else weights.expand_as(y)
-        links = weights / steps
+        links = weights / steps if precisions is None else precisions
         own, later = (v[self.rows, self.channels] for v in (links, links.roll(-1, 0)))
         is_next = (self.rows.diff() == 1) & (self.channels.diff() == 0)
         diagonal = own + later + (own + later) * (steps / spread)[self.channels] / 2

@@ -39,7 +39,7 @@ def always_imputes(monkeypatch):
     ("solver", "settings"),
     [("dense", {"memory": True, "slow_drivers": 1, "per_node": ["gain"]}), ("sparse", {})],
 )
-def test_draws_of_the_gaps_have_the_exact_smoothers_law(always_imputes, solver, settings):
+def test_draws_of_the_gaps_have_the_exact_smoothers_distribution(always_imputes, solver, settings):
     problem = Problem.of(with_runs(diffusion(nodes=4, steps=75)))
     layout, rng = Layout(problem, bg.Model(**settings)), np.random.default_rng(0)
     density, exact = make_likelihood(problem, layout, solver=solver), General(problem, layout)
@@ -53,6 +53,17 @@ def test_draws_of_the_gaps_have_the_exact_smoothers_law(always_imputes, solver, 
     mean = readings.expected(exact.states(position))[problem.gaps].numpy()
     assert np.abs((ours.mean(0) - mean) / theirs.std(0)).max() < 4.5 / 150**0.5
     assert np.mean(ours.var(0) / theirs.var(0)) == pytest.approx(1, abs=0.1)
+
+
+def test_the_gap_solver_converges_where_a_few_changes_dwarf_the_rest(always_imputes, monkeypatch):
+    monkeypatch.setattr("bgrasp_pyg.statespace.impute._MOST_STEPS", 100)
+    problem = Problem.of(with_runs(diffusion(nodes=4, steps=600), share=0.2, length=5))
+    layout, rng = Layout(problem, bg.Model(bursts="per_node")), np.random.default_rng(0)
+    problem.y[-1, :2] = 1e4
+    density = make_likelihood(problem, layout)
+    for _ in range(3):
+        density.redraw(torch.zeros(layout.dim).double(), rng)
+    assert density.error < 0.01
 
 
 def test_imputation_agrees_with_the_exact_filter(monkeypatch):

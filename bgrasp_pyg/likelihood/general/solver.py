@@ -185,7 +185,13 @@ class General(Collapsed):
         perturbation = slope_of(lambda y: (whitened(y) * normal).sum())(y)
         slope = slope_of(lambda y: -(weights * whitened(y) ** 2).sum() / 2)
         by_channel = torch.ones_like(y).index_copy(1, self.channels, weights.expand_as(normal))
-        return GivenParameters(slope, perturbation, by_channel)
+        if not readings.by_cell:
+            return GivenParameters(slope, perturbation, by_channel)
+        own = torch.ones_like(y).index_copy(
+            1, self.channels, weights.expand_as(normal) @ form.whitener.square()
+        )
+        unit = 1.0 if readings.gain is None else readings.gain
+        return GivenParameters(slope, perturbation, by_channel, own / unit**2)
 
     @property
     def seconds_per_pass(self) -> float:
