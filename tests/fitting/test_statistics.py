@@ -64,6 +64,13 @@ def test_the_lag_scores_are_large_under_coupling():
     assert first_lag_score(problem, problem.y.numpy()) > lag_score(problem, problem.y.numpy()) > 4
 
 
+def test_a_node_that_never_changes_adds_nothing_to_the_lag_score():
+    problem = Problem.of(diffusion(nodes=12, steps=1000))
+    silent, blank = (problem.y.numpy().copy() for _ in range(2))
+    silent[:, 3], blank[:, 3] = np.log(0.3), np.nan
+    assert lag_score(problem, silent) == pytest.approx(lag_score(problem, blank))
+
+
 @pytest.mark.parametrize("kind", ["trend", "shift", "driver", "walks"])
 def test_slow_parts_do_not_fool_the_score_of_a_large_graph(kind):
     rng, time, scores = np.random.default_rng(0), np.arange(300)[:, None], []

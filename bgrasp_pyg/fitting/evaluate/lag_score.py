@@ -59,7 +59,8 @@ def _score(problem: Problem, y: np.ndarray, lag: int, own_lag: int, is_slow: boo
 
     if is_slow:
         y = y - mean(y - earlier(y, 1)) / dt[dt > 0].mean() * np.cumsum(dt)[:, None]
-    y = (y - mean(y)) / np.sqrt(mean((y - earlier(y, 1)) ** 2)).clip(1e-300)
+    units = np.sqrt(mean((y - earlier(y, 1)) ** 2))
+    y = (y - mean(y)) / np.where(units > 0, units, np.inf)
     last, known = earlier(y, 1), y - _mean_before(y, series) if is_slow else y
     is_usable = ~np.isnan(deviation(y - last) + earlier(known, own_lag))
     if is_usable.any(1).sum() < _FEWEST_ROWS:
