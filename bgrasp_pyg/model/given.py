@@ -19,6 +19,7 @@ class Given(Movable):
         centre: ``[N]``, each node's mean in the fitted rows. Only departures from it drive others.
         is_boundary: ``[N]``.
         input_centre, input_sd: ``[1 or N, covariates]``, of any covariates in those rows.
+        sizes: ``[N]``, each node's sd in those rows, over that of a typical node.
         lags: ``[N, N]``, by source and target: the steps at which the search for a delay starts.
         window: The longest delay that the model can express, in steps.
         warm_up: The first rows of a series depend on readings from before it, so the likelihood is
@@ -30,6 +31,7 @@ class Given(Movable):
     is_boundary: Tensor
     input_centre: Tensor | None = None
     input_sd: Tensor | None = None
+    sizes: Tensor | None = None
     lags: Tensor | None = None
     window: int = 0
     warm_up: int = 0

@@ -2,7 +2,10 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from bgrasp_pyg.model.model import OPTIONAL, PER_NODE, Model
+from bgrasp_pyg.model.parts.cycles import HARMONICS
 from bgrasp_pyg.results.estimate import Estimate
 
 _SETTINGS = {
@@ -47,8 +50,7 @@ class Advice:
         for name in names:
             value = getattr(self.model, name)
             if name == "periods" and (value or name in self.closed):
-                is_known = any(abs(period / float(p) - 1) < 0.05 for p in value)
-                return LAST_RESORT if is_known else "that period in model.periods"
+                return self._for_cycle(period)
             if name in self.closed:
                 continue
             if name == "delays" and not value and not self.model.directed:
@@ -62,3 +64,14 @@ class Advice:
             if name == "bursts" and value is True:
                 return "model.bursts=per_node"
         return LAST_RESORT
+
+    def _for_cycle(self, period: float) -> str:
+        """A cycle that the model has, and still misses, changes over time. And one that is fitted
+        at every node of a driven network would absorb the response that reveals the weights."""
+        model = self.model
+        counts = np.broadcast_to(model.harmonics or HARMONICS, len(model.periods))
+        for length, count in zip(model.periods, counts, strict=True):
+            order = round(float(length) / period) if period else 0
+            if order and abs(float(length) / period - order) < 0.05:
+                return LAST_RESORT if order <= count else f"model.harmonics={order}"
+        return LAST_RESORT if model.boundary else "that period in model.periods"

@@ -45,6 +45,7 @@ _GIVEN_DIMS = {
     "is_boundary": ("node",),
     "input_centre": ("input_place", "covariate"),
     "input_sd": ("input_place", "covariate"),
+    "sizes": ("node",),
     "lags": ("source_node", "target_node"),
 }
 _PROBLEM_DIMS = {

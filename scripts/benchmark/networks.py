@@ -22,7 +22,7 @@ _SIMULATED: dict[str, Row] = {
     "building": {"boundary": ["0"], "inputs": {"heater": ["3"]}, "per_node": ["capacity"]},
     "springs": {"inertia": True},
 }
-_BRASS_RATE = 1.35
+BRASS_RATE = 1.35
 _HEALTHY_ROWS = 400
 
 
@@ -37,7 +37,7 @@ def known_answer(label: str, inference: str) -> Row:
     edges = posterior.edges().merge(pd.read_csv(real_folder(label) / "edges.csv"))
     row["stable"] = int(edges["stable"].sum())
     if label == "brass":
-        worst = (edges["mean"] / _BRASS_RATE - 1).abs().max()
+        worst = (edges["mean"] / BRASS_RATE - 1).abs().max()
         return {"series": label, **row, "weights": _listed(edges["mean"]), "worst error": worst}
     hours = 24 * edges["travel_time"]
     errors = (hours / edges["xcorr_lag_hours"] - 1).abs()

@@ -194,3 +194,16 @@ def test_shares_by_hand(settings, weights, expected):
     fitted = quiet_fit(data, bg.Model(kappa=1, **settings), "map")
     fitted = replace(fitted, draws=fitted.draws | {"weight": np.array([[weights]], dtype=float)})
     assert fitted.edges()["share"].tolist() == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("period", "settings", "advice"),
+    [
+        (12.1, {}, LAST_RESORT),
+        (8.0, {}, "model.harmonics=3"),
+        (17.0, {}, "that period in model.periods"),
+        (17.0, {"boundary": ["a"]}, LAST_RESORT),
+    ],
+)
+def test_a_missed_cycle_gets_advice_that_would_help(period, settings, advice):
+    assert Advice(bg.Model(periods=[24], **settings)).first_of("periods", period=period) == advice

@@ -9,6 +9,7 @@ from bgrasp_pyg.errors import DataError, SettingError
 from bgrasp_pyg.model.given import Given, series_lengths
 from bgrasp_pyg.model.model import Model
 from bgrasp_pyg.model.problem import Problem
+from bgrasp_pyg.model.scales import relative_sizes
 from bgrasp_pyg.results.wording import first_few
 
 # A straight line across a boundary's gap must stay this close to the truth, in its sds.
@@ -23,7 +24,9 @@ def with_given(problem: Problem, model: Model, fitted_rows: np.ndarray) -> Probl
     if problem.observation_operator is not None or problem.is_stationary:
         return problem  # The parts refuse these by name.
     is_boundary = torch.tensor([name in model.boundary for name in names])
-    given = Given(problem.y, problem.y[fitted].nanmean(0).nan_to_num(), is_boundary)
+    centre = problem.y[fitted].nanmean(0).nan_to_num()
+    sizes = relative_sizes(problem.y[fitted] - centre)[1]
+    given = Given(problem.y, centre, is_boundary, sizes=sizes)
     if problem.covariates:
         values = problem.covariates.values[fitted]
         sd = values.std(0, correction=0)

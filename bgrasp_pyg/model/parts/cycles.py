@@ -17,7 +17,7 @@ from bgrasp_pyg.model.priors import LogNormal
 from bgrasp_pyg.model.problem import Problem, When
 from bgrasp_pyg.model.scales import Scales
 
-_HARMONICS = 2
+HARMONICS = 2
 _SPREAD = LogNormal(0.15, 1.2)
 _STEMS = ("cycle_spread", "own_cycle", "wave")
 
@@ -63,7 +63,7 @@ class Cycles(LinearMean):
         if model.delays and not problem.graph.is_unknown:
             unfed = problem.y.new_ones(len(names)).index_fill(0, problem.graph.edges[1], 0.0)
             self.has_own = unfed if unfed.any() else None
-        counts = model.harmonics or _HARMONICS
+        counts = model.harmonics or HARMONICS
         counts = [counts] * len(periods) if isinstance(counts, int) else counts
         # Harmonics of two periods may coincide, and one faster than two steps is an alias.
         self.waves: dict[float, tuple[float, int]] = {}

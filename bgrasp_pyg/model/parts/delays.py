@@ -62,18 +62,16 @@ class Delays(Driving):
         return [rates, *of_edges] if self.problem.graph.num_edges else [rates]
 
     def weights(self, weights: Tensor, values: Values) -> Tensor:
-        """In the units of the readings, so that they do not depend on the nodes' gains."""
-        weights, (source, target) = (
-            weights * self.step * self._target_rates(values),
-            self.problem.graph.edges,
-        )
-        if "gain" not in values:
+        """In the units of the readings. So the edge's own coordinate sets its steady gain.
+
+        If nodes have units of their own, the prior takes them from the data. Inferred gains would
+        tie that coordinate to them along a narrow, curved ridge, which no Gaussian follows.
+        """
+        weights = weights * self.step * self._target_rates(values)
+        if "gain" not in values or self.given.sizes is None:
             return weights
-        return (
-            weights
-            * values["gain"].index_select(-1, target)
-            / values["gain"].index_select(-1, source)
-        )
+        source, target = self.given.sizes[self.problem.graph.edges]
+        return weights * target / source
 
     def rates(self, rates: Rates, values: Values) -> Rates:
         none = rates.edges[:, :0], rates.weights[..., :0]
