@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from bgrasp_pyg.results.estimate import Estimate
+from bgrasp_pyg.results.findings import shows_robust
 from bgrasp_pyg.results.physical import strays_from_its_lag
 
 STABLE_WITHIN = 2.0
@@ -39,10 +40,12 @@ def is_precise(estimate: Estimate, edges: pd.DataFrame) -> np.ndarray:
 
 
 def log_sds(estimate: Estimate, edges: pd.DataFrame) -> np.ndarray:
-    """Of the weights' logarithms. For a MAP, they come from the fits of the halves."""
+    """Of the weights' logarithms, as in the intervals that are shown. For a MAP, they come from
+    the fits of the halves."""
     if not estimate.has_uncertainty and was_checked(estimate):
         return (estimate.paths["weight_halves_log_sd"][:, edges.index] ** -2.0).sum(0) ** -0.5
-    return edges["log_sd"].to_numpy()
+    widening = estimate.paths["robust_factor"][edges.index] if shows_robust(estimate) else 1.0
+    return edges["log_sd"].to_numpy() * widening
 
 
 def replication(estimate: Estimate, is_informed: np.ndarray) -> float | None:

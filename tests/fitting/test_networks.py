@@ -10,6 +10,9 @@ from scipy import signal
 
 import bgrasp_pyg as bg
 from bgrasp_pyg.errors import DataError, SettingError
+from bgrasp_pyg.fitting.prepare.candidates import with_candidates
+from bgrasp_pyg.fitting.prepare.lags import Lags
+from bgrasp_pyg.model.problem import Problem
 from scripts import physical, worlds
 from tests.problems import diffusion, quiet_fit
 
@@ -78,6 +81,17 @@ def test_auto_adds_delays_only_where_there_are_some():
     assert quiet_fit(physical.river(1, steps=600)[0], bg.Model(**parts), "map").model.delays
     plain = worlds.make_world("directed", 0, nodes=8, steps=600).data()
     assert not quiet_fit(plain, bg.Model(**parts), "map").model.delays
+
+
+def test_shared_shocks_do_not_hide_a_delayed_edge_among_the_candidates():
+    rng = np.random.default_rng(0)
+    y = 3 * rng.normal(size=(2003, 1)) + rng.normal(size=(2003, 10))
+    y[3:, 7] += 0.2 * y[:-3, 2]
+    data = bg.read(None, pd.DataFrame(y))
+    problem = with_candidates(*[Problem.of(data, directed=True)] * 2, directed=True)
+    lags, (source, target) = Lags.of(problem), problem.graph.edges.numpy()
+    best = lags.score.argmax()
+    assert (source[best], target[best], lags.steps[best], lags.is_delayed[best]) == (2, 7, 3, True)
 
 
 def test_a_buildings_conductances_and_capacities():

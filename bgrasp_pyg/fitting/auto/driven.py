@@ -84,6 +84,8 @@ def _pilot_model(problem: Problem, model: Model, periods: list[Period]) -> Model
         has_noise = problem.noise_std is None and problem.noise_cov is None
         parts += ["forcing", *["noise"] * (has_noise and not model.noise_per_node)]
         parts += ["gain"] * bool(screening.gain_evidence(problem, problem.y))
+    if model.drivers == "auto" and screening.driver_evidence(problem, problem.y):
+        parts.append("drivers")  # Without them, instant edges would win by imitating shared shocks.
     changes = first_parts(base, parts, problem, problem.y, periods)
     changes |= {"memory": True} if model.memory == "auto" else {}
     return replace(base, **changes, **(WIDE_PRIOR if SparseWeights.is_in(problem, base) else {}))

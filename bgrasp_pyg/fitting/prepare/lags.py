@@ -41,14 +41,16 @@ class Lags:
             changes = (changes / changes.std(0).clip(1e-300)).clip(-limit, limit)
         lengths = series_lengths(problem.series)
         longest = max(min(int(np.median(lengths)) // 3, _LONGEST_LAG), 2)
+        effects = _beyond_the_others(changes) if problem.graph.is_unknown else changes
         # Zeros between the series keep one from correlating with the next.
-        pieces = np.split(changes, np.cumsum(lengths)[:-1])
-        padded = np.concatenate([np.pad(own, ((0, longest + 2), (0, 0))) for own in pieces])
-        size = fft.next_fast_len(len(padded), real=True)
-        spectra, (source, target) = fft.rfft(padded.T, size), problem.graph.edges.numpy()
+        places = np.arange(len(changes)) + (longest + 2) * np.repeat(range(len(lengths)), lengths)
+        size = fft.next_fast_len(places[-1] + longest + 3, real=True)
+        padded = np.zeros((2, changes.shape[1], size))
+        padded[..., places] = changes.T, effects.T
+        (sources, targets), ends = fft.rfft(padded), problem.graph.edges.T.tolist()
         rows = [
-            fft.irfft(spectra[j].conj() * spectra[i], size)[np.arange(-1, longest + 2)]
-            for j, i in zip(source, target, strict=True)
+            fft.irfft(sources[j].conj() * targets[i], size)[np.arange(-1, longest + 2)]
+            for j, i in ends
         ]
         correlations = np.array(rows) / len(changes)
         # Measurement noise makes neighbouring lags err in opposite ways, so their mean errs less.
@@ -58,6 +60,18 @@ class Lags:
         score = peak * np.sqrt(len(changes))
         is_late = (steps > 1) & (peak > 1.2 * correlations[:, 1:3].max(1))
         return cls(steps, score, is_late & (score > _CLEAR))
+
+
+def _beyond_the_others(changes: np.ndarray) -> np.ndarray:
+    """Each node's standardised residual from a ridge regression on the others at the same time.
+
+    Shocks that all nodes share would otherwise make every pair look alike, and hide the true edges.
+    """
+    size = changes.shape[1]
+    residuals = (
+        len(changes) * np.linalg.solve(changes.T @ changes + size * np.eye(size), changes.T).T
+    )
+    return residuals / residuals.std(0).clip(1e-300)
 
 
 def with_lags(whole: Problem, training: Problem) -> Problem:
