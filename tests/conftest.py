@@ -1,3 +1,4 @@
+import logging
 import os
 import sys
 import tempfile
@@ -41,6 +42,13 @@ def seeded():
     import torch
 
     torch.manual_seed(0)
+
+
+@pytest.fixture(autouse=True)
+def usual_log_level():
+    """A command that a test runs in this process may silence the package's logger."""
+    yield
+    logging.getLogger("bgrasp_pyg").setLevel(logging.NOTSET)
 
 
 @pytest.fixture(autouse=True)

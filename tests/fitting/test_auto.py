@@ -94,7 +94,7 @@ def test_a_model_that_does_not_fit_informs_no_edge_and_names_the_setting():
 
 
 def test_the_choice_sees_no_held_out_row_and_can_be_repeated(monkeypatch):
-    monkeypatch.setattr("bgrasp_pyg.fitting.evaluate.holdout.Holdout.scores", lambda *_: None)
+    monkeypatch.setattr("bgrasp_pyg.fitting.evaluate.holdout.Holdout.scores", lambda *_: {})
     data, altered = world("daily", nodes=3, steps=240), world("daily", nodes=3, steps=240)
     altered.y[:, 180:] *= 50 * torch.rand(3, 60)
     first, second = (auto(d, "map", checks=False, holdout=0.25) for d in (data, altered))
