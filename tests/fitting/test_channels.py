@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import bgrasp_pyg as bg
-from bgrasp_pyg.errors import SettingError
+from bgrasp_pyg.errors import DataError, SettingError
 from scripts import structured
 from tests.problems import quiet_fit
 
@@ -63,6 +63,11 @@ def test_a_long_table_with_a_column_for_the_variable(data):
     table = pd.Series(data.y[:3, :20].flatten(), index, name="value").reset_index()
     found = bg.read(None, table.sample(frac=1, random_state=0).sort_values(["node", "variable"]))
     assert found.channel_names == data.channel_names and torch.equal(found.y, data.y[:3, :20])
+    table.loc[6, "variable"] = table["variable"][6].upper()
+    assert torch.equal(bg.read(None, table).y, found.y)
+    table.loc[6, "variable"] += "."
+    with pytest.raises(DataError, match="only one row has the 'variable'"):
+        bg.read(None, table)
 
 
 def test_what_channels_do_not_support_is_refused(data):

@@ -83,6 +83,17 @@ def test_auto_adds_delays_only_where_there_are_some():
     assert not quiet_fit(plain, bg.Model(**parts), "map").model.delays
 
 
+def test_a_slow_fit_tries_delays_only_if_they_promise_much(monkeypatch):
+    monkeypatch.setattr("bgrasp_pyg.fitting.prepare.preparation.SLOW_GRADIENT", 0.0)
+    model, weak = bg.Model(directed="listed", delays="auto"), physical.river(1, steps=600)[0]
+    posterior = quiet_fit(weak, model, "map")
+    assert not posterior.model.delays and "Delays were not tried" in str(posterior)
+    upper, noise = np.random.default_rng(0).normal(size=(2, 400))
+    table = pd.DataFrame({"a": upper.cumsum(), "b": np.roll(upper, 8).cumsum() + 0.1 * noise})
+    edges = pd.DataFrame({"source": ["a"], "target": ["b"]})
+    assert quiet_fit(bg.read(edges, table), model, "map").model.delays
+
+
 def test_shared_shocks_do_not_hide_a_delayed_edge_among_the_candidates():
     rng = np.random.default_rng(0)
     y = 3 * rng.normal(size=(2003, 1)) + rng.normal(size=(2003, 10))

@@ -28,13 +28,29 @@ def by_channel(table: Table, graph: Matcher) -> dict[str, Table]:
     elif isinstance(values, list | tuple):
         tables = {str(name): _with_roles(table, value=name) for name in values}
     elif (column := _channel_column(table, graph)) is not None:
-        names, rest = table.names(column), _without(table, column)
-        tables = {name: rest.with_rows((names == name).to_numpy()) for name in names.unique()}
+        tables = _by_label(table, column)
         table.options.notes.append(f"{table.name}: each {table.header[column]!r} is a channel.")
     else:
         return {"": table}
     wanted = picked(list(tables), table.options.channel)
     return tables if len(wanted) > 1 else {"": tables[wanted[0]]}
+
+
+def _by_label(table: Table, column: int) -> dict[str, Table]:
+    """Labels match as node names do. One that stands in a single row is taken for a slip."""
+    labels, known = table.names(column), Matcher(match_case=table.options.match_case)
+    numbers = labels.map(
+        {name: known.add(name, n) for name, n in labels.value_counts(sort=False).items()}
+    )
+    counts = np.bincount(numbers)
+    if counts.min() == 1 and counts.max() > _SAMPLE:
+        raise DataError(
+            f"{table.name}: only one row has the {table.header[column]!r} "
+            f"{known.names[counts.argmin()]!r}, which is too few for a channel; correct its "
+            "spelling or delete the row."
+        )
+    rest = _without(table, column)
+    return {name: rest.with_rows((numbers == k).to_numpy()) for k, name in enumerate(known.names)}
 
 
 def _channel_column(table: Table, graph: Matcher) -> int | None:

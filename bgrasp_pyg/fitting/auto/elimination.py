@@ -14,7 +14,7 @@ from bgrasp_pyg._internal import sizes
 from bgrasp_pyg.errors import NumericalError
 from bgrasp_pyg.fitting.auto import hypotheses, screening, starts
 from bgrasp_pyg.fitting.auto.periods import Period
-from bgrasp_pyg.fitting.auto.search import CLEAR_GAIN, MARGIN, Search, Trial
+from bgrasp_pyg.fitting.auto.search import CLEAR_GAIN, MARGIN, WORTH_A_FIT, Search, Trial
 from bgrasp_pyg.fitting.collect.quantities import carried_over
 from bgrasp_pyg.fitting.prepare.faults import DataFaults
 from bgrasp_pyg.fitting.prepare.sparse_start import WIDE_PRIOR, from_wide_prior
@@ -30,8 +30,6 @@ from bgrasp_pyg.model.problem import Problem
 # A standard score past which an absent part is worth a fit.
 _PROMISING = 2.0
 _MANY_GAPS = 0.1
-# In nats a reading. Where gradients are very slow, a part that doubles the state must promise this.
-_WORTH_A_FIT = 0.01
 # In nats a reading: about the most that a whole graph adds to the predictions of a real series.
 _COMPETES_WITHIN = 0.05
 _MOST_SLOW_DRIVERS, _MOST_SERIES = 3, 200
@@ -310,8 +308,8 @@ class Elimination:
         change, density = {name: value}, self.search.variant(self.best, **{name: value})
         if density.nominal_seconds > sizes.VERY_SLOW_GRADIENT:
             errors = self._errors()
-            if errors is None or hypotheses.predictable_share(errors, name) < _WORTH_A_FIT:
-                reason = f"a fit would be slow, and no test promises {_WORTH_A_FIT} nats a reading"
+            if errors is None or hypotheses.predictable_share(errors, name) < WORTH_A_FIT:
+                reason = f"a fit would be slow, and no test promises {WORTH_A_FIT} nats a reading"
                 self.choice.left_out[name] = reason
                 return False
         elif density.information_kind is not None and enough > -math.inf:

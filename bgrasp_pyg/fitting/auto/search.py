@@ -27,6 +27,8 @@ MARGIN = 3.0
 """The nats of evidence by which a part must earn its place."""
 CLEAR_GAIN = 30.0
 """A test from the information that promises this much needs no fit to confirm it."""
+WORTH_A_FIT = 0.01
+"""The nats a reading that a test must promise before a slow fit tries a costly part."""
 # A gain in nats a reading that no forecast would show, and a gradient's nominal seconds.
 _NEGLIGIBLE, _EXPENSIVE_GRADIENT = 1e-3, 6e-3
 _ROUGH_ROUNDS = 2

@@ -61,6 +61,11 @@ class Lags:
         is_late = (steps > 1) & (peak > 1.2 * correlations[:, 1:3].max(1))
         return cls(steps, score, is_late & (score > _CLEAR))
 
+    @property
+    def promised_gain(self) -> float:
+        """About the nats that the delayed edges would add to the log likelihood."""
+        return float(np.square(self.score[self.is_delayed]).sum()) / 2
+
 
 def _beyond_the_others(changes: np.ndarray) -> np.ndarray:
     """Each node's standardised residual from a ridge regression on the others at the same time.

@@ -11,11 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from bgrasp_pyg._internal.sizes import SLOW_GRADIENT
 from bgrasp_pyg.errors import DataError, GraphError, SettingError
 from bgrasp_pyg.fitting.auto import Choice, choose_model
 from bgrasp_pyg.fitting.auto.choice import Announce
 from bgrasp_pyg.fitting.auto.driven import gain_from_delays
-from bgrasp_pyg.fitting.auto.search import Search
+from bgrasp_pyg.fitting.auto.search import WORTH_A_FIT, Search
 from bgrasp_pyg.fitting.evaluate.holdout import Holdout
 from bgrasp_pyg.fitting.plan import Plan, Solvers
 from bgrasp_pyg.fitting.prepare.candidates import with_candidates
@@ -27,6 +28,7 @@ from bgrasp_pyg.fitting.prepare.patterns import REMEDIES, SET_ASIDE
 from bgrasp_pyg.inference.method import Context
 from bgrasp_pyg.inference.running.progress import progress_bar
 from bgrasp_pyg.likelihood.gaps import on_common_grid
+from bgrasp_pyg.model.layout import Layout
 from bgrasp_pyg.model.model import OPTIONAL, Model
 from bgrasp_pyg.model.parts.reaction import check_componentwise
 from bgrasp_pyg.model.problem import Problem
@@ -136,7 +138,16 @@ class Prepared:
 
     def _try_delays(self, model: Model, context: Context) -> float | None:
         """If the changes point to delays and a fit confirms them: their gain in evidence."""
-        if not self.training.graph.directed or not Lags.of(self.training).is_delayed.any():
+        training = self.training
+        if not training.graph.directed or not (lags := Lags.of(training)).is_delayed.any():
+            return None
+        plain = self.make_density(training, Layout(training, model.with_parts_off()))
+        is_slow = plain.nominal_seconds > SLOW_GRADIENT
+        if is_slow and lags.promised_gain < WORTH_A_FIT * training.y.numel():
+            self.notices.append(
+                f"Delays were not tried, as a fit would be slow and only {lags.is_delayed.sum():,} "
+                f"of the {len(lags.steps):,} edges show one; model.delays=true fits them."
+            )
             return None
         delayed = dataclasses.replace(model, delays=True)
         search = Search(
