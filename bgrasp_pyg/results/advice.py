@@ -1,5 +1,6 @@
 """Remedies that a user can follow: never a part that is on, or that has been tried and lost."""
 
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -18,10 +19,12 @@ LAST_RESORT = "a transform of the readings, or covariates"
 
 @dataclass(frozen=True)
 class Advice:
-    """``closed`` holds the fields that ``auto`` has tried, or found that it cannot."""
+    """``closed`` holds the fields that ``auto`` has tried or cannot try, and ``span`` is the time
+    that the series cover."""
 
     model: Model
     closed: frozenset[str] = field(default_factory=frozenset)
+    span: float = math.inf
 
     @classmethod
     def of(cls, estimate: Estimate) -> "Advice":
@@ -40,7 +43,9 @@ class Advice:
             closed |= {"delays", "inertia"}
         closed |= {"inertia"} if model.directed else set()
         closed |= {"delays", "directed"} if model.inertia else set()
-        return cls(model, frozenset(closed))
+        if not model.has_linear_drift or model.clamp:
+            closed |= {name for name, setting in _SETTINGS.items() if setting == "auto"}
+        return cls(model, frozenset(closed), float(np.ptp(estimate.problem.times)))
 
     def first_of(self, *names: str, period: float = 0.0) -> str:
         """The setting that switches on, or extends, the first of these fields that is open.
@@ -74,4 +79,5 @@ class Advice:
             order = round(float(length) / period) if period else 0
             if order and abs(float(length) / period - order) < 0.05:
                 return LAST_RESORT if order <= count else f"model.harmonics={order}"
-        return LAST_RESORT if model.boundary else "that period in model.periods"
+        is_trend = period > self.span / 2
+        return LAST_RESORT if model.boundary or is_trend else "that period in model.periods"

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from bgrasp_pyg.model.scales import Scales
 from bgrasp_pyg.results import findings, stability
 from bgrasp_pyg.results.advice import LAST_RESORT
 from bgrasp_pyg.results.caveats import seems_directed
@@ -67,6 +68,11 @@ def _next_step(estimate: Estimate, edges: pd.DataFrame) -> str:
     is_checked = stability.was_checked(estimate)
     causes = {"imprecise": int((~stability.is_precise(estimate, edges)).sum())}
     causes = stability.instability_causes(estimate, edges) if is_checked else causes
+    if any(causes.values()) and _noise_is_overstated(estimate):
+        return (
+            "The noise level that was given is larger than these readings allow, so lower "
+            "model.noise_std or give it a prior."
+        )
     misfits = findings.largest_misfits(estimate)
     remedies = [misfit["remedy"] for misfit in misfits if misfit["remedy"] != LAST_RESORT]
     if misfits and not findings.was_chosen(estimate) and findings.could_be_chosen(estimate):
@@ -90,3 +96,10 @@ def _next_step(estimate: Estimate, edges: pd.DataFrame) -> str:
             "of whatever drives the network."
         )
     return "A longer series would help most."
+
+
+def _noise_is_overstated(estimate: Estimate) -> bool:
+    """Noise alone would make the changes between readings 1.4 times as large as its own sd."""
+    problem, given = estimate.problem, estimate.info["fixed"].get("noise_std", 0.0)
+    is_in_units = estimate.model.readings == "gaussian" and not problem.is_stationary
+    return is_in_units and given > Scales.of(problem).change

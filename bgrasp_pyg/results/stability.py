@@ -85,7 +85,8 @@ def describe_stability(estimate: Estimate, edges: pd.DataFrame) -> str:
     }
     causes = instability_causes(estimate, edges)
     failures = [wording[cause].format(f"{n:,}") for cause, n in causes.items() if n]
-    return (
-        f"{int(edges['stable'].sum()):,} of {len(edges):,} weights are stable: they stay within a "
-        f"factor of {STABLE_WITHIN:g} across the two halves of the data{models}."
-    ) + (f" Of the others, {'; '.join(failures)}." if failures else "")
+    stay = f"within a factor of {STABLE_WITHIN:g} across the two halves of the data{models}"
+    if not (stable := int(edges["stable"].sum())):
+        return f"No weight is stable, which would mean that it stays {stay}: {'; '.join(failures)}."
+    others = f" Of the others, {'; '.join(failures)}." if failures else ""
+    return f"{stable:,} of {len(edges):,} weights are stable: they stay {stay}.{others}"

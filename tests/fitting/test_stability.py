@@ -51,3 +51,10 @@ def test_a_check_that_was_skipped_does_not_look_like_a_pass():
     summary = posterior.summary()
     assert summary["edges_stable"] is None and summary["replication"] is None
     assert "Stability was not checked" in str(posterior) and not posterior.edges()["stable"].any()
+
+
+def test_a_noise_level_that_the_readings_rule_out_is_the_first_thing_to_mend():
+    posterior = quiet_fit(diffusion(), bg.Model(noise_std=20.0), LAPLACE, checks=True)
+    verdict = posterior.summary()["verdict"]
+    assert "lower model.noise_std" in verdict["headline"]
+    assert verdict["stability"].startswith("No weight is stable")

@@ -202,8 +202,10 @@ def test_shares_by_hand(settings, weights, expected):
         (12.1, {}, LAST_RESORT),
         (8.0, {}, "model.harmonics=3"),
         (17.0, {}, "that period in model.periods"),
+        (90.0, {}, LAST_RESORT),
         (17.0, {"boundary": ["a"]}, LAST_RESORT),
     ],
 )
 def test_a_missed_cycle_gets_advice_that_would_help(period, settings, advice):
-    assert Advice(bg.Model(periods=[24], **settings)).first_of("periods", period=period) == advice
+    adviser = Advice(bg.Model(periods=[24], **settings), span=100)
+    assert adviser.first_of("periods", period=period) == advice
