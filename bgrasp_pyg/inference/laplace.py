@@ -85,8 +85,9 @@ class Laplace(Method):
                 root, details["curvature"] = _observed(evaluate, mode, root), "hessian"
         else:
             scales = block_scales(evaluate, mode)
-        if kind:
-            details["converged"] = root.is_positive
+        if kind and not root.is_positive:
+            # An edge that may be absent or present is centred between its two modes on purpose.
+            details |= {"at_saddle": True} if has_modes(density) else {"converged": False}
         if gaps := imputing(density):
             spread = partial(_by_root, root) if kind else partial(_by_products, scales, details)
             skew = torch.zeros_like(mode)

@@ -115,6 +115,11 @@ def caveats_of(estimate: Estimate) -> list[str]:
                 "instead of integrating them out, which understates the noise; inference=nuts, "
                 "langevin and svi do not."
             )
+    if info["inference"].get("at_saddle"):
+        caveats.append(
+            "The data can be explained about as well with some edges as without them, which one "
+            "Gaussian follows badly; treat the weak edges as undecided, or use inference=nuts."
+        )
     missed = [STATISTICS[name] for name, row in info.get("checks", {}).items() if _is_extreme(row)]
     if missed and "misfits" not in info:  # A result of format 1 has only these checks.
         caveats.append(

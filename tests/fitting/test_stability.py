@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import bgrasp_pyg as bg
+from bgrasp_pyg.inference.curvature import curvature_at
 from scripts import structured
 from tests.problems import diffusion, quiet_fit
 
@@ -58,3 +59,15 @@ def test_a_noise_level_that_the_readings_rule_out_is_the_first_thing_to_mend():
     verdict = posterior.summary()["verdict"]
     assert "lower model.noise_std" in verdict["headline"]
     assert verdict["stability"].startswith("No weight is stable")
+
+
+@pytest.mark.parametrize("weights", ["lognormal", "sparse"])
+def test_a_saddle_fails_laplaces_method_unless_edges_may_be_absent(monkeypatch, weights):
+    def with_a_saddle(*arguments, **settings):
+        found = curvature_at(*arguments, **settings)
+        return found.plus(-2 * found.entries() * (np.arange(len(found.diagonal)) == 0))
+
+    monkeypatch.setattr("bgrasp_pyg.inference.laplace.curvature_at", with_a_saddle)
+    monkeypatch.setattr("bgrasp_pyg.inference.laplace._SECONDS_FOR_A_HESSIAN", 0.0)
+    posterior = quiet_fit(diffusion(), bg.Model(weights=weights), LAPLACE)
+    assert posterior.converged == ("as undecided" in str(posterior)) == (weights == "sparse")
