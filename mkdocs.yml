@@ -1,4 +1,5 @@
 site_name: B-GRASP for PyTorch Geometric
+use_directory_urls: false
 plugins:
   - search
   - mkdocstrings:
