@@ -75,9 +75,9 @@ class Advice:
         at every node of a driven network would absorb the response that reveals the weights."""
         model = self.model
         counts = np.broadcast_to(model.harmonics or HARMONICS, len(model.periods))
-        for length, count in zip(model.periods, counts, strict=True):
-            order = round(float(length) / period) if period else 0
-            if order and abs(float(length) / period - order) < 0.05:
+        for length, count in zip(map(float, model.periods), counts, strict=True):
+            order = round(length / period) if period else 0
+            if order and abs(length / period - order) < 0.05:
                 return LAST_RESORT if order <= count else f"model.harmonics={order}"
         is_trend = period > self.span / 2
         return LAST_RESORT if model.boundary or is_trend else "that period in model.periods"

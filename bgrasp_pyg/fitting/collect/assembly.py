@@ -77,7 +77,7 @@ def assemble(
     @contextmanager
     def phase(name: str, failure: str) -> Iterator[None]:
         started = time.perf_counter()
-        with progress_bar(name.capitalize(), "", show=engine.context.progress):
+        with progress_bar(name.capitalize().replace("_", " "), "", show=engine.context.progress):
             try:
                 yield
             except BgraspError as error:
