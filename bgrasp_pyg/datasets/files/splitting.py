@@ -18,6 +18,8 @@ from bgrasp_pyg.datasets.files.times import is_like_times
 from bgrasp_pyg.errors import DataError
 
 _MOST_COLUMNS, _SAMPLE = 16, 20
+# Beside a channel with more rows than this, a label in a single row is no channel.
+_ROWS_THAT_EXPOSE_A_SLIP = 20
 
 
 def by_channel(table: Table, graph: Matcher) -> dict[str, Table]:
@@ -43,7 +45,7 @@ def _by_label(table: Table, column: int) -> dict[str, Table]:
         {name: known.add(name, n) for name, n in labels.value_counts(sort=False).items()}
     )
     counts = np.bincount(numbers)
-    if counts.min() == 1 and counts.max() > _SAMPLE:
+    if counts.min() == 1 and counts.max() > _ROWS_THAT_EXPOSE_A_SLIP:
         raise DataError(
             f"{table.name}: only one row has the {table.header[column]!r} "
             f"{known.names[counts.argmin()]!r}, which is too few for a channel; correct its "

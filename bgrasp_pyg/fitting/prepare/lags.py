@@ -72,10 +72,8 @@ def _beyond_the_others(changes: np.ndarray) -> np.ndarray:
 
     Shocks that all nodes share would otherwise make every pair look alike, and hide the true edges.
     """
-    size = changes.shape[1]
-    residuals = (
-        len(changes) * np.linalg.solve(changes.T @ changes + size * np.eye(size), changes.T).T
-    )
+    gram = changes.T @ changes
+    residuals = np.linalg.solve(gram + len(gram) * np.eye(len(gram)), changes.T).T
     return residuals / residuals.std(0).clip(1e-300)
 
 
